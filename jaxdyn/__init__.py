@@ -1,0 +1,20 @@
+"""Differentiable simulation of the entanglement that local quantum dynamics creates.
+
+Importing this package turns on JAX's 64-bit mode.
+"""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+from jaxdyn._checks import PrecisionError, PrecisionWarning
+from jaxdyn.drives.pulse import Pulse
+from jaxdyn.dynamics.evolve import evolve
+from jaxdyn.dynamics.expectation import expectation
+from jaxdyn.model import named as models
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.states import State, product_state
+from jaxdyn.model.terms import terms
+from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.spectra.spectrum import Spectrum

@@ -1,0 +1,1 @@
+"""Configs, the command line, result files, plots and studies."""

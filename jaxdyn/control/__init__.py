@@ -1,0 +1,1 @@
+"""Objectives, multi-start search and batches."""

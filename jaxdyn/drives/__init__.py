@@ -1,0 +1,1 @@
+"""Drives, and the families of them that can be optimised."""

@@ -1,0 +1,179 @@
+// The kernel's entry points for jax.ffi. Leading axes are a batch, the same on every argument.
+#include "chebyshev.h"
+#include "limbs.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxdyn {
+namespace {
+
+namespace ffi = xla::ffi;
+using Reals = ffi::Buffer<ffi::F64>;
+using Complexes = ffi::Buffer<ffi::C128>;
+using Integers = ffi::Buffer<ffi::S64>;
+using Numbers = ffi::Span<const Index>;
+
+template <class B>
+Index extent(const B& buffer, Index from_end) {
+  return buffer.dimensions()[buffer.dimensions().size() - from_end];
+}
+
+template <class F>
+ffi::Error guarded(F f) {
+  try {
+    f();
+    return ffi::Error::Success();
+  } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted, "jaxdyn ran out of memory. Use fewer sites or a smaller batch."};
+  } catch (const std::exception& error) {
+    return ffi::Error::Internal(error.what());
+  }
+}
+
+// One member of the batch: its steps and its output times.
+struct Evolution {
+  Index parts, slots, steps, outputs;
+  double tolerance;
+  const Index* stops;
+  const Complex* tables;
+  const double* weights;
+
+  Evolution(Reals tolerances, Integers all_stops, Complexes all_tables, Reals all_weights, Index member)
+      : parts(extent(all_tables, 2)), slots(extent(all_tables, 1)), steps(extent(all_weights, 2)),
+        outputs(extent(all_stops, 1)), tolerance(std::max(1e-30, tolerances.typed_data()[member])),
+        stops(all_stops.typed_data() + member * outputs),
+        tables(all_tables.typed_data() + member * parts * slots),
+        weights(all_weights.typed_data() + member * steps * parts) {}
+  Index stop(Index output) const { return output < 0 ? 0 : std::clamp<Index>(stops[output], 0, steps); }
+};
+
+ffi::Error propagate(Reals tolerance, Integers stops, Complexes tables, Reals weights, Complexes states,
+                     ffi::Result<Complexes> results, Numbers numbers, Index threads) {
+  return guarded([&] {
+    const Plan plan(numbers.begin());
+    const Index columns = extent(states, 2);
+    share(tolerance.element_count() * columns, 2 * plan.dim, threads, [&](Team& team, auto next) {
+      Stepper stepper(plan, team, extent(tables, 2), extent(tables, 1));
+      for (Index task; (task = next()) >= 0;) {
+        const Evolution e(tolerance, stops, tables, weights, task / columns);
+        stepper.failed = false;
+        stepper.load(0, states.typed_data() + task * plan.dim, false, false);
+        for (Index t = 0; t < e.outputs; ++t) {
+          for (Index j = e.stop(t - 1); j < e.stop(t); ++j)
+            stepper.advance(e.tables, e.weights + j * e.parts, e.tolerance);
+          Complex* out = results->typed_data() + ((task / columns * e.outputs + t) * columns + task % columns) * plan.dim;
+          stepper.save(0, out, false);
+          if (stepper.failed) std::fill_n(out, plan.dim, Complex(NAN, NAN));
+        }
+        stepper.clean();
+      }
+    });
+  });
+}
+
+ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals weights, Complexes states,
+                     Complexes cotangents, ffi::Result<Complexes> tables_bar, ffi::Result<Reals> weights_bar,
+                     ffi::Result<Complexes> states_bar, Numbers numbers, Index threads, bool every_slot) {
+  return guarded([&] {
+    const Plan plan(numbers.begin());
+    const Index columns = extent(states, 2);
+    std::fill_n(tables_bar->typed_data(), tables_bar->element_count(), 0.0);
+    std::fill_n(weights_bar->typed_data(), weights_bar->element_count(), 0.0);
+    // A member's columns stay on one worker, so that their sum has a fixed order.
+    share(tolerance.element_count(), 2 * plan.dim, threads, [&](Team& team, auto next) {
+      Stepper stepper(plan, team, extent(tables, 2), extent(tables, 1));
+      std::vector<double> pulled(2 * extent(tables, 1));
+      for (Index member; (member = next()) >= 0;) {
+        const Evolution e(tolerance, stops, tables, weights, member);
+        Complex* table_bar = tables_bar->typed_data() + member * e.parts * e.slots;
+        double* weight_bar = weights_bar->typed_data() + member * e.steps * e.parts;
+        stepper.watch(e.tables, every_slot);
+        for (Index column = 0; column < columns; ++column) {
+          stepper.failed = false;
+          for (Index t = e.outputs - 1; t >= 0; --t) {
+            const Index at = ((member * e.outputs + t) * columns + column) * plan.dim;
+            stepper.load(0, states.typed_data() + at, false, false);
+            stepper.load(1, cotangents.typed_data() + at, true, t < e.outputs - 1);
+            for (Index j = e.stop(t) - 1; j >= e.stop(t - 1); --j) {
+              stepper.undo(e.tables, e.weights + j * e.parts, e.tolerance, pulled.data());
+              for (Index c = 0; c < e.parts; ++c) {
+                double sum = 0;
+                for (Index s = 0, i = c * e.slots; s < e.slots; ++s, ++i) {
+                  const Complex slot(pulled[e.slots + s], -pulled[s]);  // times −i
+                  sum += slot.real() * e.tables[i].real() - slot.imag() * e.tables[i].imag();
+                  if (every_slot) table_bar[i] += e.weights[j * e.parts + c] * slot;
+                }
+                weight_bar[j * e.parts + c] += sum;
+              }
+            }
+          }
+          Complex* out = states_bar->typed_data() + (member * columns + column) * plan.dim;
+          stepper.save(1, out, true);
+          if (stepper.failed) std::fill_n(out, plan.dim, Complex(NAN, NAN));
+          stepper.clean();
+        }
+      }
+    });
+  });
+}
+
+// Run f(stepper, member, offset of the column) for every column of every member.
+template <class F>
+ffi::Error each_column(Reals table, Reals factors, Integers needed, Reals states, Numbers numbers, Index threads, F f) {
+  if (extent(table, 3) > kMaxLimbs) return ffi::Error::InvalidArgument("Too many digits for the CPU kernel.");
+  return guarded([&] {
+    const Plan plan(numbers.begin());
+    const Index limbs = extent(table, 3), slots = extent(table, 1), most = extent(needed, 1);
+    const Index columns = extent(states, 4), size = 2 * limbs * plan.dim;
+    share(states.element_count() / size, size, threads, [&](Team& team, auto next) {
+      LimbStepper stepper(plan, team, limbs, slots);
+      for (Index task; (task = next()) >= 0;) {
+        const Index member = task / columns;
+        stepper.prepare(table.typed_data() + member * 2 * limbs * slots,
+                        factors.typed_data() + member * most * limbs, needed.typed_data() + member * most, most);
+        f(stepper, member, task * size);
+      }
+    });
+  });
+}
+
+ffi::Error series(Reals table, Reals factors, Integers needed, Reals states, ffi::Result<Reals> results,
+                  Numbers numbers, Index threads) {
+  return each_column(table, factors, needed, states, numbers, threads, [&](LimbStepper& stepper, Index, Index at) {
+    stepper.advance(states.typed_data() + at, results->typed_data() + at);
+  });
+}
+
+ffi::Error series_pull_back(Reals table, Reals factors, Integers needed, Reals states, Reals adjoints,
+                            ffi::Result<Reals> table_bar, ffi::Result<Reals> results, Numbers numbers, Index threads) {
+  const Index size = 2 * extent(table, 3) * extent(table, 1);
+  std::fill_n(table_bar->typed_data(), table_bar->element_count(), 0.0);
+  std::mutex lock;
+  return each_column(table, factors, needed, states, numbers, threads, [&](LimbStepper& stepper, Index member, Index at) {
+    std::vector<double> pulled(size);
+    stepper.pull_back(states.typed_data() + at, adjoints.typed_data() + at, results->typed_data() + at, pulled.data());
+    std::lock_guard<std::mutex> guard(lock);  // the sums are exact, so their order is free
+    for (Index i = 0; i < size; ++i) table_bar->typed_data()[member * size + i] += pulled[i];
+  });
+}
+
+auto evolution_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Integers>().Arg<Complexes>().Arg<Reals>().Arg<Complexes>(); }
+auto series_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<Integers>().Arg<Reals>(); }
+
+}  // namespace
+}  // namespace jaxdyn
+
+using namespace jaxdyn;
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_propagate, propagate,
+    evolution_arguments().Ret<Complexes>().Attr<Numbers>("plan").Attr<Index>("threads"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_pull_back, pull_back,
+    evolution_arguments().Arg<Complexes>().Ret<Complexes>().Ret<Reals>().Ret<Complexes>()
+        .Attr<Numbers>("plan").Attr<Index>("threads").Attr<bool>("every_slot"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series, series,
+    series_arguments().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series_pull_back, series_pull_back,
+    series_arguments().Arg<Reals>().Ret<Reals>().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
+
+extern "C" const char* jaxdyn_instructions() {
+  return lanes() == 8 ? "AVX-512" : lanes() == 4 ? "AVX2" : "128-bit vectors";
+}

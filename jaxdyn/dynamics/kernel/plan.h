@@ -1,0 +1,102 @@
+// What the kernel knows of an operator: the plan that native.py writes, and its coefficients.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstdlib>
+#include <memory>
+#include <new>
+#include <vector>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace jaxdyn {
+
+using Index = std::int64_t;
+constexpr Index kChunk = 32;
+
+// A state is stored row by row, as `width` real parts and then `width` imaginary parts.
+struct Plan {
+  struct Entry { Index jump, slide, wide; };
+  struct Hop { Index start, stop, diagonal; };
+
+  Index outers, inners, columns, width, moves, n_entries, n_hops, rows, dim, n_coefficients = 0;
+  const Index *outer, *inner, *source;
+  const Entry* entries;
+  const Hop* hops;
+
+  explicit Plan(const Index* p)
+      : outers(p[0]), inners(p[1]), columns(p[2]), width(p[3]), moves(p[4]), n_entries(p[5]),
+        n_hops(p[6]), rows(outers * inners), dim(rows * columns) {
+    outer = p + 7;
+    inner = outer + outers * moves;
+    entries = reinterpret_cast<const Entry*>(inner + inners * moves);
+    hops = reinterpret_cast<const Hop*>(entries + n_entries);
+    source = reinterpret_cast<const Index*>(hops + n_hops);
+    for (Index e = 0; e < n_entries; ++e) n_coefficients += length(e);
+  }
+  Index length(Index e) const { return entries[e].wide ? width : 1; }
+};
+
+// Zeroed, aligned memory. A slid row reads a little past either end, with coefficient zero.
+class Buffer {
+ public:
+  explicit Buffer(Index size = 0, Index margin = 0)
+      : memory_(std::calloc(size + 2 * margin + 8, sizeof(double)), std::free) {
+    if (!memory_) throw std::bad_alloc();
+    auto address = reinterpret_cast<std::uintptr_t>(memory_.get());
+    data_ = reinterpret_cast<double*>((address + 63) / 64 * 64) + margin;
+#ifdef MADV_HUGEPAGE
+    if (size >= (1 << 18))
+      madvise(reinterpret_cast<void*>(address / 4096 * 4096), size * sizeof(double), MADV_HUGEPAGE);
+#endif
+  }
+  double* data() const { return data_; }
+
+ private:
+  std::unique_ptr<void, decltype(&std::free)> memory_;
+  double* data_;
+};
+
+enum Kind : std::int32_t { kZero = 0, kReal = 1, kImaginary = 2, kComplex = 3, kWide = 4 };
+
+// One entry, ready to run: where it reads from, and where its coefficients lie.
+struct Pass {
+  Index offset;
+  std::int32_t at, kind;
+};
+
+// Coefficients are kept as a real plane and an imaginary plane. Wide entries are aligned.
+struct Passes {
+  std::vector<Pass> list;
+  Index plane = 0;
+
+  Passes(const Plan& plan, Index row_stride) : list(plan.n_entries) {
+    for (Index wide : {1, 0})
+      for (Index e = 0; e < plan.n_entries; ++e) {
+        const auto& entry = plan.entries[e];
+        if (entry.wide != wide) continue;
+        list[e] = {entry.jump * row_stride + entry.slide, std::int32_t(plane), kZero};
+        plane += plan.length(e);
+      }
+    plane = (plane + 7) / 8 * 8;
+  }
+
+  // Spread a table over the planes at `out`, and note which entries are real or zero.
+  void fill(const Plan& plan, const double* re, const double* im, double scale, double* out) {
+    const Index* source = plan.source;
+    for (Index e = 0; e < plan.n_entries; ++e) {
+      bool real = false, imaginary = false;
+      for (Index i = 0, at = list[e].at; i < plan.length(e); ++i, ++at, ++source) {
+        if (*source < 0) continue;
+        real |= (out[at] = scale * re[*source]) != 0;
+        imaginary |= (out[plane + at] = scale * im[*source]) != 0;
+      }
+      const int kind = real * kReal + imaginary * kImaginary;
+      list[e].kind = kind && plan.entries[e].wide ? kind + kWide : kind;
+    }
+  }
+};
+
+}  // namespace jaxdyn

@@ -1,0 +1,126 @@
+// The inner loops. Each is a template on the vector width, and is built for every instruction set.
+#pragma once
+
+#include "plan.h"
+
+namespace jaxdyn {
+
+#define INLINE inline __attribute__((always_inline))
+#define EACH_VECTOR _Pragma("GCC unroll 4") for (int v = 0; v < 4; ++v)
+
+// Four vectors of real parts and four of imaginary parts, which stay in registers.
+template <int Lanes>
+struct Block {
+  typedef double Vector __attribute__((vector_size(8 * Lanes), aligned(8), may_alias));
+  static constexpr Index kSize = 4 * Lanes;
+  Vector re[4] = {}, im[4] = {};
+
+  static INLINE const Vector* at(const double* p) { return reinterpret_cast<const Vector*>(p); }
+  static INLINE Vector* at(double* p) { return reinterpret_cast<Vector*>(p); }
+
+  INLINE void store(double* x, Index width) const {
+    EACH_VECTOR { at(x)[v] = re[v], at(x + width)[v] = im[v]; }
+  }
+  INLINE void scale(double c) { EACH_VECTOR { re[v] *= c, im[v] *= c; } }
+  INLINE void add(double c, const double* x, Index width) {
+    EACH_VECTOR { re[v] += c * at(x)[v], im[v] += c * at(x + width)[v]; }
+  }
+  INLINE void add_imaginary(double c, const double* x, Index width) {
+    EACH_VECTOR { re[v] -= c * at(x + width)[v], im[v] += c * at(x)[v]; }
+  }
+
+  // Add one pass's coefficients times the run of the state at x.
+  INLINE void add(int kind, const double* c, Index plane, Index column, const double* x, Index width) {
+    if (kind < kWide) {
+      if (kind & kReal) add(c[0], x, width);
+      if (kind & kImaginary) add_imaginary(c[plane], x, width);
+      return;
+    }
+    const Vector *a = at(c + column), *b = at(c + plane + column);
+    if (kind & kReal) EACH_VECTOR { re[v] += a[v] * at(x)[v], im[v] += a[v] * at(x + width)[v]; }
+    if (kind & kImaginary) EACH_VECTOR { re[v] -= b[v] * at(x + width)[v], im[v] += b[v] * at(x)[v]; }
+  }
+
+  // Add conj(this) times the run at x to the sums that `kind` asks for. A scalar entry's sums are
+  // the first vector of each plane; a wide entry has one sum for each column.
+  INLINE void correlate(int kind, const double* x, Index width, double* sums, Index plane, Index column) const {
+    const Vector *a = at(x), *b = at(x + width);
+    if (kind & kWide) {
+      if (kind & kImaginary) EACH_VECTOR { at(sums + column)[v] += re[v] * a[v] + im[v] * b[v]; }
+      if (kind & kReal) EACH_VECTOR { at(sums + plane + column)[v] += re[v] * b[v] - im[v] * a[v]; }
+      return;
+    }
+    if (kind & kImaginary) {
+      Vector p = {}, q = {};
+      EACH_VECTOR { p += re[v] * a[v], q += im[v] * b[v]; }
+      *at(sums) += p + q;
+    }
+    if (kind & kReal) {
+      Vector p = {}, q = {};
+      EACH_VECTOR { p += re[v] * b[v], q += im[v] * a[v]; }
+      *at(sums + plane) += p - q;
+    }
+  }
+};
+
+// The entry of move m in the current row is outer[m] + inner[m].
+struct Cursor {
+  const Index *outer, *inner;
+  INLINE Cursor(const Plan& plan, Index row)
+      : outer(plan.outer + std::uint32_t(row) / std::uint32_t(plan.inners) * plan.moves),
+        inner(plan.inner + std::uint32_t(row) % std::uint32_t(plan.inners) * plan.moves) {}
+  INLINE Index operator[](Index m) const { return outer[m] + inner[m]; }
+};
+
+// Where each entry's correlation sums lie: a row's width for a wide entry, else eight lanes.
+struct Sums {
+  std::vector<Index> at;
+  Index plane = 0;
+  explicit Sums(const Plan& plan) {
+    for (Index e = 0; e < plan.n_entries; ++e) {
+      at.push_back(plane);
+      plane += plan.entries[e].wide ? plan.width : 8;
+    }
+  }
+  // Add one plane of sums into the table's slots, and clear it.
+  void collect(const Plan& plan, double* sums, double* table) const {
+    const Index* source = plan.source;
+    for (Index e = 0; e < plan.n_entries; source += plan.length(e++)) {
+      const bool wide = plan.entries[e].wide;
+      for (Index i = 0; i < (wide ? plan.width : 8); ++i)
+        if (const Index slot = source[wide ? i : 0]; slot >= 0) table[slot] += sums[at[e] + i];
+    }
+    std::fill_n(sums, plane, 0.0);
+  }
+};
+
+#if defined(__x86_64__)
+inline int lanes() {
+  static const int widest = __builtin_cpu_supports("avx512f") ? 8
+      : __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? 4 : 2;
+  static const char* limit = std::getenv("JAXDYN_LANES");
+  return limit ? std::min(widest, std::atoi(limit)) : widest;
+}
+template <class Job>
+__attribute__((target("avx512f,fma"))) void run8(const Job& job, Index first, Index last) {
+  job.template run<8>(first, last);
+}
+template <class Job>
+__attribute__((target("avx2,fma"))) void run4(const Job& job, Index first, Index last) {
+  job.template run<4>(first, last);
+}
+#else
+inline int lanes() { return 2; }
+#endif
+
+// Run a job on rows [first, last), with the widest vectors that this processor has.
+template <class Job>
+void run(const Job& job, Index first, Index last) {
+#if defined(__x86_64__)
+  if (lanes() == 8) return run8(job, first, last);
+  if (lanes() == 4) return run4(job, first, last);
+#endif
+  job.template run<2>(first, last);
+}
+
+}  // namespace jaxdyn

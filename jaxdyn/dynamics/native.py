@@ -1,0 +1,153 @@
+"""The optional C++ kernel for the CPU: loading it, describing a layout to it, and calling it."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxdyn.dynamics.hops import Layout, restriction
+from jaxdyn.model.terms import shifted
+
+# The kernel keeps this many amplitudes in registers; kChunk in kernel/plan.h.
+_CHUNK = 32
+_TARGETS = ("jaxdyn_propagate", "jaxdyn_pull_back", "jaxdyn_series", "jaxdyn_series_pull_back")
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    if os.environ.get("JAXDYN_KERNEL") == "jax":
+        return None
+    spec = importlib.util.find_spec("jaxdyn.dynamics._kernel")
+    try:
+        if spec is None:
+            raise OSError("it was installed without a C++ compiler")
+        library = ctypes.CDLL(spec.origin)
+        # With the backend running, a kernel built for a newer jaxlib fails here and not later.
+        jax.devices("cpu")
+        for name in _TARGETS:
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
+    except (OSError, RuntimeError) as error:
+        if jax.default_backend() == "cpu":
+            warnings.warn(
+                f"jaxdyn is using its slower pure-JAX kernel: {error}. Reinstall it with a C++17 "
+                "compiler at hand, or set JAXDYN_KERNEL=jax to silence this notice.",
+                stacklevel=2,
+            )
+        return None
+    library.jaxdyn_instructions.restype = ctypes.c_char_p
+    return library
+
+
+def available() -> bool:
+    """Whether the C++ kernel can be used. The first call gives notice if it cannot."""
+    return _library() is not None
+
+
+def description() -> str:
+    """The kernel that runs on the CPU, in words."""
+    library = _library()
+    if library is None:
+        return "pure JAX"
+    return f"C++ ({library.jaxdyn_instructions().decode()}, {_threads()} threads)"
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(int(os.environ.get("JAXDYN_THREADS", cores or 1)), 1)
+
+
+def on_cpu(kernel: Callable[..., Any] | None, reference: Callable[..., Any], *args: Array) -> Any:
+    """`kernel(*args)` on a CPU; `reference(*args)` on other devices and for tangents."""
+    if kernel is None:
+        return reference(*args)
+    chosen = jax.custom_jvp(lambda *xs: lax.platform_dependent(*xs, cpu=kernel, default=reference))
+    chosen.defjvp(lambda primals, tangents: jax.jvp(reference, primals, tangents))
+    return chosen(*args)
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(layout: Layout) -> np.ndarray:
+    """The layout as the integers that kernel/plan.h reads.
+
+    The last few sites form a row. A *move* adds one contiguous run of the state to a row; which
+    run, and with which coefficients, is its *entry* for the values of the other sites. A hop that
+    stays out of the row is one move with scalar coefficients; any other is one move for each
+    distance by which it shifts the row, with a coefficient for each column.
+    """
+    d, n = layout.local_dim, layout.n_sites
+
+    def cost(k: int) -> float:
+        return -(-(d**k) // _CHUNK) * _CHUNK / d**k * (n + k)
+
+    k = min((k for k in range(1, n + 1) if k == 1 or d**k <= 512), key=cost)
+    columns, width = d**k, -(-(d**k) // _CHUNK) * _CHUNK
+    row_sites, column_sites = range(n - k), range(n - k, n)
+    outer_sites, inner_sites = row_sites[: (n - k) // 2], row_sites[(n - k) // 2 :]
+    outer, inner, entries, source = [], [], [], []
+    for hop in layout.hops:
+        shift = dict(zip(hop.sites, hop.shift, strict=True))
+        above = [site for site in hop.sites if site < n - k]
+        row = restriction(above, row_sites, d)
+        jumps = row[shifted(tuple(shift[site] for site in above), d)] - row if above else [0]
+        first_slots = hop.slots.start + restriction(above, hop.sites, d)
+        slots = restriction(column_sites, hop.sites, d)
+        slides = shifted(tuple(shift.get(site, 0) for site in column_sites), d) - np.arange(columns)
+        wide = len(above) < len(hop.sites)
+        for slide in np.unique(slides):
+            outer.append(len(entries) + restriction(outer_sites, above, d))
+            inner.append(restriction(inner_sites, above, d))
+            for jump, first in zip(jumps, first_slots, strict=True):
+                entries.append((jump, slide, wide))
+                padded = np.pad(
+                    np.where(slides == slide, first + slots, -1),
+                    (0, width - columns),
+                    constant_values=-1,
+                )
+                source.append(padded if wide else [first])
+    hops = [(hop.slots.start, hop.slots.stop, not any(hop.shift)) for hop in layout.hops]
+    sizes = (len(outer[0]), len(inner[0]), columns, width, len(outer), len(entries), len(hops))
+    pieces = [sizes, np.transpose(outer), np.transpose(inner), entries, hops, *source]
+    return np.concatenate([np.ravel(piece) for piece in pieces]).astype(np.int64)
+
+
+def _call(name: str, layout: Layout, results: Any, *args: Array, **flags: Any) -> Any:
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), results)
+    function = jax.ffi.ffi_call(name, shapes, vmap_method="broadcast_all")
+    return function(*args, plan=_plan(layout), threads=np.int64(_threads()), **flags)
+
+
+def propagate(
+    layout: Layout, tolerance: Array, stops: Array, tables: Array, weights: Array, states: Array
+) -> Array:
+    """The kernel's form of `chebyshev._propagate`."""
+    result = jax.ShapeDtypeStruct((len(stops), *states.shape), states.dtype)
+    return _call("jaxdyn_propagate", layout, result, tolerance, stops, tables, weights, states)
+
+
+def pull_back(layout: Layout, every_slot: bool, *args: Array) -> tuple[Array, ...]:
+    """The kernel's form of `chebyshev._pull_back`. The tables' cotangent needs `every_slot`."""
+    _, _, tables, weights, outputs, _ = args
+    results = (tables, weights, jax.ShapeDtypeStruct(outputs.shape[1:], outputs.dtype))
+    return tuple(_call("jaxdyn_pull_back", layout, results, *args, every_slot=np.bool_(every_slot)))
+
+
+def series(layout: Layout, table: Array, factors: Array, limbs: Array, states: Array) -> Array:
+    """The kernel's form of `extended_series._sum`."""
+    return _call("jaxdyn_series", layout, states, table, factors, limbs.astype(jnp.int64), states)
+
+
+def series_pull_back(
+    layout: Layout, table: Array, factors: Array, limbs: Array, states: Array, adjoints: Array
+) -> tuple[Array, ...]:
+    """The kernel's form of `extended_series._pull_back`."""
+    args = (table, factors, limbs.astype(jnp.int64), states, adjoints)
+    return tuple(_call("jaxdyn_series_pull_back", layout, (table, states), *args))

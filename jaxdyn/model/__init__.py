@@ -1,0 +1,1 @@
+"""Lattices, terms, Hamiltonians and states."""

@@ -1,0 +1,68 @@
+"""Common qubit models. Each has uniform controls; build a `Hamiltonian` for any other."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.terms import Terms, terms
+
+__all__ = ["exponential_couplings", "mixed_field_ising", "rydberg", "xxz"]
+
+
+def mixed_field_ising(
+    lattice: Lattice,
+    *,
+    coupling: ArrayLike = 1.0,
+    longitudinal: ArrayLike = 0.809,
+    transverse: ArrayLike = 0.9045,
+) -> Hamiltonian:
+    """H = J Σ Z_i Z_j + h Σ Z_i + (g + u(t)) Σ X_i. The defaults give the standard model."""
+    drift = terms("ZZ", lattice.bonds, coupling) + _fields(lattice, longitudinal, transverse)
+    return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
+
+
+def xxz(
+    lattice: Lattice,
+    *,
+    coupling: ArrayLike = 1.0,
+    anisotropy: ArrayLike = 1.0,
+    field: ArrayLike = 0.0,
+) -> Hamiltonian:
+    """H = J Σ (X_i X_j + Y_i Y_j + Δ Z_i Z_j) + Σ h_i Z_i + u(t) Σ X_i, in Pauli matrices."""
+    xx, yy, zz = (terms(op, lattice.bonds, coupling) for op in ("XX", "YY", "ZZ"))
+    drift = xx + yy + zz * anisotropy + terms("Z", lattice.sites, field)
+    return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
+
+
+def rydberg(lattice: Lattice, *, interaction: ArrayLike = 1.0) -> Hamiltonian:
+    """H = Σ_{i<j} C₆/r⁶ n_i n_j + Ω(t)/2 Σ X_i − Δ(t) Σ n_i, with n = |1><1| and controls Ω, Δ."""
+    pairs, distance = _pairs(lattice)
+    controls = [terms("X", lattice.sites, 0.5), terms("1", lattice.sites, -1.0)]
+    return Hamiltonian(lattice, terms("11", pairs, distance**-6) * interaction, controls)
+
+
+def exponential_couplings(
+    lattice: Lattice,
+    *,
+    decay: ArrayLike = 1.0,
+    coupling: ArrayLike = 1.0,
+    longitudinal: ArrayLike = 0.809,
+    transverse: ArrayLike = 0.9045,
+) -> Hamiltonian:
+    """The mixed-field Ising model with every pair coupled by J e^(−μ(r − 1)) Z_i Z_j."""
+    pairs, distance = _pairs(lattice)
+    couplings = terms("ZZ", pairs, np.e ** (-(distance - 1) * decay)) * coupling
+    drift = couplings + _fields(lattice, longitudinal, transverse)
+    return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
+
+
+def _fields(lattice: Lattice, longitudinal: ArrayLike, transverse: ArrayLike) -> Terms:
+    return terms("Z", lattice.sites, longitudinal) + terms("X", lattice.sites, transverse)
+
+
+def _pairs(lattice: Lattice) -> tuple[list[tuple[int, int]], np.ndarray]:
+    pairs = list(itertools.combinations(lattice.sites, 2))
+    return pairs, np.array([lattice.distance(a, b) for a, b in pairs])

@@ -1,0 +1,130 @@
+"""Pure states."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxdyn._checks import known, numbers, require_memory
+from jaxdyn.model.lattice import Lattice
+
+
+class State(eqx.Module):
+    """A pure state, from its amplitudes, with site 0 as the most significant index.
+
+    The vector is taken as exact, and is not normalised. States from `evolve(..., times=...)` are
+    stacked along a leading axis; `states[i]` picks one.
+
+    Attributes:
+        error: A bound on the distance, in 2-norm, from the exact state.
+        digits: The extended precision that the state carries, if any.
+    """
+
+    lattice: Lattice
+    error: Float[Array, "*times"]
+    digits: int | None = eqx.field(static=True)
+    # A product state keeps its factors: expanding them would fix the precision.
+    _factors: Complex[Array, "sites local_dim"] | None
+    _vector: Complex[Array, "*times dim"] | None
+    _limbs: Float[Array, "*times limbs 2 dim"] | None
+
+    def __init__(self, lattice: Lattice, vector: ArrayLike):
+        values = numbers(vector, "A state's vector")
+        if values.shape != (lattice.dim,):
+            raise ValueError(
+                f"A state on {lattice.size} sites of dimension {lattice.local_dim} is a flat "
+                f"vector of {lattice.local_dim}**{lattice.size} entries, got shape {values.shape}."
+            )
+        with jax.ensure_compile_time_eval():
+            self._vector, self.error = values.astype(complex), jnp.zeros((), float)
+        self.lattice, self.digits, self._factors, self._limbs = lattice, None, None, None
+
+    @property
+    def vector(self) -> Complex[Array, "*times dim"]:
+        """The amplitudes, in complex128."""
+        if self._vector is not None:
+            return self._vector
+        assert self._factors is not None
+        require_memory(16 * self.lattice.dim, f"A state of {self.lattice.size} sites", FEWER_SITES)
+        return _expand(self._factors)
+
+    def __getitem__(self, index: Any) -> "State":
+        if not self.error.ndim:
+            raise TypeError("Only stacked states take an index. For amplitudes use state.vector.")
+        if isinstance(index, int) and not -len(self.error) <= index < len(self.error):
+            raise IndexError(f"There are {len(self.error)} states; {index} is out of range.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+FEWER_SITES = "Use fewer sites, or mpo() for a long chain."
+
+
+def assemble_state(
+    lattice: Lattice,
+    error: Array,
+    *,
+    vector: Array | None = None,
+    factors: Array | None = None,
+    limbs: Array | None = None,
+    digits: int | None = None,
+) -> State:
+    """A State from parts that the library computed, and so need no checks."""
+    state = object.__new__(State)
+    parts = dict(_vector=vector, _factors=factors, _limbs=limbs)
+    for name, value in dict(lattice=lattice, error=error, digits=digits, **parts).items():
+        object.__setattr__(state, name, value)
+    return state
+
+
+@jax.jit
+def _expand(factors: Complex[Array, "*batch sites d"]) -> Complex[Array, "*batch dim"]:
+    def kron(a: Array, b: Array) -> Array:
+        return (a[..., :, None] * b[..., None, :]).reshape(*a.shape[:-1], -1)
+
+    sites = list(jnp.moveaxis(factors, -2, 0))
+    halves = (sites[: len(sites) // 2], sites[len(sites) // 2 :])
+    return functools.reduce(kron, [functools.reduce(kron, half) for half in halves if half])
+
+
+def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> State:
+    """A product state, with each site normalised.
+
+    `spec` is one label for all sites, a string with a label for each site, or one vector for each
+    site. A digit labels a basis state, and `+` and `-` are (|0> ± |1>)/√2.
+
+    >>> product_state(Lattice((2,)), "01").vector.real.tolist()
+    [0.0, 1.0, 0.0, 0.0]
+    """
+    n, d = lattice.size, lattice.local_dim
+    if isinstance(spec, str):
+        if len(spec) not in (1, n):
+            raise ValueError(
+                f'"{spec}" has {len(spec)} labels. Give one, or one for each of {n} sites.'
+            )
+        spec = np.stack([_labelled(label, d) for label in spec * (n // len(spec))])
+    factors = numbers(spec, "A product state")
+    if factors.shape != (n, d):
+        raise ValueError(
+            f"A product state needs one vector for each site, shape {(n, d)}; got {factors.shape}."
+        )
+    with jax.ensure_compile_time_eval():
+        norms = jnp.linalg.norm(factors, axis=1, keepdims=True)
+        if (value := known(norms)) is not None and not value.all():
+            raise ValueError(f"The vector of site {value.argmin()} is zero. Give a nonzero one.")
+        return assemble_state(
+            lattice, jnp.zeros((), float), factors=factors.astype(complex) / norms
+        )
+
+
+def _labelled(label: str, local_dim: int) -> np.ndarray:
+    basis = np.eye(min(local_dim, 10), local_dim)
+    vectors = {str(i): row for i, row in enumerate(basis)}
+    vectors |= {"+": basis[0] + basis[1], "-": basis[0] - basis[1]}
+    if label not in vectors:
+        raise ValueError(f'Unknown state label "{label}". Use one of {" ".join(vectors)}.')
+    return vectors[label]

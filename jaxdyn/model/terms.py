@@ -1,0 +1,221 @@
+"""Sums of local terms: the one representation from which every method starts."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Inexact
+
+from jaxdyn._checks import integer, known, numbers
+from jaxdyn.model.lattice import Lattice
+
+Support = tuple[int, ...]
+Shift = tuple[int, ...]
+
+MAX_STRING = 20
+
+# Each letter is its shift and the entry of each row.
+_LETTERS = {
+    "I": (0, (1, 1)),
+    "X": (1, (1, 1)),
+    "Y": (1, (-1j, 1j)),
+    "Z": (0, (1, -1)),
+    "+": (1, (1, 0)),
+    "-": (1, (0, 1)),
+    "0": (0, (1, 0)),
+    "1": (0, (0, 1)),
+}
+
+
+def shifted(shift: Shift, local_dim: int) -> np.ndarray:
+    """For each basis state of a few sites, the state with `shift` added site by site, mod d."""
+    states = np.arange(local_dim ** len(shift)).reshape((local_dim,) * len(shift))
+    return np.roll(states, [-s for s in shift], range(len(shift))).ravel()
+
+
+class TermGroup(eqx.Module):
+    """One operator M, placed on several supports with a strength for each.
+
+    M is kept by its cyclic diagonals, entries[s, i] = M[i, i + shifts[s]], since H·ψ costs one
+    pass for each of them. A Pauli string has a single one.
+    """
+
+    entries: Complex[Array, "shifts rows"]
+    strength: Inexact[Array, " supports"]
+    supports: tuple[Support, ...] = eqx.field(static=True)
+    shifts: tuple[Shift, ...] = eqx.field(static=True)
+    local_dim: int = eqx.field(static=True)
+    letters: str | None = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        """What error messages call this operator."""
+        rows = self.entries.shape[-1]
+        return f'"{self.letters}"' if self.letters else f"{rows}×{rows} matrix"
+
+    @property
+    def matrix(self) -> Complex[Array, "rows rows"]:
+        """M as a dense matrix."""
+        rows = np.arange(self.entries.shape[-1])
+        columns = np.stack([shifted(shift, self.local_dim) for shift in self.shifts])
+        with jax.ensure_compile_time_eval():
+            empty = jnp.zeros((len(rows), len(rows)), complex)
+            return empty.at[rows[None], columns].set(self.entries)
+
+    def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
+        """The `chosen` terms of this group, moved to new supports."""
+        strength = self.strength[np.fromiter(chosen, int)]
+        return TermGroup(
+            self.entries, strength, tuple(supports), self.shifts, self.local_dim, self.letters
+        )
+
+
+class Terms(eqx.Module):
+    """A sum of local terms, made by `terms`. Sums add, subtract and scale by numbers."""
+
+    groups: tuple[TermGroup, ...] = ()
+
+    __array_ufunc__ = None
+
+    def __add__(self, other: "Terms") -> "Terms":
+        return Terms(self.groups + other.groups) if isinstance(other, Terms) else NotImplemented
+
+    def __radd__(self, other: int) -> "Terms":
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: ArrayLike) -> "Terms":
+        scale = numbers(factor, "The factor of a sum of terms")
+        if scale.ndim:
+            raise ValueError("Terms scale by one number; give strength= for one per support.")
+        with jax.ensure_compile_time_eval():
+            scaled = [eqx.tree_at(lambda g: g.strength, g, g.strength * scale) for g in self.groups]
+        return Terms(tuple(scaled))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Terms":
+        return self * -1.0
+
+    def __sub__(self, other: "Terms") -> "Terms":
+        return self + -other
+
+    def each(self) -> Iterator[tuple[TermGroup, int, Support]]:
+        """Every single term, as its group, its place in the group and its support."""
+        for group in self.groups:
+            for index, support in enumerate(group.supports):
+                yield group, index, support
+
+    def within(self, sites: Iterable[int]) -> "Terms":
+        """The terms that lie wholly on `sites`, which are renumbered 0, 1, … in that order."""
+        number = {site: i for i, site in enumerate(sites)}
+        groups = []
+        for group in self.groups:
+            chosen = [i for i, s in enumerate(group.supports) if all(x in number for x in s)]
+            if chosen:
+                moved = (tuple(number[x] for x in group.supports[i]) for i in chosen)
+                groups.append(group.placed(chosen, moved))
+        return Terms(tuple(groups))
+
+    def check_fits(self, lattice: Lattice) -> None:
+        """Raise unless every term can act on `lattice`."""
+        for group in self.groups:
+            if group.local_dim != lattice.local_dim:
+                rows = lattice.local_dim ** len(group.supports[0])
+                raise ValueError(
+                    f"The term {group.name} acts on sites of dimension {group.local_dim}, but the "
+                    f"lattice has local_dim={lattice.local_dim}. Give a {rows}×{rows} matrix."
+                )
+            for support in group.supports:
+                if max(support) >= lattice.size:
+                    raise ValueError(
+                        f"The term {group.name} on {support}: site {max(support)} is out of "
+                        f"range. The lattice has sites 0 to {lattice.size - 1}."
+                    )
+
+
+def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
+    """Σ_j strength[j] · op, with `op` acting on `supports[j]`.
+
+    `op` is a dense matrix on k sites, or a string of k letters for qubits: the Pauli matrices
+    `I X Y Z`, `+` = |0><1|, `-` = |1><0|, and the projectors `0` and `1`. Its i-th factor acts on
+    the i-th site of each support. `strength` is one number or one per support, and may be traced.
+
+    >>> hopping = terms("+-", [(0, 2)], 0.5j) + terms("-+", [(0, 2)], -0.5j)
+    """
+    placed = _supports(supports)
+    values = numbers(strength, "strength")
+    if values.shape not in ((), (len(placed),)):
+        raise ValueError(
+            f"strength must be one number or one for each of the {len(placed)} supports, "
+            f"got shape {values.shape}."
+        )
+    if not placed:
+        return Terms()
+    with jax.ensure_compile_time_eval():
+        values = jnp.broadcast_to(values, (len(placed),))
+        if isinstance(op, str):
+            return Terms((_from_string(op, placed, values),))
+        return Terms((_from_matrix(numbers(op, "op").astype(complex), placed, values),))
+
+
+def _supports(supports: Iterable[Any]) -> tuple[Support, ...]:
+    if not isinstance(supports, Iterable) or isinstance(supports, str):
+        raise TypeError(
+            f"supports must list sites or tuples of sites, such as [0] or [(0, 1)]; got {supports!r}."
+        )
+    placed = []
+    for item in supports:
+        sites = item if isinstance(item, Iterable) and getattr(item, "ndim", 1) else (item,)
+        support = tuple(integer(site, "A term's site", 0) for site in sites)
+        if not support or len(set(support)) != len(support):
+            raise ValueError(f"The support {support} must list one or more different sites.")
+        if placed and len(support) != len(placed[0]):
+            raise ValueError(
+                f"The supports {placed[0]} and {support} differ in size. Call terms() for each size."
+            )
+        placed.append(support)
+    return tuple(placed)
+
+
+def _from_string(op: str, supports: tuple[Support, ...], strength: Array) -> TermGroup:
+    if not op or not set(op) <= set(_LETTERS):
+        raise ValueError(
+            f'Unknown operator "{op}". Its letters must be among {" ".join(_LETTERS)}.'
+        )
+    if len(op) != len(supports[0]):
+        example = [tuple(range(len(op)))] if len(op) > 1 else [0]
+        raise ValueError(
+            f'"{op}" acts on {len(op)} site(s), but the support {supports[0]} has '
+            f"{len(supports[0])}. Give supports such as {example}."
+        )
+    # Identities do not belong to the support: "ZI" does not cross a cut.
+    active = [i for i, letter in enumerate(op) if letter != "I"] or [0]
+    integer(len(active), "The number of letters in a term other than I", 1, MAX_STRING)
+    letters = "".join(op[i] for i in active)
+    entries = functools.reduce(np.kron, (np.array(_LETTERS[x][1], complex) for x in letters))
+    shift = tuple(_LETTERS[x][0] for x in letters)
+    supports = tuple(tuple(support[i] for i in active) for support in supports)
+    return TermGroup(jnp.asarray(entries[None]), strength, supports, (shift,), 2, letters)
+
+
+def _from_matrix(matrix: Array, supports: tuple[Support, ...], strength: Array) -> TermGroup:
+    sites = len(supports[0])
+    local_dim = round(matrix.shape[0] ** (1 / sites)) if matrix.ndim else 0
+    if local_dim < 2 or matrix.shape != (local_dim**sites,) * 2:
+        raise ValueError(
+            f"A matrix on {sites} site(s) must be square with local_dim**{sites} rows, "
+            f"got shape {matrix.shape}."
+        )
+    rows = np.arange(len(matrix))
+    columns = {s: shifted(s, local_dim) for s in itertools.product(range(local_dim), repeat=sites)}
+    # An entry that is being differentiated matters even where it is zero.
+    value = None if isinstance(matrix, jax.core.Tracer) else known(matrix)
+    shifts = [s for s in columns if value is None or value[rows, columns[s]].any()]
+    shifts = shifts or [(0,) * sites]
+    entries = matrix[rows[None], np.stack([columns[s] for s in shifts])]
+    return TermGroup(entries, strength, supports, tuple(shifts), local_dim, None)

@@ -1,0 +1,1 @@
+"""Fixed-point arrays beyond float64: arithmetic, products and singular values."""

@@ -1,0 +1,107 @@
+"""Singular values in double precision, with derivatives that are right at ties and zeros.
+
+A single singular value has no second derivative at a tie, but a symmetric function Σ f(λ) has.
+The part that the values cannot carry is the *spread* q_i: the squared coupling, under a change of
+the matrix, between value i and those that it ties with. It is zero, with a zero first derivative,
+and Σ f(λ_i) + f''(λ_i) q_i / 2 has the right second derivative. Values beneath the floor are held
+fixed, and their spread is the whole weight that they gain.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float
+
+_TIE = 1e-8
+
+Matrix = Complex[Array, "m n"]
+
+
+def safe_svd(matrix: Array, *, vectors: bool = True) -> Any:
+    """The thin SVD. Where divide-and-conquer fails to converge, QR iteration takes over."""
+
+    def attempt(algorithm: lax.linalg.SvdAlgorithm | None) -> Any:
+        return lax.linalg.svd(matrix, full_matrices=False, compute_uv=vectors, algorithm=algorithm)
+
+    def failed(carry: tuple[Any, Array]) -> Array:
+        return carry[1] & jnp.isnan(carry[0][1] if vectors else carry[0]).any()
+
+    # Under vmap a conditional would run both branches; a loop runs only if some member needs it.
+    start = (attempt(None), jnp.isfinite(matrix).all())
+    retry = lax.linalg.SvdAlgorithm.QR
+    return lax.while_loop(failed, lambda _: (attempt(retry), jnp.array(False)), start)[0]
+
+
+def _ties(values: Array, floor: Array) -> tuple[Bool[Array, "m m"], Bool[Array, " m"]]:
+    null = values <= floor
+    close = jnp.abs(values[:, None] - values) <= _TIE * jnp.maximum(values[:, None], values) + floor
+    return close & (null[:, None] == null), null
+
+
+def _reciprocal(x: Array, leave_out: Array) -> Array:
+    return jnp.where(leave_out, 0, 1 / jnp.where(leave_out, 1, x))
+
+
+@jax.custom_jvp
+def _decompose(matrix: Matrix, floor: Array) -> tuple[Array, Array, Array]:
+    return tuple(safe_svd(matrix))
+
+
+@_decompose.defjvp
+def _decompose_jvp(primals: Any, tangents: Any) -> Any:
+    u, values, vh = _decompose(*primals)
+    tied, null = _ties(values, primals[1])
+    rows = u.conj().T @ tangents[0]
+    inner = rows @ vh.conj().T
+    mixing = (inner + inner.conj().T) / 2 * _reciprocal(values - values[:, None], tied)
+    turning = (inner - inner.conj().T) / 2 * _reciprocal(values + values[:, None], tied & null)
+    outside = _reciprocal(values, null)[:, None] * (rows - inner @ vh)
+    change = jnp.where(null, 0, jnp.diagonal(inner).real)
+    return (u, values, vh), (u @ (mixing + turning), change, (turning - mixing) @ vh + outside)
+
+
+def _couplings(change: Matrix, u: Array, values: Array, vh: Array, floor: Array) -> Matrix:
+    """A linear map of the matrix's change, whose rows have the spreads as squared norms."""
+    tied, null = _ties(values, floor)
+    rows = u.conj().T @ change
+    inner = rows @ vh.conj().T
+    within = jnp.where(tied & ~jnp.eye(len(u), dtype=bool), (inner + inner.conj().T) / 2, 0)
+    mixed = jnp.where(null[:, None], jnp.where(null, 0, -inner), within)
+    return mixed @ vh + jnp.where(null[:, None], rows, 0)
+
+
+@jax.custom_jvp
+def _departure(matrix: Matrix, *basis: Array) -> Matrix:
+    """The couplings of the matrix's departure from its present value: zero, at no cost."""
+    return jnp.zeros_like(matrix)
+
+
+@_departure.defjvp
+def _departure_jvp(primals: Any, tangents: Any) -> Any:
+    return _departure(*primals), _couplings(tangents[0], *primals[1:])
+
+
+@jax.custom_jvp
+def _values(matrix: Matrix, floor: Array) -> tuple[Array, Array]:
+    values = safe_svd(matrix, vectors=False)
+    return values, jnp.zeros_like(values)
+
+
+@_values.defjvp
+def _values_jvp(primals: Any, tangents: Any) -> Any:
+    matrix, floor = primals
+    u, values, vh = _decompose(matrix, floor)
+    change = jnp.sum((u.conj().T @ tangents[0]) * vh.conj(), axis=1).real
+    basis = lax.stop_gradient((u, values, vh, floor))
+    moved = _departure(matrix, *basis)
+    spread = jnp.sum((moved * moved.conj()).real, axis=1)
+    spread_change = 2 * jnp.sum((moved.conj() * _couplings(tangents[0], *basis)).real, axis=1)
+    return (values, spread), (jnp.where(values <= floor, 0, change), spread_change)
+
+
+def singular_values(matrix: Matrix, floor: Float[Array, ""]) -> tuple[Array, Array]:
+    """The singular values, descending, and their spreads."""
+    wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
+    return _values(wide, lax.stop_gradient(floor))

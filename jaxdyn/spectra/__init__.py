@@ -1,0 +1,1 @@
+"""Schmidt spectra and the measures taken from them."""

@@ -1,0 +1,57 @@
+"""From a state or an operator to its Schmidt spectrum."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxdyn._checks import require_memory
+from jaxdyn.dynamics.unitary import ROUNDOFF
+from jaxdyn.model.lattice import Cut, Sides, split_sites
+from jaxdyn.model.states import FEWER_SITES, State
+from jaxdyn.precision.svd import singular_values
+from jaxdyn.spectra.spectrum import Spectrum
+
+
+@functools.singledispatch
+def schmidt(x: object, cut: Cut) -> Spectrum:
+    """The Schmidt spectrum of a state or, scaled so that Σλ² = 1, of an operator or a channel.
+
+    `cut` is a count of leading sites, or a collection of sites. A stack of states gives a stack
+    of spectra.
+
+    >>> import jaxdyn as jd
+    >>> bell = jd.State(jd.Lattice((2,)), [0.6, 0, 0, 0.8])
+    >>> jd.schmidt(bell, cut=1).values.round(12).tolist()
+    [0.8, 0.6]
+    """
+    raise TypeError(
+        f"schmidt() needs a state or an operator, got {type(x).__name__}. "
+        "Wrap a vector as State(lattice, vector)."
+    )
+
+
+@schmidt.register(State)
+def _(state: State, cut: Cut) -> Spectrum:
+    sides = state.lattice.sides(cut)
+    size = 48 * state.lattice.dim * state.error.size
+    require_memory(size, f"The spectrum of {state.lattice.size} sites", FEWER_SITES)
+    return _of_state(state, sides)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _of_state(state: State, sides: Sides) -> Spectrum:
+    if state.error.ndim:
+        return jax.vmap(lambda one: _of_state(one, sides))(state)
+    return spectrum_of(split_sites(state.vector, sides, state.lattice.local_dim), state.error)
+
+
+def spectrum_of(matrix: Complex[Array, "m n"], error: Float[Array, ""]) -> Spectrum:
+    """The singular values of a matrix that is known to within `error`."""
+    rounding = ROUNDOFF * (8 + 2 * math.sqrt(min(matrix.shape)) + math.log2(matrix.size))
+    floor = lax.stop_gradient(error + rounding * jnp.linalg.norm(lax.stop_gradient(matrix)))
+    values, spread = singular_values(matrix, floor)
+    return Spectrum(values, floor, spread)

@@ -1,0 +1,83 @@
+"""Small systems, and dense references that share no code with the package."""
+
+import functools
+import json
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+
+import jaxdyn as jd
+
+LETTERS = {
+    "I": np.eye(2),
+    "X": np.array([[0, 1], [1, 0]]),
+    "Y": np.array([[0, -1j], [1j, 0]]),
+    "Z": np.diag([1, -1]),
+    "+": np.array([[0, 1], [0, 0]]),
+    "-": np.array([[0, 0], [1, 0]]),
+}
+REFERENCE = json.loads((Path(__file__).parent / "data" / "spectra.json").read_text())
+
+
+def embed(op, support, n, d=2):
+    """A dense operator on `support`, as a matrix on n sites."""
+    if isinstance(op, str):
+        op = functools.reduce(np.kron, [LETTERS[x] for x in op])
+    order = np.argsort([*support, *(s for s in range(n) if s not in support)])
+    full = np.kron(op, np.eye(d ** (n - len(support)))).reshape([d] * 2 * n)
+    return full.transpose([*order, *(order + n)]).reshape(d**n, d**n).astype(complex)
+
+
+def complex_normal(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def hermitian(rng, size):
+    matrix = complex_normal(rng, size, size)
+    matrix = matrix + matrix.conj().T
+    return matrix / np.linalg.norm(matrix, 2)
+
+
+class RandomSystem:
+    """A complex, site-asymmetric model with two controls, beside its dense matrices."""
+
+    def __init__(self, seed, n=4, d=2, supports=None):
+        rng = self.rng = np.random.default_rng(seed)
+        self.lattice = jd.Lattice((n,), local_dim=d)
+        if supports is None:
+            supports = [(i + 1, i) for i in range(n - 1)] + [(0,), (n - 1, 0)]
+            supports += [(n - 1, 0, 1)] * (n > 2)
+        controls = [[(i,) for i in range(n)], [(n // 2, n // 2 - 1)]]
+        self.pieces = [
+            [(hermitian(rng, d ** len(s)), s) for s in part] for part in [supports, *controls]
+        ]
+        parts = [sum(jd.terms(op, [s]) for op, s in part) for part in self.pieces]
+        self.dense = [sum(embed(op, s, n, d) for op, s in part) for part in self.pieces]
+        self.model = jd.Hamiltonian(self.lattice, parts[0], parts[1:])
+        self.factors = complex_normal(rng, n, d)
+        self.start = jd.product_state(self.lattice, self.factors)
+        self.vector = functools.reduce(np.kron, [f / np.linalg.norm(f) for f in self.factors])
+
+    def pulse(self, intervals=3, duration=1.0):
+        edges = np.sort(np.r_[0, self.rng.uniform(0, duration, intervals - 1), duration])
+        return jd.Pulse(self.rng.uniform(-1, 1, (intervals, 2)), edges=edges)
+
+    def hamiltonian(self, amplitudes):
+        return self.dense[0] + np.tensordot(np.asarray(amplitudes), self.dense[1:], 1)
+
+    def unitary(self, pulse):
+        total = np.eye(len(self.vector))
+        for width, row in zip(np.diff(pulse.edges), pulse.amplitudes, strict=True):
+            total = scipy.linalg.expm(-1j * width * self.hamiltonian(row)) @ total
+        return total
+
+
+def standard(n):
+    """The standard model and its start."""
+    chain = jd.Lattice((n,))
+    return jd.models.mixed_field_ising(chain), jd.product_state(chain, "+")
+
+
+def central_difference(f, x, direction, step=1e-5):
+    return (f(x + step * direction) - f(x - step * direction)) / (2 * step)
