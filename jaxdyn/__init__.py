@@ -8,7 +8,9 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from jaxdyn._checks import PrecisionError, PrecisionWarning
+from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
+from jaxdyn.drives.smooth import Smooth
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.expectation import expectation
 from jaxdyn.model import named as models

@@ -1,24 +1,32 @@
 """Whatever may be passed as a drive."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxdyn._checks import known
+from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
+from jaxdyn.drives.smooth import Smooth, resolve
+from jaxdyn.model.terms import Terms
 
-Drive = Pulse
+Piecewise = Pulse | Polynomial
+Drive = Pulse | Polynomial | Smooth
+
+SMOOTH_TOLERANCE = 1e-12
 
 
 def as_drive(drive: Drive | ArrayLike, n_controls: int) -> Drive:
     """`drive`, checked against the model. A number is that much time with the controls off."""
     if not isinstance(drive, Drive):
-        if not isinstance(drive, int | float | np.generic | np.ndarray | jax.Array) or jnp.ndim(
-            drive
-        ):
+        is_number = isinstance(drive, int | float | np.generic | np.ndarray | jax.Array)
+        if not is_number or jnp.ndim(drive):
             raise TypeError(
-                f"drive must be a Pulse, a Smooth or a length of time, got {type(drive).__name__}. "
-                "Wrap amplitudes as Pulse(amplitudes, duration=...)."
+                "drive must be a Pulse, a Polynomial, a Smooth or a length of time, got "
+                f"{type(drive).__name__}. Wrap amplitudes as Pulse(amplitudes, duration=...)."
             )
         return Pulse(np.zeros((1, n_controls)), duration=drive)
     if drive.n_controls != n_controls:
@@ -27,3 +35,42 @@ def as_drive(drive: Drive | ArrayLike, n_controls: int) -> Drive:
             "one column of amplitudes for each control, or a number for a time without any."
         )
     return drive
+
+
+def as_piecewise(
+    drive: Drive | ArrayLike,
+    controls: Sequence[Terms],
+    tolerance: ArrayLike | None = None,
+    digits: int | None = None,
+) -> tuple[Piecewise, Float[Array, ""]]:
+    """`drive` as a pulse or a polynomial, and ∫‖δH‖dt for the change that this makes."""
+    drive = as_drive(drive, len(controls))
+    if not isinstance(drive, Smooth):
+        return drive, jnp.zeros(())
+    if digits is not None:
+        raise TypeError(
+            "A Smooth drive is known only to double precision. With digits=, pass "
+            "Polynomial.interpolate(function, duration), which is then followed exactly."
+        )
+    norms = jnp.array([part.norm_bound for part in controls])
+    allowed = jnp.asarray(SMOOTH_TOLERANCE if tolerance is None else tolerance, float)
+    polynomial, error = resolve(drive, norms, allowed)
+    if (value := known(error)) is not None and not np.isfinite(value):
+        raise ValueError(
+            f"The Smooth drive is not finite, or needs more than max_steps={drive.max_steps} steps. "
+            "Check its function, or raise max_steps= or tolerance=."
+        )
+    return polynomial, error
+
+
+def as_pulse(drive: Drive, intervals: int) -> Pulse:
+    """A pulse of 2 · `intervals` steps with the same effect as `drive`, to fourth order.
+
+    This is the commutator-free Magnus rule. It is cheap, and has no error control.
+    """
+    if isinstance(drive, Pulse):
+        return drive
+    nodes = 0.5 + np.array([-1, 1]) / 12**0.5
+    values = drive(drive.duration * ((np.arange(intervals)[:, None] + nodes) / intervals))
+    mix = 0.5 + np.array([[1, -1], [-1, 1]]) / 3**0.5
+    return Pulse(jnp.einsum("ab,ibc->iac", mix, values).reshape(2 * intervals, -1), drive.duration)

@@ -51,6 +51,11 @@ class Pulse(eqx.Module):
         """How many controls it drives."""
         return self.amplitudes.shape[-1]
 
+    @property
+    def coefficients(self) -> Float[Array, "intervals 1 controls"]:
+        """The amplitudes as polynomials of degree zero."""
+        return self.amplitudes[..., None, :]
+
     def __call__(self, t: ArrayLike) -> Float[Array, "*t controls"]:
         """The amplitudes at the times `t`."""
         padded = jnp.pad(self.amplitudes, ((1, 1), (0, 0)))

@@ -1,28 +1,38 @@
-"""A pulse and its output times, merged into one list of steps."""
+"""A drive and its output times, merged into one list of steps."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxdyn._checks import known, numbers
+from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
 
 
 class Schedule(NamedTuple):
-    """Step j lasts widths[j] under Σ_c amplitudes[j, c] H_c, where H_0 is the drift.
+    """Step j lasts widths[j] under Σ_{n,c} coefficients[j, n, c] T_n(x) H_c, where H_0 is the drift.
 
-    Output i is taken after stops[i] steps, and `stops` never decreases.
+    The Chebyshev variable x runs from origins[j] over spans[j]. Output i is taken after stops[i]
+    steps, and `stops` never decreases. Steps that are `padding` may be skipped.
     """
 
     widths: Float[Array, " steps"]
-    amplitudes: Float[Array, "steps parts"]
+    coefficients: Float[Array, "steps degree+1 parts"]
+    origins: Float[Array, " steps"]
+    spans: Float[Array, " steps"]
+    padding: Bool[Array, " steps"]
     stops: Int[Array, " outputs"]
 
     @property
+    def degree(self) -> int:
+        """0 for a pulse."""
+        return self.coefficients.shape[1] - 1
+
+    @property
     def weights(self) -> Float[Array, "steps parts"]:
-        """The coefficient of each H_c in the exponent of each step."""
-        return self.widths[:, None] * self.amplitudes
+        """For a pulse, the coefficient of each H_c in the exponent of each step."""
+        return self.widths[:, None] * self.coefficients[:, 0]
 
 
 def checked_times(times: ArrayLike) -> Float[Array, " times"]:
@@ -35,7 +45,7 @@ def checked_times(times: ArrayLike) -> Float[Array, " times"]:
     return checked
 
 
-def merge_times(
+def _merge_times(
     edges: Float[Array, " edges"], times: Float[Array, " times"] | None
 ) -> tuple[Float[Array, " steps"], Int[Array, " steps"], Int[Array, " outputs"]]:
     """The end of each step, the number of edges before each step, and the stops.
@@ -55,9 +65,14 @@ def merge_times(
     return jnp.where(sound, ends[order], jnp.nan), jnp.cumsum(is_edge) - is_edge, stops
 
 
-def pulse_schedule(pulse: Pulse, times: Float[Array, " times"] | None = None) -> Schedule:
-    """The steps that lead to the sorted `times`, or to the end of the pulse."""
-    ends, interval, stops = merge_times(pulse.edges, times)
-    controls = jnp.pad(pulse.amplitudes, ((1, 1), (0, 0)))[interval]
-    amplitudes = jnp.pad(controls, ((0, 0), (1, 0)), constant_values=1.0)
-    return Schedule(jnp.diff(ends, prepend=0.0), amplitudes, stops)
+def schedule_of(drive: Pulse | Polynomial, times: Float[Array, " times"] | None = None) -> Schedule:
+    """The steps that lead to the sorted `times`, or to the end of the drive."""
+    ends, interval, stops = _merge_times(drive.edges, times)
+    widths = jnp.diff(ends, prepend=0.0)
+    controls = jnp.pad(drive.coefficients, ((1, 1), (0, 0), (1, 0)))[interval]
+    lengths = jnp.pad(jnp.diff(drive.edges), 1)[interval]
+    scale = jnp.where(lengths > 0, 2 / jnp.where(lengths > 0, lengths, 1), 0)
+    origins = (ends - widths - jnp.pad(drive.edges, (1, 0))[interval]) * scale - 1
+    padding = (widths == 0) & (lengths == 0) & (ends == drive.duration) & (controls.shape[1] > 1)
+    padding &= ~controls.any(axis=(1, 2)) & (interval < len(drive.edges))
+    return Schedule(widths, controls.at[:, 0, 0].set(1.0), origins, widths * scale, padding, stops)

@@ -21,6 +21,7 @@ from jaxdyn.dynamics.hops import Layout, apply
 
 # Past this ∫‖H‖dt a step would run for hours, and keep only a few digits.
 MAX_ACTION = 1e9
+ROUNDOFF = 2.0**-53
 
 _MAX_RADIUS = 3.0
 # A series for a smaller radius would be too short to have the right higher derivatives.

@@ -1,16 +1,20 @@
 """The front door of time evolution: checks, and the choice of method."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._checks import positive, require_memory
-from jaxdyn.drives.drive import Drive, as_drive
-from jaxdyn.drives.schedule import checked_times
-from jaxdyn.dynamics.unitary import ROUNDOFF, advance, explain_failure
+from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
+from jaxdyn.drives.schedule import checked_times, schedule_of
+from jaxdyn.dynamics.chebyshev import ROUNDOFF
+from jaxdyn.dynamics.unitary import advance, advance_extended, explain_failure
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.states import FEWER_SITES, State, assemble_state
+from jaxdyn.precision.fixed import limbs_for
 
 
 def evolve(
@@ -43,14 +47,17 @@ def evolve(
     0.843854
     """
     check_pair(model, state)
-    drive = as_drive(drive, len(model.controls))
     outputs = None if times is None else checked_times(times)
     allowed = None if tolerance is None else positive(tolerance, "tolerance")
-    copies = 4 + (1 if outputs is None else 2 * len(outputs))
-    require_memory(
-        16 * copies * model.lattice.dim, f"Evolving {model.lattice.size} sites", FEWER_SITES
+    digits = state.digits if digits is None else digits
+    piecewise, drive_error = as_piecewise(drive, model.controls, allowed, digits)
+    count, terms = 1 if outputs is None else len(outputs), piecewise.coefficients.shape[-2]
+    copies = (
+        2 + 2 * terms + count if digits is None else limbs_for(digits) * (8 + terms + 6 * count)
     )
-    result = _evolve(model, state, drive, outputs, allowed)
+    cure = FEWER_SITES if digits is None else "Use fewer sites, digits or output times."
+    require_memory(16 * copies * model.lattice.dim, f"Evolving {model.lattice.size} sites", cure)
+    result = _evolve(model, state, piecewise, outputs, allowed, drive_error, digits)
     explain_failure(result.error)
     return result
 
@@ -74,21 +81,23 @@ def check_pair(model: Hamiltonian, state: State) -> None:
         raise ValueError("state is a stack of states. Pick one with state[i], or use jax.vmap.")
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="digits")
 def _evolve(
     model: Hamiltonian,
     state: State,
-    drive: Drive,
+    drive: Piecewise,
     times: Float[Array, " outputs"] | None,
     tolerance: Float[Array, ""] | None,
+    drive_error: Float[Array, ""],
+    digits: int | None,
 ) -> State:
-    order = None if times is None else jnp.argsort(times)
-    start = state.vector
-    vectors, error = advance(
-        model, start[None], drive, None if times is None else times[order], tolerance
-    )
-    # The norm is that of the result, so that a failed step shows in the bound.
-    norm = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=-1)
-    error = state.error + norm * (error + ROUNDOFF * model.lattice.size)
-    states = assemble_state(model.lattice, lax.stop_gradient(error), vector=vectors[:, 0])
-    return states[0] if order is None else states[jnp.argsort(order)]
+    schedule = schedule_of(drive, None if times is None else jnp.sort(times))
+    if digits is None:
+        vectors, error = advance(model, state.vector[None], schedule, tolerance)
+        # The norm is that of the result, so that a failed step shows in the bound.
+        norm = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=-1)
+        error = state.error + norm * (error + drive_error + ROUNDOFF * model.lattice.size)
+        states = assemble_state(model.lattice, lax.stop_gradient(error), vector=vectors[:, 0])
+    else:
+        states = advance_extended(model, state, schedule, digits)
+    return states[0] if times is None else states[jnp.argsort(jnp.argsort(times))]

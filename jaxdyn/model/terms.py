@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from jaxdyn._checks import integer, known, numbers
 from jaxdyn.model.lattice import Lattice
@@ -103,6 +103,13 @@ class Terms(eqx.Module):
 
     def __sub__(self, other: "Terms") -> "Terms":
         return self + -other
+
+    @property
+    def norm_bound(self) -> Float[Array, ""]:
+        """A bound on the operator norm, from the sizes of the terms."""
+        groups = jax.lax.stop_gradient(self.groups)
+        sizes = (jnp.abs(g.strength).sum() * jnp.abs(g.entries).max(-1).sum() for g in groups)
+        return sum(sizes, jnp.zeros(()))
 
     def each(self) -> Iterator[tuple[TermGroup, int, Support]]:
         """Every single term, as its group, its place in the group and its support."""

@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdyn._checks import require_memory
-from jaxdyn.dynamics.unitary import ROUNDOFF
+from jaxdyn.dynamics.chebyshev import ROUNDOFF
 from jaxdyn.model.lattice import Cut, Sides, split_sites
 from jaxdyn.model.states import FEWER_SITES, State
+from jaxdyn.precision import peeling
 from jaxdyn.precision.svd import singular_values
 from jaxdyn.spectra.spectrum import Spectrum
 
@@ -25,8 +26,8 @@ def schmidt(x: object, cut: Cut) -> Spectrum:
 
     >>> import jaxdyn as jd
     >>> bell = jd.State(jd.Lattice((2,)), [0.6, 0, 0, 0.8])
-    >>> jd.schmidt(bell, cut=1).values.round(12).tolist()
-    [0.8, 0.6]
+    >>> print(jd.schmidt(bell, cut=1).values)
+    [0.8 0.6]
     """
     raise TypeError(
         f"schmidt() needs a state or an operator, got {type(x).__name__}. "
@@ -37,7 +38,9 @@ def schmidt(x: object, cut: Cut) -> Spectrum:
 @schmidt.register(State)
 def _(state: State, cut: Cut) -> Spectrum:
     sides = state.lattice.sides(cut)
-    size = 48 * state.lattice.dim * state.error.size
+    size = 48 * (
+        state.lattice.dim * state.error.size if state._limbs is None else state._limbs.size
+    )
     require_memory(size, f"The spectrum of {state.lattice.size} sites", FEWER_SITES)
     return _of_state(state, sides)
 
@@ -46,7 +49,13 @@ def _(state: State, cut: Cut) -> Spectrum:
 def _of_state(state: State, sides: Sides) -> Spectrum:
     if state.error.ndim:
         return jax.vmap(lambda one: _of_state(one, sides))(state)
-    return spectrum_of(split_sites(state.vector, sides, state.lattice.local_dim), state.error)
+    if state.digits is None or state._limbs is None:
+        return spectrum_of(split_sites(state.vector, sides, state.lattice.local_dim), state.error)
+    # The peeling rounds some twenty digits beneath the floor, relative to the norm.
+    norm = jnp.linalg.norm(lax.stop_gradient(state.vector))
+    floor = state.error + 10.0**-state.digits * (0.5 + 1e-10 * norm)
+    matrix = split_sites(state._limbs, sides, state.lattice.local_dim)
+    return Spectrum(peeling.singular_values(matrix, floor), floor, None, peeling.RELATIVE_ERROR)
 
 
 def spectrum_of(matrix: Complex[Array, "m n"], error: Float[Array, ""]) -> Spectrum:

@@ -92,7 +92,9 @@ def test_reference_spectra_above_the_floor(case):
     pulse = jd.Pulse(case["drive"], duration=1.0)
     spectrum = jd.schmidt(jd.evolve(*standard(case["sites"]), pulse), case["sites"] // 2)
     expected = np.array(case["schmidt_values"])
-    assert np.abs(spectrum.values[: len(expected)] - expected).max() <= spectrum.floor < 1e-13
+    assert spectrum.floor < 1e-13
+    # The reference is stored to 11 digits.
+    assert np.allclose(spectrum.values[: len(expected)], expected, rtol=1e-10, atol=spectrum.floor)
 
 
 def test_reference_gradient():

@@ -123,14 +123,14 @@ ffi::Error each_column(Reals table, Reals factors, Integers needed, Reals states
   return guarded([&] {
     const Plan plan(numbers.begin());
     const Index limbs = extent(table, 3), slots = extent(table, 1), most = extent(needed, 1);
-    const Index columns = extent(states, 4), size = 2 * limbs * plan.dim;
+    const Index columns = extent(states, 2), size = 2 * limbs * plan.dim;
     share(states.element_count() / size, size, threads, [&](Team& team, auto next) {
-      LimbStepper stepper(plan, team, limbs, slots);
+      LimbStepper stepper(plan, team, limbs, slots, columns);
       for (Index task; (task = next()) >= 0;) {
         const Index member = task / columns;
         stepper.prepare(table.typed_data() + member * 2 * limbs * slots,
                         factors.typed_data() + member * most * limbs, needed.typed_data() + member * most, most);
-        f(stepper, member, task * size);
+        f(stepper, member, member * columns * size + task % columns * plan.dim);
       }
     });
   });

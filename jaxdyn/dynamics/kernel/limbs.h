@@ -162,8 +162,8 @@ struct LimbCorrelation {
 // Term n of the series has factor τ/n, and matters down to needed[n − 1] limbs; 0 ends the series.
 class LimbStepper {
  public:
-  LimbStepper(const Plan& plan, Team& team, Index limbs, Index slots)
-      : plan_(plan), team_(team), limbs_(limbs), slots_(slots), op_(plan, limbs), places_(plan) {}
+  LimbStepper(const Plan& plan, Team& team, Index limbs, Index slots, Index columns)
+      : plan_(plan), team_(team), limbs_(limbs), slots_(slots), columns_(columns), op_(plan, limbs), places_(plan) {}
 
   void prepare(const double* table, const double* factors, const Index* needed, Index most) {
     if (table != table_) op_.fill(plan_, table_ = table, limbs_, slots_);
@@ -250,7 +250,9 @@ class LimbStepper {
         std::copy_n(x + at + plane * plan_.width, plan_.columns, to + outside(at, plane));
     });
   }
-  Index outside(Index at, Index plane) const { return plane * plan_.dim + at / (limbs_ * step()) * plan_.columns; }
+  Index outside(Index at, Index plane) const {
+    return plane * columns_ * plan_.dim + at / (limbs_ * step()) * plan_.columns;
+  }
   Index step() const { return 2 * plan_.width; }
   double* vector(Index i) {
     while (Index(buffers_.size()) <= i) buffers_.emplace_back(plan_.rows * limbs_ * step(), plan_.width);
@@ -259,7 +261,7 @@ class LimbStepper {
 
   const Plan& plan_;
   Team& team_;
-  Index limbs_, slots_, terms_ = 0;
+  Index limbs_, slots_, columns_, terms_ = 0;
   const double *table_ = nullptr, *factors_ = nullptr;
   const Index* needed_ = nullptr;
   LimbOperator op_;

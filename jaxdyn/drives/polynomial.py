@@ -1,0 +1,164 @@
+"""Piecewise-polynomial drives."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial import chebyshev
+
+from jaxdyn._checks import integer, numbers, positive
+from jaxdyn.drives.pulse import interval_edges
+
+MAX_DEGREE = 256
+
+
+def chebyshev_nodes(count: int) -> np.ndarray:
+    """The zeros of T_count, descending."""
+    return np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+def chebyshev_fit(count: int) -> np.ndarray:
+    """The matrix that takes values at `chebyshev_nodes(count)` to coefficients."""
+    matrix = scipy.fft.dct(np.eye(count), axis=0) / count
+    matrix[0] /= 2
+    return matrix
+
+
+class Polynomial(eqx.Module):
+    """A drive that is a polynomial on each interval, and zero outside its window.
+
+    `coefficients` has shape (intervals, degree + 1, controls); the last axis may be left out for
+    one control, and then the first for one interval. In the `"chebyshev"` basis they multiply
+    T_n(x), with x from −1 to 1 over the interval. In the `"power"` basis they multiply
+    (t − start of the interval)^n. Give `duration` or `edges`, as for a `Pulse`.
+
+    >>> ramp = Polynomial([0.0, 2.0], duration=3.0, basis="power")
+    >>> print(ramp(1.0))
+    [2.]
+
+    Attributes:
+        coefficients: Always in the Chebyshev basis.
+    """
+
+    coefficients: Float[Array, "intervals degree+1 controls"]
+    edges: Float[Array, " intervals+1"]
+
+    def __init__(
+        self,
+        coefficients: ArrayLike,
+        duration: ArrayLike | None = None,
+        *,
+        edges: ArrayLike | None = None,
+        basis: Literal["chebyshev", "power"] = "chebyshev",
+    ):
+        values = numbers(coefficients, "coefficients", real=True)
+        if values.ndim not in (1, 2, 3) or 0 in values.shape[:2]:
+            raise ValueError(
+                f"coefficients must have shape (intervals, degree + 1, controls), got {values.shape}."
+            )
+        if basis not in ("chebyshev", "power"):
+            raise ValueError(f'basis must be "chebyshev" or "power", got {basis!r}.')
+        values = values[None] if values.ndim == 1 else values
+        values = values[..., None] if values.ndim == 2 else values
+        count = integer(values.shape[1] - 1, "The degree", 0, MAX_DEGREE) + 1
+        self.edges = interval_edges(len(values), duration, edges)
+        if basis == "power":
+            powers = chebyshev_fit(count) @ np.vander((chebyshev_nodes(count) + 1) / 2, count, True)
+            lengths = jnp.stack([jnp.diff(self.edges) ** n for n in range(count)], axis=1)
+            values = jnp.einsum("mn,in,inc->imc", np.triu(powers), lengths, values)
+        self.coefficients = values
+
+    @property
+    def duration(self) -> Float[Array, ""]:
+        """The time at which the drive ends."""
+        return self.edges[-1]
+
+    @property
+    def n_controls(self) -> int:
+        """How many controls it drives."""
+        return self.coefficients.shape[-1]
+
+    @property
+    def degree(self) -> int:
+        """The degree on each interval."""
+        return self.coefficients.shape[-2] - 1
+
+    @jax.jit
+    def __call__(self, t: ArrayLike) -> Float[Array, "*t controls"]:
+        """The amplitudes at the times `t`."""
+        t = jnp.asarray(t, float)
+        last = jnp.maximum(jnp.searchsorted(self.edges, self.duration) - 1, 0)
+        i = jnp.clip(jnp.searchsorted(self.edges, t, side="right") - 1, 0, last)
+        length = self.edges[i + 1] - self.edges[i]
+        inside = (t >= self.edges[0]) & (t <= self.duration)
+        x = jnp.where(inside, 2 * (t - self.edges[i]) / jnp.where(length > 0, length, 1) - 1, 0)
+
+        def clenshaw(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+            return (row[i] + 2 * x[..., None] * pair[0] - pair[1], pair[0]), None
+
+        zero = jnp.zeros((*t.shape, self.n_controls))
+        rows = self.coefficients.swapaxes(0, 1)
+        (first, second), _ = jax.lax.scan(clenshaw, (zero, zero), rows, reverse=True)
+        return jnp.where(inside[..., None], first - x[..., None] * second, 0)
+
+    @staticmethod
+    def interpolate(
+        function: Callable[[float], Any],
+        duration: float,
+        *,
+        tolerance: float = 1e-12,
+        intervals: int = 1,
+        degree: int | None = None,
+    ) -> "Polynomial":
+        """The Chebyshev interpolant of `function`, which may be plain Python.
+
+        Unless `degree` is given, it is the lowest whose neglected coefficients sum to at most
+        `tolerance`, as judged from 1024 samples of each interval.
+        """
+        allowed = float(positive(tolerance, "tolerance"))
+        edges = np.asarray(interval_edges(integer(intervals, "intervals", 1), duration, None))
+        count = 1024 if degree is None else integer(degree, "degree", 0, MAX_DEGREE) + 1
+        times = edges[:-1, None] + np.diff(edges)[:, None] * (chebyshev_nodes(count) + 1) / 2
+        samples = [[np.atleast_1d(function(float(t))) for t in row] for row in times]
+        series = chebyshev_fit(count) @ np.asarray(numbers(samples, "The drive", real=True))
+        if degree is None:
+            # Coefficients at the level of rounding are noise, and hundreds of them would add up.
+            sizes = np.abs(series) * (np.abs(series) > 1e-15 * np.abs(samples).max())
+            tails = np.cumsum(sizes[:, ::-1], axis=1).max(axis=(0, 2))
+            degree = max(int(np.sum(tails > allowed)) - 1, 0)
+            if degree > MAX_DEGREE:
+                raise ValueError(
+                    f"No polynomial of degree up to {MAX_DEGREE} is within {allowed:g} of this "
+                    "drive. Raise intervals= or tolerance=, or use Smooth, which finds kinks."
+                )
+        return Polynomial(series[:, : degree + 1], edges=edges)
+
+    @staticmethod
+    def from_samples(times: ArrayLike, values: ArrayLike, *, tolerance: float) -> "Polynomial":
+        """The Chebyshev fit of lowest degree that is within `tolerance` of every sample."""
+        t = np.asarray(numbers(times, "times", real=True))
+        u = np.asarray(numbers(values, "values", real=True))
+        if t.ndim != 1 or len(t) < 2 or u.ndim not in (1, 2) or len(u) != len(t):
+            raise ValueError(f"Give one row of values for each time; got {u.shape} and {t.shape}.")
+        if (np.diff(t) <= 0).any():
+            raise ValueError("The times of the samples must increase.")
+        x, u = 2 * (t - t[0]) / (t[-1] - t[0]) - 1, u.reshape(len(t), -1)
+        allowed, best = float(positive(tolerance, "tolerance")), np.inf
+        # Beyond this degree a fit is free to swing between the samples.
+        highest = min(
+            int(np.pi / np.abs(np.diff(np.arccos(x.clip(-1, 1)))).max() * 1.5), len(t) - 1
+        )
+        for degree in range(min(highest, MAX_DEGREE) + 1):
+            basis = chebyshev.chebvander(x, degree)
+            series = np.linalg.lstsq(basis, u)[0]
+            if (best := min(best, np.abs(basis @ series - u).max())) <= allowed:
+                return Polynomial(series[None], edges=t[[0, -1]])
+        raise ValueError(
+            f"The closest polynomial that these {len(t)} samples pin down misses one by "
+            f"{best:.2g}. Raise tolerance= or sample more densely."
+        )

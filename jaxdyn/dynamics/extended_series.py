@@ -1,0 +1,161 @@
+"""exp(−iτH)·ψ and H·ψ in fixed point, for a Hermitian table.
+
+The Taylor series is summed by Horner's rule, y_{n−1} = ψ − i (τ/n) H y_n. An error in y_n is
+multiplied by (τ‖H‖)^n/n!, so the CPU kernel gives the late terms fewer limbs. The JAX form, for
+other devices, uses them all.
+"""
+
+import functools
+import math
+from fractions import Fraction
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxdyn.dynamics import native
+from jaxdyn.dynamics.hops import Layout, apply
+from jaxdyn.precision import fixed as fx
+from jaxdyn.precision.fixed import Limbs
+
+# The largest τ‖H‖ of one series. Its terms grow to e^6 before they cancel.
+MAX_REACH = 6.0
+
+
+def _complex(x: Limbs) -> Array:
+    return lax.complex(x[:, 0], x[:, 1])
+
+
+def _planes(x: Array) -> Limbs:
+    return jnp.stack([x.real, x.imag], axis=1)
+
+
+def _lowered(x: Array, k: Array) -> Array:
+    return lax.dynamic_slice_in_dim(fx.pad(x, len(x), 0), len(x) - k, len(x))
+
+
+def _apply(layout: Layout, table: Limbs, x: Limbs) -> Limbs:
+    def add(k: Array, total: Limbs) -> Limbs:
+        image = apply(layout, _complex(table)[k], _lowered(_complex(x), k))
+        return fx.carry(total + _planes(image))
+
+    used = jnp.max(jnp.arange(1, len(table) + 1) * table.any(axis=(1, 2)))
+    return lax.fori_loop(0, used, add, jnp.zeros_like(x))
+
+
+def _scaled(factor: Float[Array, " limbs"], x: Limbs, phase: complex) -> Limbs:
+    index = np.subtract.outer(np.arange(len(x)), np.arange(len(x)))
+    return fx.turn(fx.carry(jnp.tensordot(factor[index] * (index >= 0), x, 1)), phase)
+
+
+def _correlate(layout: Layout, adjoint: Limbs, x: Limbs) -> Limbs:
+    """Σ conj(adjoint) · moved x for each slot. Thirds of limbs keep the long sums exact."""
+    empty = jnp.zeros(layout.n_slots, complex)
+
+    def against(weight: Array, limb: Array) -> Array:
+        return jax.vjp(lambda table: apply(layout, table, limb), empty)[1](weight)[0]
+
+    def add(i: Array, total: Limbs) -> Limbs:
+        k, place = i // 3, fx.two_to(7 * (i % 3))
+        third = jnp.round(adjoint[k] / place)
+        third -= jnp.where(i % 3 < 2, 128 * jnp.round(adjoint[k] / place / 128), 0)
+        sums = jax.vmap(against, (None, 0))(lax.complex(third[0], -third[1]), _complex(x))
+        return fx.carry(total + place * fx.carry(_lowered(_planes(sums), k)))
+
+    return lax.fori_loop(0, 3 * len(x), add, jnp.zeros((len(x), 2, layout.n_slots)))
+
+
+def _horner(layout: Layout, table: Limbs, factor: Array, states: Limbs, partial: Limbs) -> Limbs:
+    return fx.carry(states + _scaled(factor, _apply(layout, table, partial), -1j))
+
+
+def _sum(layout: Layout, table: Limbs, factors: Array, needed: Array, states: Limbs) -> Limbs:
+    count = jnp.sum(needed > 0)
+    return lax.fori_loop(
+        0, count, lambda i, y: _horner(layout, table, factors[count - 1 - i], states, y), states
+    )
+
+
+def _pull_back(
+    layout: Layout, table: Limbs, factors: Array, needed: Array, states: Limbs, adjoints: Limbs
+) -> tuple[Limbs, Limbs]:
+    count = jnp.sum(needed > 0)
+
+    def store(i: Array, partials: Array) -> Array:
+        n = count - 1 - i
+        return partials.at[n - 1].set(_horner(layout, table, factors[n], states, partials[n]))
+
+    partials = lax.fori_loop(0, count - 1, store, jnp.repeat(states[None], len(needed), axis=0))
+
+    def term(n: Array, carry: Any) -> Any:
+        pulled, total, newest = carry
+        scaled = _scaled(factors[n], newest, 1j)
+        newest = _apply(layout, table, scaled)
+        return pulled + _correlate(layout, scaled, partials[n]), total + newest, newest
+
+    return lax.fori_loop(0, count, term, (jnp.zeros_like(table), adjoints, adjoints))[:2]
+
+
+def _run(kernel: Any, reference: Any, layout: Layout, *args: Array) -> Any:
+    chosen = functools.partial(kernel, layout) if native.available() else None
+    return native.on_cpu(chosen, functools.partial(reference, layout), *args)
+
+
+@functools.cache
+def most_terms(limbs: int) -> int:
+    """The length of the longest series."""
+    depth = fx.BITS * (limbs - 2) * math.log(2)
+    return next(n for n in range(7, 999) if math.lgamma(n + 1) - n * math.log(MAX_REACH) > depth)
+
+
+def _terms(tau: Limbs, reach: Array) -> tuple[Float[Array, "terms limbs"], Int[Array, " terms"]]:
+    """τ/n for each term, and the limbs that it needs."""
+    limbs, n = len(tau), np.arange(most_terms(len(tau)))
+    reciprocals = fx.constants([Fraction(1, int(k) + 1) for k in n], limbs)
+    bits = n * jnp.log2(jnp.maximum(reach, 2.0**-10)) - scipy.special.gammaln(n + 1) / math.log(2)
+    needed = jnp.minimum(limbs + jnp.ceil(bits / fx.BITS), limbs)
+    factors = fx.multiply(tau[..., None], reciprocals)[:, 0].T
+    return factors, jnp.where(needed > 2, needed, 0).astype(int)
+
+
+def _first_term(limbs: int) -> tuple[Array, Array]:
+    return jnp.eye(1, limbs), jnp.full(1, limbs)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def image(layout: Layout, table: Limbs, states: Limbs) -> Limbs:
+    """−iH·ψ for each of the tidy `states`, of shape (limbs, 2, columns, dim)."""
+    series = _first_term(len(table))
+    return _run(native.series, _sum, layout, fx.carry(table), *series, states) - states
+
+
+def _image_backward(layout: Layout, saved: Any, cotangent: Limbs) -> tuple[Limbs, Limbs]:
+    table, states = saved
+    args = (fx.carry(table), *_first_term(len(table)), states, fx.carry(cotangent))
+    pulled, adjoints = _run(native.series_pull_back, _pull_back, layout, *args)
+    return fx.conj(fx.carry(pulled)), adjoints - args[-1]
+
+
+image.defvjp(lambda layout, *xs: (image(layout, *xs), xs), _image_backward)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def exponential(layout: Layout, table: Limbs, tau: Limbs, reach: Array, states: Limbs) -> Limbs:
+    """exp(−iτH)·ψ for each of the tidy `states`, where |τ| ‖H‖ ≤ reach ≤ MAX_REACH."""
+    return _run(native.series, _sum, layout, fx.carry(table), *_terms(tau, reach), states)
+
+
+def _exponential_backward(layout: Layout, saved: Any, cotangent: Limbs) -> Any:
+    table, tau, reach, states = saved
+    args = (fx.carry(table), *_terms(tau, reach), states, fx.carry(cotangent))
+    pulled, adjoints = _run(native.series_pull_back, _pull_back, layout, *args)
+    rate = fx.multiply(fx.conj(adjoints), image(layout, table, states)).sum(axis=(2, 3))
+    tau_bar = fx.carry(rate.at[:, 1].set(0))
+    return fx.conj(fx.carry(pulled)), tau_bar, jnp.zeros_like(reach), adjoints
+
+
+exponential.defvjp(lambda layout, *xs: (exponential(layout, *xs), xs), _exponential_backward)

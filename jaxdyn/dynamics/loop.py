@@ -1,0 +1,102 @@
+"""Loops of traced length, with a reverse pass whose memory does not grow with that length."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from jaxdyn._autodiff import Arrays, Indices, Rule
+
+# step(i, fixed, numbers, carry) is the next carry. It is hashable, and closes over no array.
+Step = Callable[[Array, Any, Any, Any], Any]
+
+_CHECKPOINTS = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class _Loop(Rule):
+    step: Step
+    undo: Step | None
+    fixed_tree: Any
+    input_tree: Any
+
+    def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        first, last, constants = self.fixed_tree.unflatten(fixed)
+        numbers, carry = self.input_tree.unflatten(inputs)
+        end = lax.fori_loop(first, last, lambda i, x: self.step(i, constants, numbers, x), carry)
+        return tuple(jax.tree.leaves(end))
+
+    def pullback(
+        self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
+    ) -> Arrays:
+        first, last, constants = self.fixed_tree.unflatten(fixed)
+        numbers, start = self.input_tree.unflatten(inputs)
+        leaves, tree = jax.tree.flatten(numbers)
+        moving = {i: leaves[i] for i in wanted if i < len(leaves)}
+        end, end_bar = (jax.tree.structure(start).unflatten(x) for x in (outputs, cotangents))
+
+        def pull(i: Array, before: Any, bars: Any) -> Any:
+            def step(changed: dict[int, Array], carry: Any) -> Any:
+                merged = tree.unflatten([changed.get(k, x) for k, x in enumerate(leaves)])
+                return self.step(i, constants, merged, carry)
+
+            numbers_bar, carry_bar = jax.vjp(step, moving, before)[1](bars[1])
+            return jax.tree.map(jnp.add, bars[0], numbers_bar), carry_bar
+
+        def run(low: Array, high: Array, carry: Any) -> Any:
+            return lax.fori_loop(low, high, lambda i, x: self.step(i, constants, numbers, x), carry)
+
+        bars = (jax.tree.map(jnp.zeros_like, moving), end_bar)
+        if (undo := self.undo) is None:
+            bars = _from_checkpoints(run, pull, 2, first, last, start, bars)
+        else:
+
+            def back(i: Array, state: Any) -> Any:
+                before = undo(-1 - i, constants, numbers, state[0])
+                return before, pull(-1 - i, before, state[1])
+
+            bars = lax.fori_loop(-last, -first, back, (end, bars))[1]
+        return (*(bars[0].get(k, x) for k, x in enumerate(leaves)), *jax.tree.leaves(bars[1]))
+
+
+def _from_checkpoints(
+    run: Any, pull: Any, levels: int, first: Array, last: Array, start: Any, bars: Any
+) -> Any:
+    """Pull `bars` back through [first, last), running again from a few stored carries."""
+    if not levels:
+        return lax.fori_loop(
+            -last, -first, lambda i, x: pull(-1 - i, run(first, -1 - i, start), x), bars
+        )
+    stride = jnp.maximum(-((first - last) // _CHECKPOINTS), 1)
+    lows = jnp.minimum(first + stride * jnp.arange(_CHECKPOINTS), last)
+    spans = (lows, jnp.minimum(lows + stride, last))
+    stored = lax.scan(lambda x, span: (run(*span, x), x), start, spans)[1]
+
+    def back(bars: Any, data: Any) -> Any:
+        return _from_checkpoints(run, pull, levels - 1, *data, bars), None
+
+    return lax.scan(back, bars, (*spans, stored), reverse=True)[0]
+
+
+def loop(
+    step: Step,
+    undo: Step | None,
+    first: ArrayLike,
+    last: ArrayLike,
+    fixed: Any,
+    numbers: Any,
+    carry: Any,
+) -> Any:
+    """`carry` after `step` for i = first, …, last − 1, differentiable in `numbers` and `carry`.
+
+    The reverse pass recovers each carry with `undo` or, where there is none, from checkpoints.
+    """
+    bounds = (jnp.asarray(first, int), jnp.asarray(last, int))
+    constants, fixed_tree = jax.tree.flatten((*bounds, lax.stop_gradient(fixed)))
+    inputs, input_tree = jax.tree.flatten((numbers, carry))
+    rule = _Loop(step, undo, fixed_tree, input_tree)
+    return jax.tree.structure(carry).unflatten(rule(tuple(constants), tuple(inputs)))

@@ -1,0 +1,77 @@
+"""Initial states on their way into either arithmetic, with no rounding."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxdyn.dynamics.arithmetic import Arithmetic, Extended
+from jaxdyn.model.states import State, assemble_state
+from jaxdyn.precision import fixed as fx
+from jaxdyn.precision import lifted
+
+
+class Start(NamedTuple):
+    """A state as 2^exponent times numbers of norm at most 1: its factors, or its amplitudes.
+
+    Real `numbers` are wide, and have yet to be divided by 2^exponent.
+    """
+
+    numbers: Array
+    is_product: bool
+    exponent: Int[Array, ""]
+    norm: Float[Array, ""]
+
+
+def start_of(state: State) -> Start:
+    """The most exact form that `state` has."""
+    if state._factors is not None:
+        return Start(state._factors, True, jnp.zeros((), int), jnp.ones(()))
+    norm = jnp.linalg.norm(lax.stop_gradient(state.vector))
+    exponent = fx.exponent_above(norm)
+    numbers = state.vector * fx.two_to(-exponent) if state._limbs is None else state._limbs
+    return Start(numbers, False, exponent, norm)
+
+
+def expand(ar: Arithmetic, factors: Array) -> Array:
+    """The amplitudes of a product state, from factors of shape (sites, local_dim)."""
+    n, d = factors.shape[-2:]
+    # Two halves are built side by side, a site at a time. An odd one gets a spare site in |0>.
+    half = math.ceil(n / 2)
+    padded = jnp.concatenate([ar.lift(np.eye(2 * half - n, d)), factors], axis=-2)
+    labels = np.indices((d,) * half).reshape(half, -1)
+
+    def extend(halves: Array, site: Array) -> tuple[Array, None]:
+        pair = padded[..., site + np.array([0, half]), :]
+        return ar.multiply(halves, pair[..., jnp.asarray(labels)[site]]), None
+
+    halves = lax.scan(extend, ar.lift(np.ones((2, d**half))), np.arange(half))[0]
+    product = ar.matmul(halves[..., 0, : d ** (n - half), None], halves[..., 1, None, :])
+    return product.reshape(*product.shape[:-2], -1)
+
+
+def run_core(
+    ar: Arithmetic,
+    core: lifted.Core,
+    fixed: tuple[Array, ...],
+    inputs: tuple[Array, ...],
+    exponent_in: Array,
+    exponent_out: Array,
+) -> Array:
+    """2^exponent_out · core(inputs): a complex array, or a wide one. `core` is told 0 limbs for
+    double precision."""
+    if isinstance(ar, Extended):
+        return lifted.in_limbs(core, ar.limbs, fixed, inputs, exponent_in, exponent_out)
+    return core(0, fixed, inputs) * fx.two_to(exponent_out)
+
+
+def finished(like: State, result: Array, error: Array, digits: int | None) -> State:
+    """A state, or a stack of them, from the result of `run_core`."""
+    vector = result if digits is None else lifted.rounded(result)
+    # A failed step shows in the bound.
+    error = lax.stop_gradient(error + 0 * jnp.abs(vector).max(axis=-1))
+    limbs = None if digits is None else jnp.moveaxis(result, (0, 1), (-3, -2))
+    return assemble_state(like.lattice, error, vector=vector, limbs=limbs, digits=digits)

@@ -1,0 +1,152 @@
+"""Singular values far below float64, by peeling.
+
+A round takes the float64 SVD of A and accepts the largest values. With their vectors U and V it
+replaces A by the Schur complement A − AV (U†AV)⁻¹ U†A, in full precision. Rounding in U and V
+changes the remaining values only by a relative 1e-11, so the vectors need no refinement. The
+derivatives hold U and V fixed, and pass dA from round to round through the same two projections.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxdyn._autodiff import Arrays, Indices
+from jaxdyn.precision import fixed as fx
+from jaxdyn.precision import lifted
+from jaxdyn.precision.fixed import Limbs
+from jaxdyn.precision.product import adjoint, matmul
+from jaxdyn.precision.svd import safe_svd
+
+RELATIVE_ERROR = 1e-9
+_ACCEPTED = 1e-5
+# This many limbs hold a float64.
+_SHORT = 4
+
+
+class _Round(NamedTuple):
+    """The next block is (1 − left·U†) A (1 − V·right). Value s of the round is number first + s."""
+
+    u: Complex[Array, "m width"]
+    v: Complex[Array, "n width"]
+    left: Limbs
+    right: Limbs
+    accepted: Bool[Array, " width"]
+    first: Int[Array, ""]
+
+
+def _inverse(pivot: Limbs, diagonal: Array) -> Limbs:
+    """The inverse of a nearly diagonal matrix, by Newton's iteration."""
+    limbs = len(pivot)
+    one = fx.from_float(jnp.eye(len(diagonal)), limbs)
+
+    def refine(_: Array, x: Limbs) -> Limbs:
+        return x + matmul(x, one - matmul(pivot, x))
+
+    rounds = math.ceil(math.log2(fx.BITS * limbs / 30))
+    return lax.fori_loop(0, rounds, refine, fx.from_float(jnp.diag(1 / diagonal), limbs))
+
+
+def _short(x: Array) -> Limbs:
+    return fx.from_float(x, _SHORT)
+
+
+def _peel(wide: lifted.Wide, floor: Array, record: bool) -> tuple[Array, Any, Array]:
+    """The values and, if they are recorded, the rounds and their number."""
+    limbs, size = len(wide) // 3, min(wide.shape[2:])
+    width = min(size, max(4, min(size // 4, 48)))
+    most = min(size, size // width + math.ceil(limbs * fx.BITS / -math.log2(_ACCEPTED))) + 1
+
+    def one_round(block: Limbs, exponent: Array, values: Array, first: Array) -> Any:
+        shift = fx.exponent_of(block) - 3
+        block, exponent = fx.ldexp(block, -shift, limbs), exponent + shift
+        # Leaving out the lower limbs makes the values the same to the last bit at any precision.
+        planes = block[0] + (block[1] + (block[2] + block[3] / fx.BASE) / fx.BASE) / fx.BASE
+        u, found, vh = safe_svd(lax.complex(planes[0], planes[1]))
+        scaled = found * fx.two_to(exponent)
+        values = lax.dynamic_update_slice(values, scaled, (first,))
+        accepted = (found[:width] > _ACCEPTED * found[0]) & (first + jnp.arange(width) < size)
+        u, v = u[:, :width] * accepted[None], vh[:width].conj().T * accepted[None]
+        rows, columns = matmul(_short(u.conj().T), block), matmul(block, _short(v))
+        pivot = matmul(rows, _short(v)) + fx.from_float(jnp.diag(~accepted * 1.0), limbs)
+        inverse = _inverse(pivot, jnp.where(accepted, found[:width], 1))
+        right = matmul(inverse, rows)
+        kept = _Round(u, v, matmul(columns, inverse), right, accepted, first) if record else None
+        # Once the whole block is far under the floor, its float64 values are as good as any.
+        first = jnp.where(scaled[0] > floor * 1e-3, first + accepted.sum(), size)
+        return (fx.carry(block - matmul(columns, right)), exponent, values, first), kept
+
+    def body(carry: Any) -> Any:
+        state, rounds, count = carry
+        state, kept = one_round(*state)
+        return state, jax.tree.map(lambda all, x: all.at[count].set(x), rounds, kept), count + 1
+
+    exponent = lifted.exponent_of(wide)
+    start = (
+        lifted.narrow(wide, exponent, limbs),
+        exponent,
+        jnp.zeros(2 * size),
+        jnp.zeros((), int),
+    )
+    shapes = jax.eval_shape(one_round, *start)[1]
+    empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
+    (*_, values, first), rounds, count = lax.while_loop(
+        lambda c: (c[0][3] < size) & (c[2] < most), body, (start, empty, jnp.zeros((), int))
+    )
+    sound = (first >= size) & jnp.isfinite(wide).all()
+    return jnp.where(sound, values[:size], jnp.nan), rounds, count
+
+
+def _slots(this: _Round, size: int) -> Array:
+    return jnp.where(this.accepted, this.first + jnp.arange(len(this.accepted)), size)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Peeling(lifted.FirstOrderRule):
+    def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        return (_peel(inputs[0], fixed[0], False)[0],)
+
+    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Arrays) -> Arrays:
+        values, rounds, count = _peel(inputs[0], fixed[0], True)
+        exponent = lifted.exponent_of(tangents[0])
+
+        def forward(i: Array, carry: Arrays) -> Arrays:
+            block, changes = carry
+            this = jax.tree.map(lambda x: x[i], rounds)
+            rows = matmul(_short(this.u.conj().T), block)
+            found = jnp.diagonal(fx.to_float(rows, exponent) @ this.v).real
+            block -= matmul(this.left, rows)
+            block -= matmul(matmul(block, _short(this.v)), this.right)
+            return block, changes.at[_slots(this, len(values))].set(found, mode="drop")
+
+        start = (lifted.narrow(tangents[0], exponent, len(inputs[0]) // 3), 0 * values)
+        return (jnp.where(values <= fixed[0], 0, lax.fori_loop(0, count, forward, start)[1]),)
+
+    def pullback(
+        self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
+    ) -> Arrays:
+        values, rounds, count = _peel(inputs[0], fixed[0], True)
+        limbs, weights = len(inputs[0]) // 3, cotangents[0] * (values > fixed[0])
+        exponent = fx.exponent_above(jnp.abs(weights).max())
+
+        def backward(i: Array, total: Limbs) -> Limbs:
+            this = jax.tree.map(lambda x: x[count - 1 - i], rounds)
+            total -= matmul(_short(this.u), matmul(adjoint(this.left), total))
+            total -= matmul(matmul(total, adjoint(this.right)), _short(this.v.conj().T))
+            own = jnp.append(weights, 0)[_slots(this, len(values))]
+            return total + fx.from_float(this.u * own[None] @ this.v.conj().T, limbs, -exponent)
+
+        total = lax.fori_loop(0, count, backward, jnp.zeros((limbs, *inputs[0].shape[1:])))
+        poison = jnp.where(jnp.isfinite(weights + values).all(), 1, jnp.nan)
+        return (lifted.widen(total, exponent, 3 * limbs) * poison,)
+
+
+def singular_values(matrix: lifted.Wide, floor: Float[Array, ""]) -> Float[Array, " n"]:
+    """The singular values, descending. Those beneath `floor` have no derivative."""
+    values = _Peeling()((lax.stop_gradient(floor),), (matrix,))[0]
+    # Values from different rounds that tie may be out of order in their last digits.
+    return jnp.sort(values, descending=True)
