@@ -20,3 +20,11 @@ from jaxdyn.model.states import State, product_state
 from jaxdyn.model.terms import terms
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.dynamics.first_order import first_order
+from jaxdyn.dynamics.propagator import propagator
+from jaxdyn.model.lindbladian import Lindbladian
+from jaxdyn.model.operators import DensityMatrix, Operator
+from jaxdyn.control import objectives
+from jaxdyn.control.batch import batched
+from jaxdyn.control.search import optimize
+from jaxdyn.drives import families

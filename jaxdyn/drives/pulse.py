@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import known, numbers
+from jaxdyn._checks import integer, known, numbers
+
+MAX_INTERVALS = 10_000_000
 
 
 class Pulse(eqx.Module):
@@ -66,6 +68,7 @@ def interval_edges(
     intervals: int, duration: ArrayLike | None, edges: ArrayLike | None
 ) -> Float[Array, " intervals+1"]:
     """Checked edges, from exactly one of `duration` and `edges`."""
+    integer(intervals, "The number of intervals", 1, MAX_INTERVALS)
     if (duration is None) == (edges is None):
         raise TypeError("Give exactly one of duration= and edges=.")
     if duration is not None:

@@ -29,6 +29,8 @@ class Double:
     unit = ROUNDOFF / 4
     reach = 8.0
     radius = 8.0
+    # The leading axes that belong to a single number.
+    axes = 0
 
     multiply = staticmethod(jnp.multiply)
     turn = staticmethod(jnp.multiply)
@@ -52,8 +54,8 @@ class Double:
         self, layout: Layout, table: Array, tau: Array, reach: Array, states: Array
     ) -> Array:
         """exp(−iτH)·ψ for a Hermitian H."""
-        weights, stops = tau.real.reshape(1, 1), jnp.ones(1, int)
-        return propagate(layout, table[None], weights, stops, states, self.unit)[0]
+        step = (tau.real[None], jnp.zeros((1, 0)), jnp.ones(1, int))
+        return propagate(layout, table[None], *step, states, self.unit)[0]
 
     def step_error(self, layout: Layout, reach: Array, taylor: bool) -> Array:
         """A bound on the error of one step, for a state of unit norm."""
@@ -68,6 +70,7 @@ class Extended:
 
     reach = extended_series.MAX_REACH
     radius = 32.0
+    axes = 2
 
     multiply = staticmethod(fx.multiply)
     turn = staticmethod(fx.turn)

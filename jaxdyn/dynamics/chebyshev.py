@@ -165,37 +165,37 @@ class _Propagation(Rule):
     use_kernel: bool
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        tables, drift, controls, states = inputs
         kernel = functools.partial(native.propagate, self.layout) if self.use_kernel else None
-        return (native.on_cpu(kernel, functools.partial(_propagate, self.layout), *fixed, *inputs),)
+        args = (*fixed, tables, jnp.column_stack([drift, controls]), states)
+        return (native.on_cpu(kernel, functools.partial(_propagate, self.layout), *args),)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
-        kernel = functools.partial(native.pull_back, self.layout, 0 in wanted)
-        return native.on_cpu(
-            kernel if self.use_kernel else None,
-            functools.partial(_pull_back, self.layout),
-            *fixed,
-            *inputs[:2],
-            *outputs,
-            *cotangents,
+        kernel = functools.partial(native.pull_back, self.layout, 0 in wanted, 1 in wanted)
+        args = (*fixed, inputs[0], jnp.column_stack(inputs[1:3]), *outputs, *cotangents)
+        tables, weights, states = native.on_cpu(
+            kernel if self.use_kernel else None, functools.partial(_pull_back, self.layout), *args
         )
+        return tables, weights[:, 0], weights[:, 1:], states
 
 
 def propagate(
     layout: Layout,
     tables: Complex[Array, "parts slots"],
-    weights: Float[Array, "steps parts"],
+    widths: Float[Array, " steps"],
+    amplitudes: Float[Array, "steps controls"],
     stops: Int[Array, " outputs"],
     states: Complex[Array, "columns dim"],
     tolerance: Float[Array, ""] | float,
     *,
     use_kernel: bool = True,
 ) -> Complex[Array, "outputs columns dim"]:
-    """Apply exp(−i Σ_c weights[j, c] H_c) for j = 0, 1, …, and record the states at `stops`.
+    """Evolve under H_0 + Σ_c amplitudes[j, c] H_c for widths[j], and record the states at `stops`.
 
     The tables are Hermitian. Cutting the series costs at most `tolerance`, over all steps.
     """
     fixed = (lax.stop_gradient(tolerance / jnp.maximum(stops[-1], 1.0)), stops.astype(int))
     rule = _Propagation(layout, use_kernel and native.available())
-    return rule(fixed, (tables, weights, states))[0]
+    return rule(fixed, (tables, widths, widths[:, None] * amplitudes, states))[0]

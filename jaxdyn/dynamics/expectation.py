@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from jaxdyn.dynamics.hops import apply, layout_of, tables_of
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.operators import DensityMatrix
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
 
@@ -20,9 +22,24 @@ def expectation(state: object, observable: Terms) -> Complex[Array, "*times"]:
 @expectation.register(State)
 @jax.jit
 def _of_state(state: State, observable: Terms) -> Complex[Array, "*times"]:
+    return jnp.sum(state.vector.conj() * _image(observable, state.lattice, state.vector), axis=-1)
+
+
+@expectation.register(DensityMatrix)
+@jax.jit
+def _of_mixed(state: DensityMatrix, observable: Terms) -> Complex[Array, "*times"]:
+    image = _image(observable, state.lattice, state.matrix.swapaxes(-1, -2))
+    return jnp.trace(image, axis1=-2, axis2=-1)
+
+
+def check_observable(observable: Terms, lattice: Lattice) -> None:
+    """Raise unless `observable` is a sum of terms that fits `lattice`."""
     if not isinstance(observable, Terms):
         raise TypeError(f"observable must be made by terms(), got {type(observable).__name__}.")
-    observable.check_fits(state.lattice)
-    layout = layout_of([observable], state.lattice.size, state.lattice.local_dim)
-    image = apply(layout, tables_of(layout, [observable])[0], state.vector)
-    return jnp.sum(state.vector.conj() * image, axis=-1)
+    observable.check_fits(lattice)
+
+
+def _image(observable: Terms, lattice: Lattice, vectors: Array) -> Array:
+    check_observable(observable, lattice)
+    layout = layout_of([observable], lattice.size, lattice.local_dim)
+    return apply(layout, tables_of(layout, [observable])[0], vectors)

@@ -19,7 +19,7 @@ from jaxdyn.model.terms import shifted
 
 # The kernel keeps this many amplitudes in registers; kChunk in kernel/plan.h.
 _CHUNK = 32
-_TARGETS = ("jaxdyn_propagate", "jaxdyn_pull_back", "jaxdyn_series", "jaxdyn_series_pull_back")
+_TARGETS = [f"jaxdyn_{x}" for x in ("propagate", "pull_back", "taylor", "series", "series_pull_back")]
 
 
 @functools.cache
@@ -81,18 +81,20 @@ def _plan(layout: Layout) -> np.ndarray:
     The last few sites form a row. A *move* adds one contiguous run of the state to a row; which
     run, and with which coefficients, is its *entry* for the values of the other sites. A hop that
     stays out of the row is one move with scalar coefficients; any other is one move for each
-    distance by which it shifts the row, with a coefficient for each column.
+    distance by which it shifts the row, with a coefficient for each column. Qubits have rows of
+    five sites, and their shifts are XORs, so each of their hops is a single move.
     """
     d, n = layout.local_dim, layout.n_sites
 
     def cost(k: int) -> float:
         return -(-(d**k) // _CHUNK) * _CHUNK / d**k * (n + k)
 
-    k = min((k for k in range(1, n + 1) if k == 1 or d**k <= 512), key=cost)
+    k = min(n, 5) if d == 2 else min((k for k in range(1, n + 1) if k == 1 or d**k <= 512), key=cost)
     columns, width = d**k, -(-(d**k) // _CHUNK) * _CHUNK
     row_sites, column_sites = range(n - k), range(n - k, n)
     outer_sites, inner_sites = row_sites[: (n - k) // 2], row_sites[(n - k) // 2 :]
-    outer, inner, entries, source = [], [], [], []
+    entries: list[tuple[int, int, bool]] = []
+    outer, inner, moves, source = [], [], [], []
     for hop in layout.hops:
         shift = dict(zip(hop.sites, hop.shift, strict=True))
         above = [site for site in hop.sites if site < n - k]
@@ -102,7 +104,10 @@ def _plan(layout: Layout) -> np.ndarray:
         slots = restriction(column_sites, hop.sites, d)
         slides = shifted(tuple(shift.get(site, 0) for site in column_sites), d) - np.arange(columns)
         wide = len(above) < len(hop.sites)
+        mask = sum(s << n - 1 - site for site, s in shift.items()) if d == 2 else 0
+        slides *= d > 2
         for slide in np.unique(slides):
+            moves.append((len(entries), len(entries) + len(jumps), mask >> k, mask % columns))
             outer.append(len(entries) + restriction(outer_sites, above, d))
             inner.append(restriction(inner_sites, above, d))
             for jump, first in zip(jumps, first_slots, strict=True):
@@ -114,8 +119,8 @@ def _plan(layout: Layout) -> np.ndarray:
                 )
                 source.append(padded if wide else [first])
     hops = [(hop.slots.start, hop.slots.stop, not any(hop.shift)) for hop in layout.hops]
-    sizes = (len(outer[0]), len(inner[0]), columns, width, len(outer), len(entries), len(hops))
-    pieces = [sizes, np.transpose(outer), np.transpose(inner), entries, hops, *source]
+    sizes = (len(outer[0]), len(inner[0]), columns, width, len(outer), len(entries), len(hops), d == 2)
+    pieces = [sizes, np.transpose(outer), np.transpose(inner), entries, moves, hops, *source]
     return np.concatenate([np.ravel(piece) for piece in pieces]).astype(np.int64)
 
 
@@ -133,11 +138,22 @@ def propagate(
     return _call("jaxdyn_propagate", layout, result, tolerance, stops, tables, weights, states)
 
 
-def pull_back(layout: Layout, every_slot: bool, *args: Array) -> tuple[Array, ...]:
-    """The kernel's form of `chebyshev._pull_back`. The tables' cotangent needs `every_slot`."""
+def pull_back(layout: Layout, every_slot: bool, drift: bool, *args: Array) -> tuple[Array, ...]:
+    """The kernel's form of `chebyshev._pull_back`.
+
+    The tables' cotangent is right only with `every_slot`, and the drift's weights only with `drift`.
+    """
     _, _, tables, weights, outputs, _ = args
     results = (tables, weights, jax.ShapeDtypeStruct(outputs.shape[1:], outputs.dtype))
-    return tuple(_call("jaxdyn_pull_back", layout, results, *args, every_slot=np.bool_(every_slot)))
+    flags = dict(every_slot=np.bool_(every_slot), first_part=np.int64(not drift))
+    return tuple(_call("jaxdyn_pull_back", layout, results, *args, **flags))
+
+
+def taylor(layout: Layout, table: Array, states: Array) -> Array:
+    """exp(−iA)·ψ for ‖A‖ ≤ 2. Both may have a leading axis of coefficients in some parameter."""
+    series = states.reshape(-1, *states.shape[-2:])
+    result = _call("jaxdyn_taylor", layout, series, table.reshape(len(series), -1), series)
+    return result.reshape(states.shape)
 
 
 def series(layout: Layout, table: Array, factors: Array, limbs: Array, states: Array) -> Array:

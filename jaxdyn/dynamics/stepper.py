@@ -6,6 +6,7 @@ of the piece, the terms beyond N sum to at most e^X / R^N.
 """
 
 import dataclasses
+import functools
 import math
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdyn.drives.schedule import Schedule
+from jaxdyn.dynamics import native
 from jaxdyn.dynamics.arithmetic import Arithmetic
 from jaxdyn.dynamics.hops import Layout, scatter
 from jaxdyn.dynamics.loop import loop
@@ -116,8 +118,12 @@ class Stepper:
             table = ar.multiply(series[..., 0, :, None], tables).sum(axis=-2)
             if self.hermitian:
                 return ar.exponential(self.layout, table, tau, grid.reach[step], states)
-            tables, series = table[..., None, :], ar.lift(np.ones((1, 1)))
+            kernel = functools.partial(native.taylor, self.layout) if native.available() else None
+            return native.on_cpu(kernel, self._constant, ar.multiply(table, tau[..., None]), states)
         return self._taylor(tables, ar.multiply(series, tau[..., None, None]), states)
+
+    def _constant(self, table: Array, states: Array) -> Array:
+        return self._taylor(table[..., None, :], self.ar.lift(np.ones((1, 1))), states)
 
     def _taylor(self, tables: Array, series: Array, states: Array) -> Array:
         ar = self.ar

@@ -51,7 +51,8 @@ def advance(
         return outputs, stepper.error(grid)[schedule.stops]
     layout, tables = operator_of(model)
     allowed = SERIES_TOLERANCE if tolerance is None else tolerance
-    outputs = propagate(layout, tables, schedule.weights, schedule.stops, columns, allowed)
+    steps = (schedule.widths, schedule.coefficients[:, 0, 1:], schedule.stops)
+    outputs = propagate(layout, tables, *steps, columns, allowed)
     # A step rounds the state once, and its change a few times. Rounding errors are added here
     # as if they all pointed the same way.
     action = jnp.abs(lax.stop_gradient(schedule.weights)) @ norm_bound(layout, tables)

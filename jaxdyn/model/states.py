@@ -54,11 +54,22 @@ class State(eqx.Module):
         return _expand(self._factors)
 
     def __getitem__(self, index: Any) -> "State":
-        if not self.error.ndim:
-            raise TypeError("Only stacked states take an index. For amplitudes use state.vector.")
-        if isinstance(index, int) and not -len(self.error) <= index < len(self.error):
-            raise IndexError(f"There are {len(self.error)} states; {index} is out of range.")
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return pick(self, index)
+
+
+def pick(states: Any, index: Any) -> Any:
+    """Index a stack of pure or mixed states."""
+    if not states.error.ndim:
+        raise TypeError("Only stacked states take an index. For amplitudes use state.vector.")
+    if isinstance(index, int) and not -len(states.error) <= index < len(states.error):
+        raise IndexError(f"There are {len(states.error)} states; {index} is out of range.")
+    return jax.tree.map(lambda leaf: leaf[index], states)
+
+
+def device_mesh() -> jax.sharding.Mesh:
+    """Every device of every process, of the kind that is the default, along one axis."""
+    default = jax.config.jax_default_device
+    return jax.sharding.Mesh(np.array(jax.devices(getattr(default, "platform", default))), ("devices",))
 
 
 FEWER_SITES = "Use fewer sites, or mpo() for a long chain."

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -38,6 +38,11 @@ def shifted(shift: Shift, local_dim: int) -> np.ndarray:
     return np.roll(states, [-s for s in shift], range(len(shift))).ravel()
 
 
+def string_entries(letters: str) -> np.ndarray:
+    """The one entry in each row of a string's matrix."""
+    return functools.reduce(np.kron, (np.array(_LETTERS[x][1], complex) for x in letters))
+
+
 class TermGroup(eqx.Module):
     """One operator M, placed on several supports with a strength for each.
 
@@ -69,7 +74,8 @@ class TermGroup(eqx.Module):
 
     def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
         """The `chosen` terms of this group, moved to new supports."""
-        strength = self.strength[np.fromiter(chosen, int)]
+        with jax.ensure_compile_time_eval():
+            strength = self.strength[np.fromiter(chosen, int)]
         return TermGroup(
             self.entries, strength, tuple(supports), self.shifts, self.local_dim, self.letters
         )
@@ -117,16 +123,24 @@ class Terms(eqx.Module):
             for index, support in enumerate(group.supports):
                 yield group, index, support
 
+    def where(self, keep: Callable[[Support], bool], number: Callable[[int], int] = int) -> "Terms":
+        """The terms whose supports pass `keep`, with each site renamed by `number`."""
+        groups = []
+        for group in self.groups:
+            if chosen := [i for i, support in enumerate(group.supports) if keep(support)]:
+                moved = (tuple(map(number, group.supports[i])) for i in chosen)
+                groups.append(group.placed(chosen, moved))
+        return Terms(tuple(groups))
+
     def within(self, sites: Iterable[int]) -> "Terms":
         """The terms that lie wholly on `sites`, which are renumbered 0, 1, … in that order."""
         number = {site: i for i, site in enumerate(sites)}
-        groups = []
-        for group in self.groups:
-            chosen = [i for i, s in enumerate(group.supports) if all(x in number for x in s)]
-            if chosen:
-                moved = (tuple(number[x] for x in group.supports[i]) for i in chosen)
-                groups.append(group.placed(chosen, moved))
-        return Terms(tuple(groups))
+        return self.where(lambda support: all(x in number for x in support), number.__getitem__)
+
+    def crossing(self, side: Iterable[int]) -> "Terms":
+        """The terms with sites both inside and outside `side`."""
+        inside = set(side)
+        return self.where(lambda support: 0 < len(inside.intersection(support)) < len(support))
 
     def check_fits(self, lattice: Lattice) -> None:
         """Raise unless every term can act on `lattice`."""
@@ -204,7 +218,7 @@ def _from_string(op: str, supports: tuple[Support, ...], strength: Array) -> Ter
     active = [i for i, letter in enumerate(op) if letter != "I"] or [0]
     integer(len(active), "The number of letters in a term other than I", 1, MAX_STRING)
     letters = "".join(op[i] for i in active)
-    entries = functools.reduce(np.kron, (np.array(_LETTERS[x][1], complex) for x in letters))
+    entries = string_entries(letters)
     shift = tuple(_LETTERS[x][0] for x in letters)
     supports = tuple(tuple(support[i] for i in active) for support in supports)
     return TermGroup(jnp.asarray(entries[None]), strength, supports, (shift,), 2, letters)

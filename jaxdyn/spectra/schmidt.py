@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 from jaxdyn._checks import require_memory
 from jaxdyn.dynamics.chebyshev import ROUNDOFF
 from jaxdyn.model.lattice import Cut, Sides, split_sites
+from jaxdyn.model.operators import DensityMatrix, Operator, split_operator
 from jaxdyn.model.states import FEWER_SITES, State
 from jaxdyn.precision import peeling
 from jaxdyn.precision.svd import singular_values
@@ -56,6 +57,22 @@ def _of_state(state: State, sides: Sides) -> Spectrum:
     floor = state.error + 10.0**-state.digits * (0.5 + 1e-10 * norm)
     matrix = split_sites(state._limbs, sides, state.lattice.local_dim)
     return Spectrum(peeling.singular_values(matrix, floor), floor, None, peeling.RELATIVE_ERROR)
+
+
+@schmidt.register(Operator)
+@schmidt.register(DensityMatrix)
+def _(operator: Operator | DensityMatrix, cut: Cut) -> Spectrum:
+    return _of_operator(operator, operator.lattice.sides(cut))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _of_operator(operator: Operator | DensityMatrix, sides: Sides) -> Spectrum:
+    if operator.error.ndim:
+        return jax.vmap(lambda one: _of_operator(one, sides))(operator)
+    matrix, norm = operator.matrix, jnp.linalg.norm(operator.matrix)
+    error = operator.error * (math.sqrt(len(matrix)) if isinstance(operator, Operator) else 1)
+    split = split_operator(matrix, sides, operator.lattice.local_dim)
+    return spectrum_of(split / norm, 2 * error / norm)
 
 
 def spectrum_of(matrix: Complex[Array, "m n"], error: Float[Array, ""]) -> Spectrum:

@@ -104,7 +104,8 @@ def test_kernel_agrees_with_pure_jax(n, d):
     def run(use_kernel):
         def f(tables, weights, states):
             stops = jnp.array([1, 3])
-            return propagate(layout, tables, weights, stops, states, 1e-15, use_kernel=use_kernel)
+            steps = (weights[:, 0], weights[:, 1:], stops)
+            return propagate(layout, tables, *steps, states, 1e-15, use_kernel=use_kernel)
 
         value, pull = jax.vjp(f, *inputs)
         return value, pull(cotangent)

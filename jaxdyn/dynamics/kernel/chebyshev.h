@@ -1,167 +1,21 @@
 // Unitary steps in double precision, and their reverse pass.
 #pragma once
 
-#include <cmath>
-#include <complex>
-#include <map>
-#include <utility>
-
-#include "rows.h"
+#include "coefficients.h"
+#include "passes.h"
 #include "team.h"
 
 namespace jaxdyn {
 
-using Complex = std::complex<double>;
 constexpr double kMaxAction = 1e9;  // MAX_ACTION in chebyshev.py
 // The reverse pass stores a whole series twice over, so it takes shorter steps.
 constexpr double kForwardRadius = 64, kReverseRadius = 6;
-constexpr Index kMaxReverseTerms = 48;
-
-// out = scale H x − older + weight z, and z once more if `finish`.
-struct Recurrence {
-  const Plan& plan;
-  const Passes& passes;
-  const double *coefficients, *x, *older, *z;
-  double *out, scale;
-  Complex weight;
-  bool finish;
-
-  template <int Lanes>
-  INLINE void run(Index first, Index last) const {
-    const Index width = plan.width, moves = plan.moves, plane = passes.plane;
-    const Pass* list = passes.list.data();
-    for (Index row = first; row < last; ++row) {
-      const Cursor entry(plan, row);
-      for (Index column = 0; column < width; column += Block<Lanes>::kSize) {
-        const Index at = 2 * width * row + column;
-        Block<Lanes> sum;
-        for (Index m = 0; m < moves; ++m) {
-          const Pass pass = list[entry[m]];
-          sum.add(pass.kind, coefficients + pass.at, plane, column, x + at + pass.offset, width);
-        }
-        sum.scale(scale);
-        if (older) sum.add(-1, older + at, width);
-        if (z) {
-          sum.add(weight.real(), z + at, width);
-          sum.add_imaginary(weight.imag(), z + at, width);
-          if (finish) sum.add(1, z + at, width);
-        }
-        sum.store(out + at, width);
-      }
-    }
-  }
-};
-
-// In place: vectors[k] = Σ_n iⁿ weights[k][n] vectors[n] for the nodes k ≥ 1, and the same with a
-// phase for k = 0, which is the state at the start of the step.
-struct Combination {
-  Index width, terms, outputs;
-  const double* weights;
-  double* const* vectors;
-  Complex phase;
-
-  template <int Lanes>
-  INLINE void run(Index first, Index last) const {
-    constexpr Index size = Block<Lanes>::kSize;
-    alignas(64) double held[kMaxReverseTerms + 1][2 * size];
-    for (Index row = first; row < last; ++row)
-      for (Index at = 2 * width * row; at < 2 * width * row + width; at += size) {
-        for (Index n = 0; n < terms; ++n) {
-          Block<Lanes> turned;
-          const double sign = n & 2 ? -1 : 1;
-          if (n & 1) turned.add_imaginary(sign, vectors[n] + at, width);
-          else turned.add(sign, vectors[n] + at, width);
-          turned.store(held[n], size);
-        }
-        for (Index k = 0; k < outputs; ++k) {
-          Block<Lanes> sum;
-          for (Index n = terms - 1; n >= 0; --n) sum.add(weights[k * terms + n], held[n], size);
-          if (k == 0) {
-            sum.store(held[terms], size);
-            sum.scale(phase.real());
-            sum.add_imaginary(phase.imag(), held[terms], size);
-          }
-          sum.store(vectors[k] + at, width);
-        }
-      }
-  }
-};
-
-// For every entry, add Σ_rows conj(adjoint) · moved state to its sums.
-struct Correlation {
-  const Plan& plan;
-  const Pass* list;
-  const Sums& places;
-  const double *state, *adjoint;
-  double* sums;
-
-  template <int Lanes>
-  INLINE void run(Index first, Index last) const {
-    const Index width = plan.width, moves = plan.moves, plane = places.plane;
-    for (Index row = first; row < last; ++row) {
-      const Cursor entry(plan, row);
-      for (Index column = 0; column < width; column += Block<Lanes>::kSize) {
-        const Index at = 2 * width * row + column;
-        Block<Lanes> held;
-        held.add(1, adjoint + at, width);
-        for (Index m = 0; m < moves; ++m) {
-          const Pass pass = list[entry[m]];
-          held.correlate(pass.kind, state + at + pass.offset, width, sums + pass.at, plane, column);
-        }
-      }
-    }
-  }
-};
-
-// The degree past which the Chebyshev series of exp(−ix·) sums to less than `tolerance`.
-inline Index degree_for(double x, double tolerance) {
-  Index n = 1;
-  for (double term = x / 2; n < x || 4 * term > tolerance;) term *= x / 2 / ++n;
-  return std::max<Index>(n - 1, 2);
-}
-
-// J_0(x), 2 J_1(x), …, 2 J_degree(x) by Miller's recurrence, with bits to spare for J_0 − 1.
-inline std::vector<long double> bessel(double x, Index degree) {
-  const Index top = std::max(degree, degree_for(x, 1e-20)) + 4;
-  std::vector<long double> j(top + 2);
-  const long double inverse = 2.0L / x;
-  long double total = 0;
-  j[top] = 1e-200L;
-  for (Index n = top; n > 0; --n) {
-    j[n - 1] = n * inverse * j[n] - j[n + 1];
-    if (n % 2 == 0) total += 2 * j[n];
-  }
-  const long double scale = 1 / (total + j[0]);
-  j.resize(degree + 1);
-  for (Index n = 0; n <= degree; ++n) j[n] *= n ? 2 * scale : scale;
-  return j;
-}
-
-// The fewest Gauss–Legendre nodes and weights on [0, 1] that integrate frequencies up to 2x.
-inline const std::vector<std::pair<double, double>>& quadrature(double x, double tolerance) {
-  thread_local std::map<Index, std::vector<std::pair<double, double>>> rules;
-  Index count = 1;
-  for (double error = x * x / 6; error > tolerance; ++count)
-    error *= x * x * (count + 1) / (2.0 * (2 * count + 3) * (2 * count + 1) * (2 * count + 1));
-  auto& rule = rules[count];
-  for (Index k = rule.size(); k < count; ++k) {
-    long double t = std::cos(M_PI * (k + 0.75) / (count + 0.5)), slope = 1;
-    for (int round = 0; round < 8; ++round) {
-      long double p = 1, q = 0;
-      for (Index n = 1; n <= count; ++n) q = std::exchange(p, ((2 * n - 1) * t * p - (n - 1) * q) / n);
-      slope = count * (t * p - q) / (t * t - 1);
-      t -= p / slope;
-    }
-    rule.emplace_back((1 + t) / 2, 1 / ((1 - t * t) * slope * slope));
-  }
-  return rule;
-}
 
 class Stepper {
  public:
   Stepper(const Plan& plan, Team& team, Index parts, Index slots)
-      : plan_(plan), team_(team), parts_(parts), slots_(slots), passes_(plan, 2 * plan.width),
-        coefficients_(2 * passes_.plane), table_(2 * slots), places_(plan) {}
+      : plan_(plan), team_(team), parts_(parts), slots_(slots), op_(plan),
+        table_(2 * slots), places_(plan) {}
 
   // The state is vector 0 of side 0, and its adjoint is vector 0 of side 1.
   void load(Index side, const Complex* from, bool conjugate, bool add) {
@@ -205,24 +59,35 @@ class Stepper {
     }
   }
 
-  // Choose the entries whose correlations matter: all, or those that some part can fill.
-  void watch(const Complex* tables, bool every_slot) {
-    std::fill(table_.begin(), table_.end(), every_slot);
-    for (Index i = 0; i < parts_ * slots_; ++i) {
-      table_[i % slots_] += std::abs(tables[i].real());
-      table_[slots_ + i % slots_] += std::abs(tables[i].imag());
-    }
-    passes_.fill(plan_, table_.data(), table_.data() + slots_, 1, coefficients_.data());
-    watched_ = passes_.list;
-    for (Index e = 0; e < plan_.n_entries; ++e) watched_[e].at = places_.at[e];
+  // Ask `undo` for the derivative in every slot of the table.
+  void watch_slots() {
+    watched_ = op_.passes.list;
+    for (Index e = 0; e < plan_.n_entries; ++e)
+      watched_[e] = {watched_[e].offset, std::int32_t(places_.at[e]), kComplex + kWide * !!plan_.entries[e].wide};
     while (Index(sums_.size()) < team_.size()) sums_.emplace_back(2 * places_.plane);
   }
 
+  // Ask it only for the derivatives in the weights of the parts from `first` on, which is cheaper.
+  void watch_parts(const Complex* tables, Index first) {
+    watched_parts_.clear();
+    for (Index c = first; c < parts_; ++c) {
+      for (Index s = 0; s < slots_; ++s)
+        table_[s] = tables[c * slots_ + s].real(), table_[slots_ + s] = tables[c * slots_ + s].imag();
+      watched_parts_.emplace_back(plan_).fill(table_.data(), table_.data() + slots_, 1);
+    }
+  }
+
   // Take the state ψ and the adjoint λ back through a step. `pulled` gets the real and imaginary
-  // planes of ∫ conj(λ) · moved ψ, from their values at quadrature nodes inside the step.
-  void undo(const Complex* tables, const double* weights, double tolerance, double* pulled) {
+  // planes of ∫ conj(λ) · moved ψ, from their values at quadrature nodes inside the step, or
+  // ∫ Im <λ|H_c|ψ> is added to `weights_bar`.
+  void undo(const Complex* tables, const double* weights, double tolerance, double* pulled, double* weights_bar) {
     std::fill_n(pulled, 2 * slots_, 0.0);
-    if (!prepare(tables, weights, kReverseRadius)) return (void)std::fill_n(pulled, 2 * slots_, NAN);
+    if (!prepare(tables, weights, kReverseRadius)) {
+      std::fill_n(pulled, 2 * slots_, NAN);
+      return (void)std::fill_n(weights_bar, parts_, NAN);
+    }
+    const Index n_watched = watched_parts_.size();
+    std::vector<double> overlaps(team_.size() * n_watched);
     const double x = radius_ / repeats_;
     tolerance = std::max(tolerance / repeats_, 1e-22);
     const auto& nodes = quadrature(x, std::max(tolerance * 16, 1e-16));
@@ -242,11 +107,16 @@ class Stepper {
         team_.split(plan_.rows, [&](Index first, Index last, Index) { run(job, first, last); });
       }
       team_.split(plan_.rows, [&](Index first, Index last, Index member) {
-        for (Index k = 1; k < outputs; ++k)
-          run(Correlation{plan_, watched_.data(), places_, vectors_[0][k], vectors_[1][k], sums_[member].data()},
-              first, last);
+        for (Index k = 1; k < outputs; ++k) {
+          const double *state = vectors_[0][k], *adjoint = vectors_[1][k];
+          if (!watched_.empty())
+            run(Correlation{plan_, watched_.data(), places_, state, adjoint, sums_[member].data()}, first, last);
+          for (Index c = 0; c < n_watched; ++c)
+            run(Overlap{watched_parts_[c], state, adjoint, &overlaps[member * n_watched + c]}, first, last);
+        }
       });
     }
+    for (Index i = 0; i < Index(overlaps.size()); ++i) weights_bar[parts_ - n_watched + i % n_watched] += overlaps[i];
     for (auto& sums : sums_)
       for (Index plane : {0, 1})
         places_.collect(plan_, sums.data() + plane * places_.plane, pulled + plane * slots_);
@@ -287,13 +157,13 @@ class Stepper {
     radius_ = std::max(radius_, 1e-12 * std::max(1.0, std::abs(centre_)));
     repeats_ = std::ceil(radius_ / longest);
     for (Index s = plan_.hops->start; s < plan_.hops->stop; ++s) re[s] -= centre_;
-    passes_.fill(plan_, re, im, 1 / radius_, coefficients_.data());
+    op_.fill(re, im, 1 / radius_);
     return true;
   }
 
   void recur(double* out, double scale, const double* x, const double* older, Complex weight,
              const double* z, bool finish) {
-    const Recurrence job{plan_, passes_, coefficients_.data(), x, older, z, out, scale, weight, finish};
+    const Recurrence job{op_, x, older, z, out, scale, weight, finish};
     team_.split(plan_.rows, [&](Index first, Index last, Index) { run(job, first, last); });
   }
 
@@ -320,8 +190,8 @@ class Stepper {
   Team& team_;
   Index parts_, slots_, repeats_ = 1;
   double centre_ = 0, radius_ = 0;
-  Passes passes_;
-  Buffer coefficients_;
+  Operator op_;
+  std::vector<Operator> watched_parts_;
   std::vector<double> table_;
   Sums places_;
   std::vector<Pass> watched_;

@@ -1,6 +1,7 @@
 // The kernel's entry points for jax.ffi. Leading axes are a batch, the same on every argument.
 #include "chebyshev.h"
 #include "limbs.h"
+#include "taylor.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxdyn {
@@ -72,7 +73,7 @@ ffi::Error propagate(Reals tolerance, Integers stops, Complexes tables, Reals we
 
 ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals weights, Complexes states,
                      Complexes cotangents, ffi::Result<Complexes> tables_bar, ffi::Result<Reals> weights_bar,
-                     ffi::Result<Complexes> states_bar, Numbers numbers, Index threads, bool every_slot) {
+                     ffi::Result<Complexes> states_bar, Numbers numbers, Index threads, bool every_slot, Index first_part) {
   return guarded([&] {
     const Plan plan(numbers.begin());
     const Index columns = extent(states, 2);
@@ -86,7 +87,8 @@ ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals we
         const Evolution e(tolerance, stops, tables, weights, member);
         Complex* table_bar = tables_bar->typed_data() + member * e.parts * e.slots;
         double* weight_bar = weights_bar->typed_data() + member * e.steps * e.parts;
-        stepper.watch(e.tables, every_slot);
+        if (every_slot) stepper.watch_slots();
+        else stepper.watch_parts(e.tables, first_part);
         for (Index column = 0; column < columns; ++column) {
           stepper.failed = false;
           for (Index t = e.outputs - 1; t >= 0; --t) {
@@ -94,13 +96,13 @@ ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals we
             stepper.load(0, states.typed_data() + at, false, false);
             stepper.load(1, cotangents.typed_data() + at, true, t < e.outputs - 1);
             for (Index j = e.stop(t) - 1; j >= e.stop(t - 1); --j) {
-              stepper.undo(e.tables, e.weights + j * e.parts, e.tolerance, pulled.data());
-              for (Index c = 0; c < e.parts; ++c) {
+              stepper.undo(e.tables, e.weights + j * e.parts, e.tolerance, pulled.data(), weight_bar + j * e.parts);
+              for (Index c = 0; every_slot && c < e.parts; ++c) {
                 double sum = 0;
                 for (Index s = 0, i = c * e.slots; s < e.slots; ++s, ++i) {
                   const Complex slot(pulled[e.slots + s], -pulled[s]);  // times −i
                   sum += slot.real() * e.tables[i].real() - slot.imag() * e.tables[i].imag();
-                  if (every_slot) table_bar[i] += e.weights[j * e.parts + c] * slot;
+                  table_bar[i] += e.weights[j * e.parts + c] * slot;
                 }
                 weight_bar[j * e.parts + c] += sum;
               }
@@ -111,6 +113,21 @@ ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals we
           if (stepper.failed) std::fill_n(out, plan.dim, Complex(NAN, NAN));
           stepper.clean();
         }
+      }
+    });
+  });
+}
+
+ffi::Error taylor(Complexes tables, Complexes states, ffi::Result<Complexes> results, Numbers numbers, Index threads) {
+  return guarded([&] {
+    const Plan plan(numbers.begin());
+    const Index orders = extent(tables, 2), slots = extent(tables, 1), columns = extent(states, 2);
+    share(states.element_count() / (orders * plan.dim), 2 * plan.dim, threads, [&](Team& team, auto next) {
+      TaylorStepper stepper(plan, team, orders, slots);
+      for (Index task; (task = next()) >= 0;) {
+        const Index member = task / columns, at = (member * orders * columns + task % columns) * plan.dim;
+        stepper.prepare(tables.typed_data() + member * orders * slots, 64);
+        stepper.advance(states.typed_data() + at, results->typed_data() + at, columns * plan.dim);
       }
     });
   });
@@ -168,7 +185,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_propagate, propagate,
     evolution_arguments().Ret<Complexes>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_pull_back, pull_back,
     evolution_arguments().Arg<Complexes>().Ret<Complexes>().Ret<Reals>().Ret<Complexes>()
-        .Attr<Numbers>("plan").Attr<Index>("threads").Attr<bool>("every_slot"));
+        .Attr<Numbers>("plan").Attr<Index>("threads").Attr<bool>("every_slot").Attr<Index>("first_part"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_taylor, taylor,
+    ffi::Ffi::Bind().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series, series,
     series_arguments().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series_pull_back, series_pull_back,

@@ -30,29 +30,57 @@ INLINE void carry(double* __restrict x, Index stride, Span span) {
 }
 
 // An operator in limbs. For each entry, `used` lists the limbs of its coefficients that are not zero.
+// Uniform moves with equal coefficients form a bundle, whose sources are added before multiplying.
 struct LimbOperator {
   struct Limb { std::int32_t index, kind; };
+  struct Bundle { Index entry, size; Stencil stencil; };
+  static constexpr Index kMaxBundle = 16;
   Passes passes;
   Buffer coefficients;
   std::vector<std::vector<Limb>> used;
-  Index safe_moves = 1;
+  std::vector<Bundle> bundles;
+  std::vector<Index> general;
+  Index longest = 1;
 
   LimbOperator(const Plan& plan, Index limbs)
       : passes(plan, 2 * plan.width * limbs), coefficients(2 * passes.plane * limbs), used(plan.n_entries) {}
 
   void fill(const Plan& plan, const double* table, Index limbs, Index slots) {
-    std::size_t longest = 1;
     for (auto& list : used) list.clear();
+    std::vector<char> uniform(plan.moves, true), idle(plan.moves, true);
+    longest = 1;
     for (Index l = 0; l < limbs; ++l) {
       const double* re = table + 2 * l * slots;
-      passes.fill(plan, re, re + slots, 1, coefficients.data() + 2 * l * passes.plane);
+      double* out = coefficients.data() + 2 * l * passes.plane;
+      passes.fill(plan, re, re + slots, 1, out);
       for (Index e = 0; e < plan.n_entries; ++e)
         if (const auto kind = passes.list[e].kind) {
           used[e].push_back({std::int32_t(l), kind});
-          longest = std::max(longest, used[e].size());
+          longest = std::max<Index>(longest, used[e].size());
         }
+      for (Index m = 0; m < plan.moves; ++m)
+        uniform[m] &= passes.uniform(plan, plan.move[m], out), idle[m] &= passes.idle(plan.move[m]);
     }
-    safe_moves = kExactProducts / (2 * longest);
+    bundles.clear();
+    general.clear();
+    for (Index m = 0; m < plan.moves; ++m) {
+      if (idle[m]) continue;
+      if (uniform[m]) join(plan.move[m], limbs);
+      else general.push_back(m);
+    }
+  }
+
+  void join(const Plan::Move& move, Index limbs) {
+    auto bundle = std::find_if(bundles.begin(), bundles.end(), [&](const Bundle& b) {
+      const double *ours = coefficients.data() + passes.list[move.first].at;
+      const double *theirs = coefficients.data() + passes.list[b.entry].at;
+      for (Index l = 0; l < limbs; ++l)
+        if (ours[2 * l * passes.plane] != theirs[2 * l * passes.plane]) return false;
+      return b.size < kMaxBundle;
+    });
+    if (bundle == bundles.end()) bundle = bundles.insert(bundle, {move.first, 0, {}});
+    bundle->size += 1;
+    bundle->stencil.add(move, 1);
   }
 };
 
@@ -73,7 +101,7 @@ struct LimbProduct {
     for (Index row = first; row < last; ++row)
       for (Index column = 0; column < width; column += size) {
         const Index at = row * limbs * step + column;
-        if (op) image<Lanes>(Cursor(plan, row), column, x + at, held[0]);
+        if (op) image<Lanes>(row, column, held[0], next[0]);
         const double* from = op ? held[0] : x + at;
         const Index from_width = op ? size : width;
         for (Index l = span.low; l < span.high; ++l) {
@@ -94,27 +122,50 @@ struct LimbProduct {
       }
   }
 
+  // held = H x on one block, tidy.
   template <int Lanes>
-  INLINE void image(const Cursor entry, Index column, const double* from, double* held) const {
+  INLINE void image(Index row, Index column, double* held, double* scratch) const {
     constexpr Index size = Block<Lanes>::kSize;
-    const Index width = plan.width, plane = op->passes.plane;
-    for (Index start = 0; start < plan.moves; start += op->safe_moves) {
-      const Index stop = std::min(plan.moves, start + op->safe_moves);
+    const Index width = plan.width, stride = 2 * width * limbs, plane = op->passes.plane;
+    const Index n_bundles = op->bundles.size(), count = n_bundles + op->general.size();
+    const Cursor cursor(plan, row);
+    std::fill(held + 2 * size * span.low, held + 2 * size * span.high, 0.0);
+    for (Index i = 0, products = 0; i < count; ++i) {
+      const double* from = scratch;
+      Index entry, from_width = size, weight = 1;
+      if (i < n_bundles) {
+        const auto& bundle = op->bundles[i];
+        entry = bundle.entry, weight = bundle.size;
+        for (Index l = span.low; l < span.high; ++l) {
+          Block<Lanes> sum;
+          sum.add(bundle.stencil, x + 2 * width * l, row, stride, column);
+          sum.store(scratch + 2 * size * l, size);
+        }
+      } else {
+        const Index m = op->general[i - n_bundles], flip = plan.move[m].flip;
+        if (op->used[entry = cursor[m]].empty()) continue;
+        const double* source = x + row * stride + op->passes.list[entry].offset;
+        if (!flip) from = source + column, from_width = width;
+        else
+          for (Index l = span.low; l < span.high; ++l)
+            Block<Lanes>::gather(source + 2 * width * l, column, flip, scratch + 2 * size * l);
+      }
+      if ((products += 2 * weight * op->longest) > kExactProducts) {
+        carry<2 * size>(held, 2 * size, span);
+        products = 2 * weight * op->longest;
+      }
+      const double* c = op->coefficients.data() + op->passes.list[entry].at;
       for (Index l = span.low; l < span.high; ++l) {
         Block<Lanes> sum;
-        if (start) sum.add(1, held + 2 * size * l, size);
-        for (Index m = start; m < stop; ++m) {
-          const Pass pass = op->passes.list[entry[m]];
-          const double* c = op->coefficients.data() + pass.at;
-          for (const auto [k, kind] : op->used[entry[m]]) {
-            if (k > l - span.low) break;
-            sum.add(kind, c + 2 * k * plane, plane, column, from + pass.offset + 2 * (l - k) * width, width);
-          }
+        sum.add(1, held + 2 * size * l, size);
+        for (const auto [k, kind] : op->used[entry]) {
+          if (k > l - span.low) break;
+          sum.add(kind, c + 2 * k * plane, plane, column, from + 2 * (l - k) * from_width, from_width);
         }
         sum.store(held + 2 * size * l, size);
       }
-      carry<2 * size>(held, 2 * size, span);
     }
+    carry<2 * size>(held, 2 * size, span);
   }
 };
 
@@ -132,20 +183,27 @@ struct LimbCorrelation {
     const Index width = plan.width, plane = places.plane, step = 2 * width;
     // A block adds up to 8 products to a lane for each limb of the adjoint.
     const Index safe_blocks = kExactProducts / (8 * (limbs - low));
+    constexpr Index size = Block<Lanes>::kSize;
+    alignas(64) double flipped[kMaxLimbs][2 * size];
     Index blocks = 0;
     for (Index row = first; row < last; ++row) {
       const Cursor entry(plan, row);
       for (Index column = 0; column < width; column += Block<Lanes>::kSize) {
         const Index at = row * limbs * step + column;
-        for (Index a = low; a < limbs; ++a) {
-          Block<Lanes> held;
-          held.add(1, adjoint + at + a * step, width);
-          for (Index m = 0; m < plan.moves; ++m) {
-            const Index e = entry[m];
-            const int kind = kComplex + kWide * plan.entries[e].wide;
-            const double* moved = state + at + passes.list[e].offset;
-            for (Index b = 0; a + b < limbs; ++b)
-              held.correlate(kind, moved + b * step, width, sums + 2 * (a + b) * plane + places.at[e], plane, column);
+        for (Index m = 0; m < plan.moves; ++m) {
+          const Index e = entry[m], flip = plan.move[m].flip;
+          const int kind = kComplex + kWide * plan.entries[e].wide;
+          const double* source = state + at + passes.list[e].offset;
+          if (flip)
+            for (Index b = 0; low + b < limbs; ++b)
+              Block<Lanes>::gather(source - column + b * step, column, flip, flipped[b]);
+          const double* moved = flip ? flipped[0] : source;
+          const Index moved_width = flip ? size : width;
+          for (Index l = low; l < limbs; ++l) {
+            Block<Lanes> sum;
+            for (Index a = low; a <= l; ++a)
+              sum.add_product(adjoint + at + a * step, width, moved + 2 * (l - a) * moved_width, moved_width);
+            sum.deposit(kind, sums + 2 * l * plane + places.at[e], plane, column);
           }
         }
         if (++blocks % safe_blocks == 0) settle();

@@ -19,20 +19,24 @@ constexpr Index kChunk = 32;
 // A state is stored row by row, as `width` real parts and then `width` imaginary parts.
 struct Plan {
   struct Entry { Index jump, slide, wide; };
+  // Qubits move by XOR: of the row with `rows`, and of the column with `flip`. Others slide.
+  struct Move { Index first, last, rows, flip; };
   struct Hop { Index start, stop, diagonal; };
 
-  Index outers, inners, columns, width, moves, n_entries, n_hops, rows, dim, n_coefficients = 0;
+  Index outers, inners, columns, width, moves, n_entries, n_hops, qubits, rows, dim, n_coefficients = 0;
   const Index *outer, *inner, *source;
   const Entry* entries;
+  const Move* move;
   const Hop* hops;
 
   explicit Plan(const Index* p)
       : outers(p[0]), inners(p[1]), columns(p[2]), width(p[3]), moves(p[4]), n_entries(p[5]),
-        n_hops(p[6]), rows(outers * inners), dim(rows * columns) {
-    outer = p + 7;
+        n_hops(p[6]), qubits(p[7]), rows(outers * inners), dim(rows * columns) {
+    outer = p + 8;
     inner = outer + outers * moves;
     entries = reinterpret_cast<const Entry*>(inner + inners * moves);
-    hops = reinterpret_cast<const Hop*>(entries + n_entries);
+    move = reinterpret_cast<const Move*>(entries + n_entries);
+    hops = reinterpret_cast<const Hop*>(move + moves);
     source = reinterpret_cast<const Index*>(hops + n_hops);
     for (Index e = 0; e < n_entries; ++e) n_coefficients += length(e);
   }
@@ -87,15 +91,41 @@ struct Passes {
   void fill(const Plan& plan, const double* re, const double* im, double scale, double* out) {
     const Index* source = plan.source;
     for (Index e = 0; e < plan.n_entries; ++e) {
-      bool real = false, imaginary = false;
-      for (Index i = 0, at = list[e].at; i < plan.length(e); ++i, ++at, ++source) {
+      bool real = false, imaginary = false, varies = !plan.qubits;
+      const Index first = list[e].at;
+      for (Index at = first; at < first + plan.length(e); ++at, ++source) {
         if (*source < 0) continue;
         real |= (out[at] = scale * re[*source]) != 0;
         imaginary |= (out[plane + at] = scale * im[*source]) != 0;
+        varies |= out[at] != out[first] || out[plane + at] != out[plane + first];
       }
       const int kind = real * kReal + imaginary * kImaginary;
-      list[e].kind = kind && plan.entries[e].wide ? kind + kWide : kind;
+      list[e].kind = kind && varies && plan.entries[e].wide ? kind + kWide : kind;
     }
+  }
+
+  bool idle(const Plan::Move& move) const {
+    return std::all_of(&list[move.first], &list[move.last - 1] + 1, [](Pass p) { return p.kind == kZero; });
+  }
+
+  // Whether a move has one real coefficient everywhere, and is simple enough for a `Stencil`.
+  bool uniform(const Plan& plan, const Plan::Move& move, const double* coefficients) const {
+    if (!plan.qubits || (move.flip && (move.rows || (move.flip & (move.flip - 1))))) return false;
+    return std::all_of(&list[move.first], &list[move.last - 1] + 1, [&](Pass p) {
+      return p.kind <= kReal && coefficients[p.at] == coefficients[list[move.first].at];
+    });
+  }
+};
+
+// Uniform moves, such as fields in X, which need no look-up.
+struct Stencil {
+  struct Far { Index rows; double c; };
+  double near[5] = {};
+  std::vector<Far> far;
+
+  void add(const Plan::Move& move, double c) {
+    if (move.flip) near[__builtin_ctzll(move.flip)] += c;
+    else far.push_back({move.rows, c});
   }
 };
 

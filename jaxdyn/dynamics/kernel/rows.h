@@ -18,15 +18,65 @@ struct Block {
   static INLINE const Vector* at(const double* p) { return reinterpret_cast<const Vector*>(p); }
   static INLINE Vector* at(double* p) { return reinterpret_cast<Vector*>(p); }
 
+  // Left to itself the compiler keeps eight addresses in registers, and spills the sums.
+  static INLINE const Vector* opaque(const double* p) {
+    asm("" : "+r"(p));
+    return at(p);
+  }
+  template <class V>
+  static INLINE void permute(V& to, const V& from, Index flip) {
+#ifdef __clang__
+    for (int i = 0; i < Lanes; ++i) to[i] = from[i ^ flip];
+#else
+    static constexpr Index kLanes[8] = {0, 1, 2, 3, 4, 5, 6, 7};
+    decltype(from < from) order;
+    __builtin_memcpy(&order, kLanes, sizeof(order));
+    to = __builtin_shuffle(from, order ^ flip);
+#endif
+  }
+
+  // Copy the block at `column ^ flip` of a row to `out`, in the order of `column`.
+  static INLINE void gather(const double* row, Index column, Index flip, double* out) {
+    const double* x = row + (column ^ (flip & -kSize));
+    EACH_VECTOR {
+      const Index u = v ^ (flip / Lanes & 3);
+      permute(at(out)[v], at(x)[u], flip & (Lanes - 1));
+      permute(at(out + kSize)[v], at(x + kChunk)[u], flip & (Lanes - 1));
+    }
+  }
+
+  template <int Bit>
+  INLINE void add_near(const double* near, const double* row, Index column) {
+    constexpr Index flip = 1 << Bit;
+    const double c = near[Bit];
+    if (c != 0) {
+      const Vector* x = opaque(row + (column ^ (flip & -kSize)));
+      EACH_VECTOR {
+        Vector a, b;
+        permute(a, x[v ^ (flip / Lanes & 3)], flip & (Lanes - 1));
+        permute(b, x[kChunk / Lanes + (v ^ (flip / Lanes & 3))], flip & (Lanes - 1));
+        re[v] += c * a, im[v] += c * b;
+      }
+    }
+    if constexpr (Bit < 4) add_near<Bit + 1>(near, row, column);
+  }
+
+  INLINE void add(const Stencil& stencil, const double* x, Index row, Index stride, Index column) {
+    for (const auto& far : stencil.far) add(far.c, x + (row ^ far.rows) * stride + column, kChunk);
+    add_near<0>(stencil.near, x + row * stride, column);
+  }
+
   INLINE void store(double* x, Index width) const {
     EACH_VECTOR { at(x)[v] = re[v], at(x + width)[v] = im[v]; }
   }
   INLINE void scale(double c) { EACH_VECTOR { re[v] *= c, im[v] *= c; } }
   INLINE void add(double c, const double* x, Index width) {
-    EACH_VECTOR { re[v] += c * at(x)[v], im[v] += c * at(x + width)[v]; }
+    const Vector *p = opaque(x), *q = opaque(x + width);
+    EACH_VECTOR { re[v] += c * p[v], im[v] += c * q[v]; }
   }
   INLINE void add_imaginary(double c, const double* x, Index width) {
-    EACH_VECTOR { re[v] -= c * at(x + width)[v], im[v] += c * at(x)[v]; }
+    const Vector *p = opaque(x), *q = opaque(x + width);
+    EACH_VECTOR { re[v] -= c * q[v], im[v] += c * p[v]; }
   }
 
   // Add one pass's coefficients times the run of the state at x.
@@ -36,15 +86,39 @@ struct Block {
       if (kind & kImaginary) add_imaginary(c[plane], x, width);
       return;
     }
-    const Vector *a = at(c + column), *b = at(c + plane + column);
-    if (kind & kReal) EACH_VECTOR { re[v] += a[v] * at(x)[v], im[v] += a[v] * at(x + width)[v]; }
-    if (kind & kImaginary) EACH_VECTOR { re[v] -= b[v] * at(x + width)[v], im[v] += b[v] * at(x)[v]; }
+    const Vector *p = opaque(x), *q = opaque(x + width);
+    if (kind & kReal) {
+      const Vector* a = opaque(c + column);
+      EACH_VECTOR { re[v] += a[v] * p[v], im[v] += a[v] * q[v]; }
+    }
+    if (kind & kImaginary) {
+      const Vector* b = opaque(c + plane + column);
+      EACH_VECTOR { re[v] -= b[v] * q[v], im[v] += b[v] * p[v]; }
+    }
+  }
+
+  // Add conj(x) times y.
+  INLINE void add_product(const double* x, Index x_width, const double* y, Index y_width) {
+    const Vector *a = opaque(x), *b = opaque(x + x_width), *c = opaque(y), *d = opaque(y + y_width);
+    EACH_VECTOR {
+      re[v] += a[v] * c[v], im[v] += a[v] * d[v];
+      re[v] += b[v] * d[v], im[v] -= b[v] * c[v];
+    }
+  }
+
+  // Add this block to an entry's sums, which are laid out as for `correlate`.
+  INLINE void deposit(int kind, double* sums, Index plane, Index column) const {
+    if (kind & kWide) {
+      EACH_VECTOR { at(sums + column)[v] += re[v], at(sums + plane + column)[v] += im[v]; }
+    } else {
+      *at(sums) += re[0] + re[1] + re[2] + re[3], *at(sums + plane) += im[0] + im[1] + im[2] + im[3];
+    }
   }
 
   // Add conj(this) times the run at x to the sums that `kind` asks for. A scalar entry's sums are
   // the first vector of each plane; a wide entry has one sum for each column.
   INLINE void correlate(int kind, const double* x, Index width, double* sums, Index plane, Index column) const {
-    const Vector *a = at(x), *b = at(x + width);
+    const Vector *a = opaque(x), *b = opaque(x + width);
     if (kind & kWide) {
       if (kind & kImaginary) EACH_VECTOR { at(sums + column)[v] += re[v] * a[v] + im[v] * b[v]; }
       if (kind & kReal) EACH_VECTOR { at(sums + plane + column)[v] += re[v] * b[v] - im[v] * a[v]; }

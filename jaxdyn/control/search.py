@@ -1,0 +1,172 @@
+"""Gradient search over a family of drives, from many starts at once."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from jaxdyn._checks import PrecisionError, PrecisionWarning, integer, positive
+from jaxdyn.control.batch import batched
+from jaxdyn.drives.drive import Drive
+from jaxdyn.drives.families import Family
+from jaxdyn.drives.pulse import Pulse
+
+MAX_BATCH = 10_000_000
+STEPS = 120
+RATE = 0.3
+
+
+class Search(eqx.Module):
+    """A search after some steps: all that is needed to go on with it.
+
+    Attributes:
+        history: The objective of each start at each step. It is NaN where the objective or its
+            gradient was not finite, and at steps still to come.
+    """
+
+    step: Int[Array, ""]
+    history: Float[Array, "steps starts"]
+    parameters: Float[Array, "starts size"]
+    best_parameters: Float[Array, "starts size"]
+    best_scores: Float[Array, " starts"]
+    optimizer_state: Any
+
+
+class Optimum(eqx.Module):
+    """What `optimize` found.
+
+    Attributes:
+        drive: The best drive.
+        value: Its objective.
+        parameters: Its parameters in the family.
+        values: The best objective of each start; NaN for one that never had a finite value.
+        history: As in `Search`.
+        static_value: The objective with the controls off; NaN if that is beneath the floor.
+        random_value: The best objective of the random drives.
+    """
+
+    drive: Drive
+    value: Float[Array, ""]
+    parameters: Float[Array, " size"]
+    values: Float[Array, " starts"]
+    history: Float[Array, "steps starts"]
+    static_value: Float[Array, ""]
+    random_value: Float[Array, ""]
+
+
+def _optimizer(steps: int, rate: float) -> optax.GradientTransformation:
+    # A short memory for the gradient's size lets a parameter leave a bound late in the search.
+    return optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01), b1=0.8, b2=0.95, eps=1e-150)
+
+
+def first_search(
+    family: Family,
+    starts: int,
+    steps: int,
+    seed: int,
+    optimizer: optax.GradientTransformation | None = None,
+) -> Search:
+    """A search before its first step."""
+    keys = jax.random.split(jax.random.key(seed), starts)
+    parameters = jax.vmap(family.sample)(keys)
+    state = jax.vmap((optimizer or _optimizer(steps, RATE)).init)(parameters)
+    history, scores = jnp.full((steps, starts), np.nan, float), jnp.full(starts, -np.inf, float)
+    return Search(jnp.zeros((), int), history, parameters, parameters, scores, state)
+
+
+def _update(
+    optimizer: optax.GradientTransformation, sign: int, search: Search, values: Array, slopes: Array
+) -> Search:
+    def one(x: Array, best: Array, score: Array, state: Any, value: Array, slope: Array) -> Any:
+        sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
+        better = sound & (sign * value > score)
+        best, score = jnp.where(better, x, best), jnp.where(better, sign * value, score)
+        change, moved_state = optimizer.update(-sign * slope, state, x)
+        # A start that has stepped out of sight goes half way back to its best point.
+        x = jnp.where(sound, optax.projections.projection_box(x + change, -1, 1), (x + best) / 2)
+        state = jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved_state, state)
+        return jnp.where(sound, value, jnp.nan), x, best, score, state
+
+    members = (search.parameters, search.best_parameters, search.best_scores, search.optimizer_state)
+    row, *rest = jax.vmap(one)(*members, values, slopes)
+    return Search(search.step + 1, search.history.at[search.step].set(row), *rest)
+
+
+def optimize(
+    objective: Callable[[Any], Array],
+    family: Family,
+    *,
+    maximize: bool = True,
+    starts: int = 32,
+    steps: int = STEPS,
+    seed: int = 0,
+    learning_rate: float = RATE,
+    optimizer: optax.GradientTransformation | None = None,
+    random: int = 100,
+    chunk: int = 32,
+    callback: Callable[[Search], None] | None = None,
+    resume: Search | None = None,
+) -> Optimum:
+    """The drive of `family` with the best `objective(drive)` that a gradient search finds.
+
+    The default is Adam with a decaying `learning_rate`, on parameters held within [−1, 1]. A value
+    beneath the noise floor is NaN, so the search never follows one.
+
+    Args:
+        optimizer: An optax optimiser to use instead.
+        random: How many random drives to compare the result with.
+        chunk: The most starts that one device evaluates at a time.
+        callback: Called with the `Search` after each step.
+        resume: A `Search` from `callback`, in a call with the same arguments, to go on from.
+    """
+    if not isinstance(family, Family):
+        raise TypeError("family must come from jaxdyn.families, as in families.piecewise(32, 1.0).")
+    for name, count, low in (("starts", starts, 1), ("steps", steps, 1), ("random", random, 0)):
+        integer(count, name, low, MAX_BATCH)
+    integer(seed, "seed", 0, 2**63 - 1)
+    sign = 1 if maximize else -1
+    method = optimizer or _optimizer(steps, float(positive(learning_rate, "learning_rate")))
+    search = first_search(family, starts, steps, seed, method) if resume is None else resume
+    if search.history.shape + search.parameters.shape[1:] != (steps, starts, family.size):
+        raise ValueError("resume comes from a search with other steps, starts or family.")
+
+    slopes = batched(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk=chunk)
+    update = jax.jit(lambda *args: _update(method, sign, *args))
+    while search.step < steps:
+        search = update(search, *slopes(search.parameters))
+        if not np.isfinite(search.best_scores).any():
+            raise PrecisionError(
+                "The objective or its gradient is not finite at any start. If it asks for a tail, "
+                "that lies beneath the noise floor or is zero: pass digits=, or lower the rank."
+            )
+        if callback is not None:
+            callback(search)
+    if faults := np.isnan(search.history).any(axis=0).nonzero()[0].tolist():
+        warnings.warn(
+            f"Starts {faults} met an objective that is not finite or is beneath the noise floor. "
+            "Each keeps its best sound value.",
+            PrecisionWarning,
+            stacklevel=2,
+        )
+
+    keys = jax.random.split(jax.random.key(seed), starts + random)[starts:]
+    candidates = jnp.concatenate([search.best_parameters, jax.vmap(family.random)(keys)])
+    exact = batched(lambda x: objective(family.drive(x)), chunk=chunk)(candidates)
+    scores = np.where(np.isfinite(exact), sign * exact, -np.inf)
+    best, lucky = scores[:starts].argmax(), scores[starts:].max(initial=-np.inf)
+    static = jax.jit(objective)(Pulse(np.zeros((1, family.n_controls)), family.duration))
+    return Optimum(
+        family.drive(candidates[best]),
+        jnp.asarray(exact[best]),
+        candidates[best],
+        jnp.asarray(exact[:starts]),
+        search.history,
+        static,
+        jnp.asarray(sign * lucky if np.isfinite(lucky) else np.nan),
+    )

@@ -1,0 +1,201 @@
+"""Families of drives to optimise over.
+
+A family maps parameters in [−1, 1] to drives, and every one of those drives meets its limits.
+`bounds` is (low, high), or one such pair for each control. `slew` limits |du/dt|, and `energy`
+limits ∫u²dt; each is one number or one for each control.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.interpolate
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxdyn._checks import integer, positive
+from jaxdyn.drives.drive import Drive, as_pulse
+from jaxdyn.drives.limits import Limits
+from jaxdyn.drives.polynomial import MAX_DEGREE, Polynomial, chebyshev_fit, chebyshev_nodes
+from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse
+
+__all__ = ["Family", "bang_bang", "chebyshev", "fourier", "piecewise", "spline"]
+
+Parameters = Float[Array, " size"]
+Limit = ArrayLike | None
+
+_MAX_BASIS = 512
+_UNIT_BOUNDS = np.array([-1.0, 1.0])
+
+
+class Family(eqx.Module):
+    """The base of all families. A new one gives `size` and `drive`."""
+
+    duration: Float[Array, ""]
+    limits: Limits
+
+    @property
+    def n_controls(self) -> int:
+        """How many controls its drives have."""
+        return len(self.limits.low)
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of parameters."""
+
+    @abc.abstractmethod
+    def drive(self, parameters: Parameters) -> Drive:
+        """The drive for parameters in [−1, 1]."""
+
+    def sketch(self, parameters: Parameters) -> Drive:
+        """A drive with nearly the same effect that is quicker to evolve, for use in a search."""
+        return self.drive(parameters)
+
+    def sample(self, key: PRNGKeyArray) -> Parameters:
+        """Random parameters from which to start a search."""
+        return jax.random.uniform(key, (self.size,), minval=-1)
+
+    def random(self, key: PRNGKeyArray) -> Parameters:
+        """Random parameters of a strong drive, to compare a search with."""
+        return self.sample(key)
+
+
+class _Piecewise(Family):
+    intervals: int = eqx.field(static=True)
+    free_times: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.intervals * (self.n_controls + self.free_times)
+
+    def drive(self, parameters: Parameters) -> Pulse:
+        shape, shares = jnp.split(parameters, [self.intervals * self.n_controls])
+        edges = np.arange(self.intervals + 1) / self.intervals * self.duration
+        if self.free_times:
+            ends = jnp.cumsum(shares + 1.001)
+            edges = jnp.pad(ends / ends[-1], (1, 0)) * self.duration
+        series = self.limits.impose(shape.reshape(self.intervals, 1, -1), jnp.diff(edges))
+        return Pulse(series[:, 0], edges=edges)
+
+    def random(self, key: PRNGKeyArray) -> Parameters:
+        drawn, is_amplitude = self.sample(key), np.arange(self.size) < self.intervals * self.n_controls
+        return jnp.where(is_amplitude, jnp.sign(drawn), drawn)
+
+
+class _BangBang(Family):
+    switches: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return (self.switches + 1) * self.n_controls
+
+    def drive(self, parameters: Parameters) -> Pulse:
+        # The first row says at which bound each control starts, and has no gradient.
+        first, times = jnp.split(parameters, [self.n_controls])
+        order = jnp.argsort(times)
+        flips = jnp.cumsum(jax.nn.one_hot(order % self.n_controls, self.n_controls), axis=0)
+        high = (jnp.pad(flips, ((1, 0), (0, 0))) + (first > 0)[None]) % 2 == 1
+        edges = jnp.pad((times[order] + 1) / 2, 1, constant_values=(0, 1)) * self.duration
+        return Pulse(jnp.where(high, self.limits.high[None], self.limits.low[None]), edges=edges)
+
+
+class _Linear(Family):
+    basis: Float[Array, "intervals degree+1 functions"]
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[-1] * self.n_controls
+
+    def drive(self, parameters: Parameters) -> Polynomial:
+        shape = jnp.einsum("inf,fc->inc", self.basis, parameters.reshape(-1, self.n_controls))
+        widths = jnp.full(len(shape), self.duration / len(shape))
+        return Polynomial(self.limits.impose(shape, widths), self.duration)
+
+    def sketch(self, parameters: Parameters) -> Drive:
+        return as_pulse(self.drive(parameters), max(32, 2 * self.basis.shape[-1]))
+
+
+def _common(duration: ArrayLike, bounds: ArrayLike, slew: Limit, energy: Limit) -> tuple[Array, Limits]:
+    length = positive(duration, "duration")
+    return length, Limits(bounds, slew, energy, length)
+
+
+def _basis(functions: Callable[[np.ndarray], np.ndarray], intervals: int, degree: int) -> Array:
+    """Chebyshev coefficients of some functions on [0, 1], cut into equal intervals."""
+    x = (np.arange(intervals)[:, None] + (chebyshev_nodes(degree + 1) + 1) / 2) / intervals
+    return jnp.asarray(chebyshev_fit(degree + 1) @ functions(x))
+
+
+def piecewise(
+    intervals: int,
+    duration: ArrayLike,
+    bounds: ArrayLike = _UNIT_BOUNDS,
+    *,
+    free_times: bool = False,
+    slew: Limit = None,
+    energy: Limit = None,
+) -> Family:
+    """Pulses on equal intervals or, with `free_times`, on intervals of any length."""
+    count = integer(intervals, "intervals", 1, MAX_INTERVALS)
+    return _Piecewise(*_common(duration, bounds, slew, energy), count, bool(free_times))
+
+
+def bang_bang(switches: int, duration: ArrayLike, bounds: ArrayLike = _UNIT_BOUNDS) -> Family:
+    """Pulses in which each control jumps between its bounds, at `switches` times of its own."""
+    count = integer(switches, "switches", 0, MAX_INTERVALS)
+    return _BangBang(*_common(duration, bounds, None, None), count)
+
+
+def fourier(
+    bandwidth: float,
+    duration: float,
+    bounds: ArrayLike = _UNIT_BOUNDS,
+    *,
+    slew: Limit = None,
+    energy: Limit = None,
+) -> Family:
+    """Sums of sines and cosines with angular frequencies up to `bandwidth`, during the window.
+
+    The frequencies are at most π/duration apart, so the drive need not be periodic. It is returned
+    as a `Polynomial` that matches the sum to rounding.
+    """
+    phase = float(positive(bandwidth, "bandwidth") * positive(duration, "duration"))
+    modes = integer(math.ceil(phase / np.pi), "bandwidth · duration / π", 1, _MAX_BASIS)
+
+    def waves(x: np.ndarray) -> np.ndarray:
+        angles = (x[..., None] - 0.5) * phase * np.arange(modes + 1) / modes
+        return np.concatenate([np.cos(angles), np.sin(angles[..., 1:])], axis=-1)
+
+    return _Linear(*_common(duration, bounds, slew, energy), _basis(waves, math.ceil(phase / 2), 14))
+
+
+def chebyshev(
+    degree: int,
+    duration: ArrayLike,
+    bounds: ArrayLike = _UNIT_BOUNDS,
+    *,
+    slew: Limit = None,
+    energy: Limit = None,
+) -> Family:
+    """Single polynomials of the given degree."""
+    basis = jnp.eye(integer(degree, "degree", 0, MAX_DEGREE) + 1)[None]
+    return _Linear(*_common(duration, bounds, slew, energy), basis)
+
+
+def spline(
+    intervals: int,
+    duration: ArrayLike,
+    bounds: ArrayLike = _UNIT_BOUNDS,
+    *,
+    slew: Limit = None,
+    energy: Limit = None,
+) -> Family:
+    """Cubic splines on equal intervals, with two continuous derivatives."""
+    count = integer(intervals, "intervals", 1, _MAX_BASIS)
+    knots = np.pad(np.linspace(0, 1, count + 1), 3, mode="edge")
+    splines = scipy.interpolate.BSpline(knots, np.eye(count + 3), 3)
+    return _Linear(*_common(duration, bounds, slew, energy), _basis(splines, count, 3))

@@ -1,0 +1,56 @@
+// Series coefficients and quadrature rules.
+#pragma once
+
+#include <cmath>
+#include <map>
+#include <utility>
+
+#include "plan.h"
+
+namespace jaxdyn {
+
+// The degree past which the Chebyshev series of exp(−ix·) sums to less than `tolerance`.
+inline Index degree_for(double x, double tolerance) {
+  Index n = 1;
+  for (double term = x / 2; n < x || 4 * term > tolerance;) term *= x / 2 / ++n;
+  return std::max<Index>(n - 1, 2);
+}
+
+// J_0(x), 2 J_1(x), …, 2 J_degree(x) by Miller's recurrence, with bits to spare for J_0 − 1.
+inline std::vector<long double> bessel(double x, Index degree) {
+  const Index top = std::max(degree, degree_for(x, 1e-20)) + 4;
+  std::vector<long double> j(top + 2);
+  const long double inverse = 2.0L / x;
+  long double total = 0;
+  j[top] = 1e-200L;
+  for (Index n = top; n > 0; --n) {
+    j[n - 1] = n * inverse * j[n] - j[n + 1];
+    if (n % 2 == 0) total += 2 * j[n];
+  }
+  const long double scale = 1 / (total + j[0]);
+  j.resize(degree + 1);
+  for (Index n = 0; n <= degree; ++n) j[n] *= n ? 2 * scale : scale;
+  return j;
+}
+
+// The fewest Gauss–Legendre nodes and weights on [0, 1] that integrate frequencies up to 2x.
+inline const std::vector<std::pair<double, double>>& quadrature(double x, double tolerance) {
+  thread_local std::map<Index, std::vector<std::pair<double, double>>> rules;
+  Index count = 1;
+  for (double error = x * x / 6; error > tolerance; ++count)
+    error *= x * x * (count + 1) / (2.0 * (2 * count + 3) * (2 * count + 1) * (2 * count + 1));
+  auto& rule = rules[count];
+  for (Index k = rule.size(); k < count; ++k) {
+    long double t = std::cos(M_PI * (k + 0.75) / (count + 0.5)), slope = 1;
+    for (int round = 0; round < 8; ++round) {
+      long double p = 1, q = 0;
+      for (Index n = 1; n <= count; ++n) q = std::exchange(p, ((2 * n - 1) * t * p - (n - 1) * q) / n);
+      slope = count * (t * p - q) / (t * t - 1);
+      t -= p / slope;
+    }
+    rule.emplace_back((1 + t) / 2, 1 / ((1 - t * t) * slope * slope));
+  }
+  return rule;
+}
+
+}  // namespace jaxdyn

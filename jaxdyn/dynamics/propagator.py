@@ -1,0 +1,49 @@
+"""The unitary or the channel of a small system."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdyn._checks import require_memory
+from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
+from jaxdyn.drives.schedule import schedule_of
+from jaxdyn.dynamics.open import advance_open
+from jaxdyn.dynamics.unitary import advance, explain_failure
+from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
+from jaxdyn.model.operators import Operator
+
+
+def rows_of(model: Model) -> int:
+    """The size of the model's propagator."""
+    return model.lattice.dim ** (2 if isinstance(model, Lindbladian) else 1)
+
+
+def propagator(model: Model, drive: Drive | ArrayLike) -> Operator:
+    """The unitary of a Hamiltonian, or the channel of a Lindbladian, over the whole drive.
+
+    >>> import jaxdyn as jd
+    >>> pair = jd.Lattice((2,))
+    >>> gate = propagator(jd.Hamiltonian(pair, jd.terms("ZZ", pair.bonds)), 0.1)
+    >>> print(f"{jd.schmidt(gate, cut=1).tail(1) ** 2:.8f}")
+    0.00996671
+    """
+    check_model(model)
+    piecewise, drive_error = as_piecewise(drive, model.controls)
+    size = 16 * (3 + 2 * piecewise.coefficients.shape[-2]) * rows_of(model) ** 2
+    cure = "Use fewer sites, or mpo() for a long chain."
+    require_memory(size, f"The propagator of {model.lattice.size} sites", cure)
+    result = _propagator(model, piecewise, drive_error)
+    explain_failure(result.error)
+    return result
+
+
+@jax.jit
+def _propagator(model: Model, drive: Piecewise, drive_error: Float[Array, ""]) -> Operator:
+    one, schedule = jnp.eye(rows_of(model), dtype=complex), schedule_of(drive)
+    if isinstance(model, Lindbladian):
+        columns, error = advance_open(model, one, schedule)
+    else:
+        columns, error = advance(model, one, schedule)
+    error = error[0] + 2 * drive_error + 0 * jnp.abs(columns).max()
+    return Operator(model.lattice, columns[0].T, lax.stop_gradient(error))

@@ -1,0 +1,87 @@
+"""Dense operators, channels and density matrices of small systems."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxdyn._checks import known, numbers
+from jaxdyn.model.lattice import Lattice, Sides
+from jaxdyn.model.states import pick
+
+
+class Operator(eqx.Module):
+    """An operator on a lattice, or a channel: a matrix that acts on ρ with its columns stacked.
+
+    Attributes:
+        error: A bound on the distance from the exact matrix, in the Frobenius norm divided by the
+            square root of the number of rows.
+    """
+
+    lattice: Lattice
+    matrix: Complex[Array, "rows rows"]
+    error: Float[Array, ""]
+
+    def __init__(self, lattice: Lattice, matrix: ArrayLike, error: ArrayLike = 0.0):
+        values = numbers(matrix, "An operator's matrix")
+        if values.shape not in ((lattice.dim,) * 2, (lattice.dim**2,) * 2):
+            raise ValueError(
+                f"On this lattice an operator has {lattice.dim} rows and columns, and a channel "
+                f"{lattice.dim**2}; got shape {values.shape}."
+            )
+        self.lattice, self.matrix = lattice, values.astype(complex)
+        self.error = jnp.asarray(error, float)
+
+    @property
+    def is_channel(self) -> bool:
+        """Whether the matrix acts on density matrices."""
+        return self.matrix.shape[-1] != self.lattice.dim
+
+
+class DensityMatrix(eqx.Module):
+    """A mixed state. Those from `evolve(..., times=...)` are stacked; `states[i]` picks one.
+
+    Attributes:
+        error: A bound on the distance from the exact matrix, in the Frobenius norm.
+    """
+
+    lattice: Lattice
+    matrix: Complex[Array, "*times dim dim"]
+    error: Float[Array, "*times"]
+
+    def __init__(self, lattice: Lattice, matrix: ArrayLike):
+        values = numbers(matrix, "A density matrix")
+        if values.shape != (lattice.dim,) * 2:
+            raise ValueError(
+                f"A density matrix on this lattice has shape {(lattice.dim,) * 2}, got {values.shape}."
+            )
+        value = known(values)
+        if value is not None and np.abs(value - value.conj().T).max() > 1e-8 * np.abs(value).max():
+            raise ValueError("A density matrix must be Hermitian.")
+        self.lattice, self.matrix, self.error = lattice, values.astype(complex), jnp.zeros(())
+
+    def __getitem__(self, index: Any) -> "DensityMatrix":
+        return pick(self, index)
+
+
+def _site_order(sides: Sides, copies: int) -> list[int]:
+    n = len(sides[0]) + len(sides[1])
+    return [copy * n + site for side in sides for copy in range(copies) for site in side]
+
+
+def split_operator(matrix: Array, sides: Sides, d: int) -> Complex[Array, "left right"]:
+    """An operator or a channel, rearranged so that A ⊗ B becomes vec(A) vec(B)ᵀ, row by row."""
+    n = len(sides[0]) + len(sides[1])
+    copies = 2 if matrix.shape[-1] == d**n else 4
+    legs = matrix.reshape([d] * copies * n).transpose(_site_order(sides, copies))
+    return legs.reshape(d ** (copies * len(sides[0])), -1)
+
+
+def join_operator(split: Array, sides: Sides, d: int) -> Complex[Array, "rows rows"]:
+    """The inverse of `split_operator`."""
+    n = len(sides[0]) + len(sides[1])
+    copies = 2 if split.size == d ** (2 * n) else 4
+    legs = split.reshape([d] * copies * n).transpose(np.argsort(_site_order(sides, copies)).tolist())
+    return legs.reshape(d ** (copies * n // 2), -1)
