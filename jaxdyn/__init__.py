@@ -8,23 +8,28 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from jaxdyn._checks import PrecisionError, PrecisionWarning
+from jaxdyn.app.pulse_files import read_pulse
+from jaxdyn.app.storage import load
+from jaxdyn.control import objectives
+from jaxdyn.control.batch import batched
+from jaxdyn.control.search import optimize
+from jaxdyn.drives import families
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.drives.smooth import Smooth
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.expectation import expectation
+from jaxdyn.dynamics.first_order import first_order
+from jaxdyn.dynamics.propagator import propagator
 from jaxdyn.model import named as models
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.lindbladian import Lindbladian
+from jaxdyn.model.operators import DensityMatrix, Operator
 from jaxdyn.model.states import State, product_state
 from jaxdyn.model.terms import terms
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
-from jaxdyn.dynamics.first_order import first_order
-from jaxdyn.dynamics.propagator import propagator
-from jaxdyn.model.lindbladian import Lindbladian
-from jaxdyn.model.operators import DensityMatrix, Operator
-from jaxdyn.control import objectives
-from jaxdyn.control.batch import batched
-from jaxdyn.control.search import optimize
-from jaxdyn.drives import families
+from jaxdyn import cutcount, protocols
+from jaxdyn.cutcount.decomposition import cut_count
+from jaxdyn.spectra import fermions, fits

@@ -35,13 +35,17 @@ def batched(function: Callable[..., Any], *, chunk: int = 32) -> Callable[..., A
         return jax.make_array_from_callback(x.shape, NamedSharding(mesh, split), x.__getitem__)
 
     def fetch(x: jax.Array) -> np.ndarray:
-        return np.asarray(x if x.is_fully_addressable else multihost_utils.process_allgather(x, True))
+        return np.asarray(
+            x if x.is_fully_addressable else multihost_utils.process_allgather(x, True)
+        )
 
     def run(*inputs: Any) -> Any:
         inputs = jax.tree.map(np.asarray, inputs)
         sizes = {len(x) if x.ndim else 0 for x in jax.tree.leaves(inputs)}
         if len(sizes) != 1 or 0 in sizes:
-            raise ValueError(f"All inputs need one leading batch axis, not empty; got sizes {sizes}.")
+            raise ValueError(
+                f"All inputs need one leading batch axis, not empty; got sizes {sizes}."
+            )
         total = sizes.pop()
         rounds = -(-total // (chunk * mesh.size))
         size = mesh.size * -(-total // (rounds * mesh.size))

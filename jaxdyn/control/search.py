@@ -93,9 +93,22 @@ def _update(
         state = jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved_state, state)
         return jnp.where(sound, value, jnp.nan), x, best, score, state
 
-    members = (search.parameters, search.best_parameters, search.best_scores, search.optimizer_state)
+    members = (
+        search.parameters,
+        search.best_parameters,
+        search.best_scores,
+        search.optimizer_state,
+    )
     row, *rest = jax.vmap(one)(*members, values, slopes)
     return Search(search.step + 1, search.history.at[search.step].set(row), *rest)
+
+
+def _restart(search: Search, family: Family, seed: int) -> Search:
+    """Send the worse half of the starts to new random points. Each remembers its best."""
+    count = len(search.parameters)
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), search.step), count // 2)
+    moved = search.parameters.at[jnp.argsort(search.best_scores)[: count // 2]]
+    return eqx.tree_at(lambda s: s.parameters, search, moved.set(jax.vmap(family.sample)(keys)))
 
 
 def optimize(
@@ -115,7 +128,8 @@ def optimize(
 ) -> Optimum:
     """The drive of `family` with the best `objective(drive)` that a gradient search finds.
 
-    The default is Adam with a decaying `learning_rate`, on parameters held within [−1, 1]. A value
+    The default is Adam with a decaying `learning_rate`, on parameters held within [−1, 1]. After
+    a quarter and half of 40 or more steps, the worse half of the starts begin again. A value
     beneath the noise floor is NaN, so the search never follows one.
 
     Args:
@@ -145,6 +159,8 @@ def optimize(
                 "The objective or its gradient is not finite at any start. If it asks for a tail, "
                 "that lies beneath the noise floor or is zero: pass digits=, or lower the rank."
             )
+        if int(search.step) in (steps // 4, steps // 2) and steps >= 40:
+            search = _restart(search, family, seed)
         if callback is not None:
             callback(search)
     if faults := np.isnan(search.history).any(axis=0).nonzero()[0].tolist():

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.interpolate
+import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdyn._checks import integer, positive
@@ -81,8 +81,22 @@ class _Piecewise(Family):
         series = self.limits.impose(shape.reshape(self.intervals, 1, -1), jnp.diff(edges))
         return Pulse(series[:, 0], edges=edges)
 
+    def sample(self, key: PRNGKeyArray) -> Parameters:
+        # White noise averages out, and nearly all such starts would fall into one basin.
+        waves_key, noise_key = jax.random.split(key)
+        k = np.arange(8)
+        waves = np.cos(
+            np.pi * np.outer(np.arange(self.intervals) + 0.5, k) / self.intervals
+        ) / np.sqrt(k + 1)
+        slow = (waves @ jax.random.normal(waves_key, (len(k), self.n_controls))).ravel()
+        noise = Family.sample(self, noise_key)
+        return noise.at[: len(slow)].set(jnp.tanh(slow + 0.2 * noise[: len(slow)]))
+
     def random(self, key: PRNGKeyArray) -> Parameters:
-        drawn, is_amplitude = self.sample(key), np.arange(self.size) < self.intervals * self.n_controls
+        drawn, is_amplitude = (
+            Family.sample(self, key),
+            np.arange(self.size) < self.intervals * self.n_controls,
+        )
         return jnp.where(is_amplitude, jnp.sign(drawn), drawn)
 
 
@@ -119,7 +133,9 @@ class _Linear(Family):
         return as_pulse(self.drive(parameters), max(32, 2 * self.basis.shape[-1]))
 
 
-def _common(duration: ArrayLike, bounds: ArrayLike, slew: Limit, energy: Limit) -> tuple[Array, Limits]:
+def _common(
+    duration: ArrayLike, bounds: ArrayLike, slew: Limit, energy: Limit
+) -> tuple[Array, Limits]:
     length = positive(duration, "duration")
     return length, Limits(bounds, slew, energy, length)
 
@@ -170,7 +186,9 @@ def fourier(
         angles = (x[..., None] - 0.5) * phase * np.arange(modes + 1) / modes
         return np.concatenate([np.cos(angles), np.sin(angles[..., 1:])], axis=-1)
 
-    return _Linear(*_common(duration, bounds, slew, energy), _basis(waves, math.ceil(phase / 2), 14))
+    return _Linear(
+        *_common(duration, bounds, slew, energy), _basis(waves, math.ceil(phase / 2), 14)
+    )
 
 
 def chebyshev(

@@ -75,7 +75,9 @@ def _per_control(x: ArrayLike | None, name: str, count: int) -> PerControl | Non
         return None
     limit = numbers(x, name, real=True)
     if limit.shape not in ((), (count,)) or ((v := known(limit)) is not None and (v <= 0).any()):
-        raise ValueError(f"{name} must be above zero: one number, or one for each control; got {x}.")
+        raise ValueError(
+            f"{name} must be above zero: one number, or one for each control; got {x}."
+        )
     return jnp.broadcast_to(limit, (count,))
 
 

@@ -28,7 +28,9 @@ class Factors:
 
     def __call__(self, ar: Arithmetic, states: Array) -> Array:
         moved = states[..., self.sources]
-        return ar.turn(moved, self.phases.reshape((1,) * (moved.ndim - ar.axes - 2) + self.phases.shape))
+        return ar.turn(
+            moved, self.phases.reshape((1,) * (moved.ndim - ar.axes - 2) + self.phases.shape)
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,12 +47,16 @@ class Boundary:
         strengths, entries, *place = self.index
         products = ar.multiply(numbers.strengths[..., strengths], numbers.entries[..., entries])
         shape = (self.n_parts, len(self.left.sources), len(self.right.sources))
-        return jnp.zeros(products.shape[:-1] + shape, products.dtype).at[(..., *place)].add(products)
+        return (
+            jnp.zeros(products.shape[:-1] + shape, products.dtype).at[(..., *place)].add(products)
+        )
 
 
 def boundary_of(parts: Sequence[Terms], sides: Sides, local_dim: int) -> Boundary:
     """The factors of `parts`, whose terms all cross the cut. Equal structures give one object."""
-    structure = tuple(tuple((g.supports, g.shifts, g.letters) for g in part.groups) for part in parts)
+    structure = tuple(
+        tuple((g.supports, g.shifts, g.letters) for g in part.groups) for part in parts
+    )
     return _boundary(structure, sides, local_dim)
 
 
@@ -68,7 +74,9 @@ def _boundary(structure: tuple, sides: Sides, d: int) -> Boundary:
                         labels = np.unravel_index(row, (d,) * k)
                         legs = list(zip(support, shift, labels, letters or [""] * k, strict=True))
                         place = [
-                            seen.setdefault(tuple(sorted(x for x in legs if x[0] in side)), len(seen))
+                            seen.setdefault(
+                                tuple(sorted(x for x in legs if x[0] in side)), len(seen)
+                            )
                             for seen, side in zip(found, sides, strict=True)
                         ]
                         index.append((strength, entry + j * d**k + row, part, *place))
@@ -83,7 +91,9 @@ def _factors(operators: list[tuple], side: tuple[int, ...], d: int) -> Factors:
     for legs in operators:
         sites, shifts, labels, letters = zip(*legs, strict=True)
         row = np.ravel_multi_index(labels, (d,) * len(sites))
-        local = string_entries("".join(letters)) if letters[0] else np.arange(d ** len(sites)) == row
+        local = (
+            string_entries("".join(letters)) if letters[0] else np.arange(d ** len(sites)) == row
+        )
         moves = dict(zip(sites, shifts, strict=True))
         sources.append(shifted(tuple(moves.get(site, 0) for site in side), d))
         phases.append((local * np.conj(local[row] + 0j))[restriction(side, sites, d)])

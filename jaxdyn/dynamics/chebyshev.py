@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdyn._autodiff import Arrays, Indices, Rule
+from jaxdyn._native import on_cpu
 from jaxdyn.dynamics import native
 from jaxdyn.dynamics.hops import Layout, apply
 
@@ -168,14 +169,14 @@ class _Propagation(Rule):
         tables, drift, controls, states = inputs
         kernel = functools.partial(native.propagate, self.layout) if self.use_kernel else None
         args = (*fixed, tables, jnp.column_stack([drift, controls]), states)
-        return (native.on_cpu(kernel, functools.partial(_propagate, self.layout), *args),)
+        return (on_cpu(kernel, functools.partial(_propagate, self.layout), *args),)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
         kernel = functools.partial(native.pull_back, self.layout, 0 in wanted, 1 in wanted)
         args = (*fixed, inputs[0], jnp.column_stack(inputs[1:3]), *outputs, *cotangents)
-        tables, weights, states = native.on_cpu(
+        tables, weights, states = on_cpu(
             kernel if self.use_kernel else None, functools.partial(_pull_back, self.layout), *args
         )
         return tables, weights[:, 0], weights[:, 1:], states
@@ -197,5 +198,5 @@ def propagate(
     The tables are Hermitian. Cutting the series costs at most `tolerance`, over all steps.
     """
     fixed = (lax.stop_gradient(tolerance / jnp.maximum(stops[-1], 1.0)), stops.astype(int))
-    rule = _Propagation(layout, use_kernel and native.available())
+    rule = _Propagation(layout, use_kernel)
     return rule(fixed, (tables, widths, widths[:, None] * amplitudes, states))[0]

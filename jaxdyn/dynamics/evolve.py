@@ -149,5 +149,7 @@ def _mixed(
     inherited = state.error * (3 * jnp.sqrt(size) if pure else dim**0.5)
     error = lax.stop_gradient(inherited + size * (error + 2 * drive_error))
     matrices = columns.reshape(-1, dim, dim).swapaxes(1, 2)
-    states = eqx.tree_at(lambda s: (s.matrix, s.error), DensityMatrix(model.lattice, rho), (matrices, error))
+    states = eqx.tree_at(
+        lambda s: (s.matrix, s.error), DensityMatrix(model.lattice, rho), (matrices, error)
+    )
     return _in_order(states, times)

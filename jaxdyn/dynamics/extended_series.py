@@ -13,10 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxdyn._native import on_cpu
 from jaxdyn.dynamics import native
 from jaxdyn.dynamics.hops import Layout, apply
 from jaxdyn.precision import fixed as fx
@@ -101,8 +102,8 @@ def _pull_back(
 
 
 def _run(kernel: Any, reference: Any, layout: Layout, *args: Array) -> Any:
-    chosen = functools.partial(kernel, layout) if native.available() else None
-    return native.on_cpu(chosen, functools.partial(reference, layout), *args)
+    chosen = functools.partial(kernel, layout)
+    return on_cpu(chosen, functools.partial(reference, layout), *args)
 
 
 @functools.cache

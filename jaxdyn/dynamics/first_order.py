@@ -2,7 +2,8 @@
 
 At each quadrature node the integrand is a short sum of products a ⊗ b, with a = U_A† E U_A ψ_A.
 A side returns its vectors to time 0 by evolving them back or, when there are more of them than it
-has dimensions, with its propagator, which it then carries along.
+has dimensions, with its propagator, which it then carries along. At extended precision, sides that
+are mirror images evolve one propagator between them.
 """
 
 import dataclasses
@@ -39,7 +40,12 @@ from jaxdyn.precision import fixed as fx
 
 
 def first_order(
-    model: Hamiltonian, state: State, drive: Drive | ArrayLike, *, cut: Cut, digits: int | None = None
+    model: Hamiltonian,
+    state: State,
+    drive: Drive | ArrayLike,
+    *,
+    cut: Cut,
+    digits: int | None = None,
 ) -> State:
     """The unnormalised state χ = ∫ U₀†(τ) V(τ) U₀(τ) ψ dτ.
 
@@ -89,6 +95,8 @@ def _first_order(
     ar, d = arithmetic_for(digits), model.lattice.local_dim
     schedule, start = schedule_of(drive), start_of(state)
     across = [part.crossing(sides[0]) for part in model.parts]
+    # Read in opposite directions, the halves of a uniform chain are the same model.
+    sides = (sides[0], sides[1][::-1]) if len(sides[0]) == len(sides[1]) and digits else sides
     boundary = boundary_of(across, sides, d)
     if len(boundary.left.sources) > len(boundary.right.sources):
         sides = sides[::-1]
@@ -96,19 +104,26 @@ def _first_order(
     halves = [[part.within(side) for part in model.parts] for side in sides]
     layouts = [layout_of(half, len(side), d) for half, side in zip(halves, sides, strict=True)]
     steppers = tuple(Stepper(ar, layout, schedule.degree) for layout in layouts)
-    norms = [norm_bound(x, hermitian_tables(x, half)) for x, half in zip(layouts, halves, strict=True)]
+    norms = [
+        norm_bound(x, hermitian_tables(x, half)) for x, half in zip(layouts, halves, strict=True)
+    ]
     norms.append(jnp.stack([part.norm_bound for part in across]))
 
     nodes = _n_nodes(ar, schedule.degree, model.lattice.size, len(drive.edges) - 1)
     allowed = steppers[0].allows(schedule, norms[0]) & steppers[1].allows(schedule, norms[1])
     if schedule.degree:
-        allowed &= pieces.rates(schedule, norms[2], ar.radius) <= 16 * pieces.rates(schedule, norms[2], 0)
+        allowed &= pieces.rates(schedule, norms[2], ar.radius) <= 16 * pieces.rates(
+            schedule, norms[2], 0
+        )
     else:
         reach = highest_frequency(nodes, ar.unit) / 2
         allowed &= pieces.short_enough(schedule, norms[0] + norms[1], 0, reach)
     halvings, poison = pieces.least_halvings(schedule, allowed)
     grids, numbers = zip(
-        *(pieces.scaled(p, n, schedule, halvings) for p, n in zip([*halves, across], norms, strict=True)),
+        *(
+            pieces.scaled(p, n, schedule, halvings)
+            for p, n in zip([*halves, across], norms, strict=True)
+        ),
         strict=True,
     )
     counts = jnp.diff(grids[2].ends, prepend=0)
@@ -120,7 +135,9 @@ def _first_order(
     dense = tuple(x.dim <= columns and x.dim**2 <= max(model.lattice.dim, 2**20) for x in layouts)
     core = _Probe(steppers, boundary, sides, nodes, dense, start.is_product)
     inputs = (start.numbers, *numbers[0], *numbers[1], *coupling)
-    result = run_core(ar, core, (*grids[0], *grids[1]), inputs, start.exponent, start.exponent + exponent)
+    result = run_core(
+        ar, core, (*grids[0], *grids[1]), inputs, start.exponent, start.exponent + exponent
+    )
 
     action = jnp.sum(grids[2].reach * counts)
     drift = sum(s.error(grid)[-1] for s, grid in zip(steppers, grids[:2], strict=True))
@@ -160,7 +177,16 @@ class _Probe:
         piece = _Piece(dataclasses.replace(self, steppers=steppers), max(fx.BITS * limbs, 64))
         carry = (carried, ar.lift(jnp.zeros(dims)))
         undo = dataclasses.replace(piece, undo=True)
-        chi = loop(piece, undo, 0, grids[0].ends[-1], grids, numbers, carry)[1]
+        alike = limbs > 0 and all(self.dense) and steppers[0].layout.hops == steppers[1].layout.hops
+        twins = jnp.array(False)
+        if alike:
+            a, b = (
+                [fx.carry(g.tables), *g.numbers[2:], x]
+                for g, x in zip(generators, vectors, strict=True)
+            )
+            twins = jnp.stack([jnp.array_equal(x, y) for x, y in zip(a, b, strict=True)]).all()
+        shortcut = dataclasses.replace(piece, shortcut=alike)
+        chi = loop(piece, undo, 0, grids[0].ends[-1], (grids, twins), numbers, carry, shortcut)[1]
         return join_sites(chi, self.sides, d)
 
 
@@ -169,13 +195,23 @@ class _Piece:
     probe: _Probe
     bits: int
     undo: bool = False
+    shortcut: bool = False
 
-    def __call__(self, i: Array, grids: list[Grid], numbers: Any, carry: Any) -> Any:
-        (carried, chi), steppers = carry, self.probe.steppers
-        moves = [s.backward if self.undo else s.forward for s in steppers]
-        moved = [f(i, *x) for f, *x in zip(moves, grids, numbers[0], carried, strict=True)]
+    def __call__(self, i: Array, fixed: tuple[list[Grid], Array], numbers: Any, carry: Any) -> Any:
+        (grids, twins), (carried, chi) = fixed, carry
+
+        def move(s: int) -> Array:
+            stepper = self.probe.steppers[s]
+            return (stepper.backward if self.undo else stepper.forward)(
+                i, grids[s], numbers[0][s], carried[s]
+            )
+
+        first = move(0)
+        second = lax.cond(twins, lambda: first, lambda: move(1)) if self.shortcut else move(1)
         # χ is only ever added to, so the reverse pass has no use for its earlier values.
-        return moved, chi if self.undo else chi + self._integral(i, grids, numbers, carried)
+        return [first, second], chi if self.undo else chi + self._integral(
+            i, grids, numbers, carried
+        )
 
     def _integral(self, i: Array, grids: list[Grid], numbers: Any, carried: list[Array]) -> Array:
         probe, (generators, couplings, across) = self.probe, numbers
@@ -185,14 +221,19 @@ class _Piece:
         step, offset = grids[0].locate(i)
 
         def at_node(node: Array, weight: Array) -> list[Array]:
-            move = [functools.partial(probe.steppers[s].move, i, grids[s], generators[s]) for s in (0, 1)]
+            move = [
+                functools.partial(probe.steppers[s].move, i, grids[s], generators[s])
+                for s in (0, 1)
+            ]
             a, b = (move[s](carried[s][..., :rank, :], zero, node) for s in (0, 1))
             amplitudes = local_series(ar, across, step, offset, node, zero)[..., 0, :]
             weight = ar.multiply(weight, across.lengths[..., step])
             amplitudes = ar.multiply(amplitudes, weight[..., None])
             coupling = ar.multiply(amplitudes[..., None, None], couplings).sum(axis=-3)
             a, b = probe.boundary.left(ar, a), probe.boundary.right(ar, b)
-            b = ar.tidy(ar.multiply(coupling[..., None, :, :, None], b[..., None, :, :]).sum(axis=-2))
+            b = ar.tidy(
+                ar.multiply(coupling[..., None, :, :, None], b[..., None, :, :]).sum(axis=-2)
+            )
             return [move[s](_rows(x), node, zero) for s, x in enumerate((a, b))]
 
         vectors = [_rows(x) for x in jax.vmap(at_node, -1, -3)(nodes, weights)]

@@ -204,3 +204,18 @@ def move(layout: Layout, hop: Hop, state: Inexact[Array, "*b dim"]) -> Inexact[A
                 jnp.flip(moved, axis) if layout.local_dim == 2 else jnp.roll(moved, -shift, axis)
             )
     return moved.reshape(state.shape)
+
+
+def dense(part: Terms, n_sites: int, local_dim: int) -> np.ndarray:
+    """A sum of terms with known numbers, as a matrix on the host."""
+    matrix, rows = np.zeros((local_dim**n_sites,) * 2, complex), np.arange(local_dim**n_sites)
+    for group, index, support in part.each():
+        entries, local = np.asarray(group.entries), restriction(range(n_sites), support, local_dim)
+        for shift, row in zip(
+            group.shifts, entries * np.asarray(group.strength)[index], strict=True
+        ):
+            moves = dict(zip(support, shift, strict=True))
+            matrix[rows, shifted(tuple(moves.get(s, 0) for s in range(n_sites)), local_dim)] += row[
+                local
+            ]
+    return matrix

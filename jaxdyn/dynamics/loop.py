@@ -21,13 +21,16 @@ _CHECKPOINTS = 24
 class _Loop(Rule):
     step: Step
     undo: Step | None
+    shortcut: Step
     fixed_tree: Any
     input_tree: Any
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         first, last, constants = self.fixed_tree.unflatten(fixed)
         numbers, carry = self.input_tree.unflatten(inputs)
-        end = lax.fori_loop(first, last, lambda i, x: self.step(i, constants, numbers, x), carry)
+        end = lax.fori_loop(
+            first, last, lambda i, x: self.shortcut(i, constants, numbers, x), carry
+        )
         return tuple(jax.tree.leaves(end))
 
     def pullback(
@@ -90,13 +93,15 @@ def loop(
     fixed: Any,
     numbers: Any,
     carry: Any,
+    shortcut: Step | None = None,
 ) -> Any:
     """`carry` after `step` for i = first, …, last − 1, differentiable in `numbers` and `carry`.
 
     The reverse pass recovers each carry with `undo` or, where there is none, from checkpoints.
+    A `shortcut` has the values of `step` but not its reverse pass, and is used going forwards.
     """
     bounds = (jnp.asarray(first, int), jnp.asarray(last, int))
     constants, fixed_tree = jax.tree.flatten((*bounds, lax.stop_gradient(fixed)))
     inputs, input_tree = jax.tree.flatten((numbers, carry))
-    rule = _Loop(step, undo, fixed_tree, input_tree)
+    rule = _Loop(step, undo, shortcut or step, fixed_tree, input_tree)
     return jax.tree.structure(carry).unflatten(rule(tuple(constants), tuple(inputs)))

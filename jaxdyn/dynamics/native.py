@@ -1,77 +1,19 @@
-"""The optional C++ kernel for the CPU: loading it, describing a layout to it, and calling it."""
+"""Evolution in the C++ kernel: describing a layout to it, and calling it."""
 
-import ctypes
 import functools
-import importlib.util
-import os
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from jaxdyn._native import call
 from jaxdyn.dynamics.hops import Layout, restriction
 from jaxdyn.model.terms import shifted
 
 # The kernel keeps this many amplitudes in registers; kChunk in kernel/plan.h.
 _CHUNK = 32
-_TARGETS = [f"jaxdyn_{x}" for x in ("propagate", "pull_back", "taylor", "series", "series_pull_back")]
-
-
-@functools.cache
-def _library() -> ctypes.CDLL | None:
-    if os.environ.get("JAXDYN_KERNEL") == "jax":
-        return None
-    spec = importlib.util.find_spec("jaxdyn.dynamics._kernel")
-    try:
-        if spec is None:
-            raise OSError("it was installed without a C++ compiler")
-        library = ctypes.CDLL(spec.origin)
-        # With the backend running, a kernel built for a newer jaxlib fails here and not later.
-        jax.devices("cpu")
-        for name in _TARGETS:
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
-    except (OSError, RuntimeError) as error:
-        if jax.default_backend() == "cpu":
-            warnings.warn(
-                f"jaxdyn is using its slower pure-JAX kernel: {error}. Reinstall it with a C++17 "
-                "compiler at hand, or set JAXDYN_KERNEL=jax to silence this notice.",
-                stacklevel=2,
-            )
-        return None
-    library.jaxdyn_instructions.restype = ctypes.c_char_p
-    return library
-
-
-def available() -> bool:
-    """Whether the C++ kernel can be used. The first call gives notice if it cannot."""
-    return _library() is not None
-
-
-def description() -> str:
-    """The kernel that runs on the CPU, in words."""
-    library = _library()
-    if library is None:
-        return "pure JAX"
-    return f"C++ ({library.jaxdyn_instructions().decode()}, {_threads()} threads)"
-
-
-def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(int(os.environ.get("JAXDYN_THREADS", cores or 1)), 1)
-
-
-def on_cpu(kernel: Callable[..., Any] | None, reference: Callable[..., Any], *args: Array) -> Any:
-    """`kernel(*args)` on a CPU; `reference(*args)` on other devices and for tangents."""
-    if kernel is None:
-        return reference(*args)
-    chosen = jax.custom_jvp(lambda *xs: lax.platform_dependent(*xs, cpu=kernel, default=reference))
-    chosen.defjvp(lambda primals, tangents: jax.jvp(reference, primals, tangents))
-    return chosen(*args)
 
 
 @functools.lru_cache(maxsize=256)
@@ -89,7 +31,11 @@ def _plan(layout: Layout) -> np.ndarray:
     def cost(k: int) -> float:
         return -(-(d**k) // _CHUNK) * _CHUNK / d**k * (n + k)
 
-    k = min(n, 5) if d == 2 else min((k for k in range(1, n + 1) if k == 1 or d**k <= 512), key=cost)
+    k = (
+        min(n, 5)
+        if d == 2
+        else min((k for k in range(1, n + 1) if k == 1 or d**k <= 512), key=cost)
+    )
     columns, width = d**k, -(-(d**k) // _CHUNK) * _CHUNK
     row_sites, column_sites = range(n - k), range(n - k, n)
     outer_sites, inner_sites = row_sites[: (n - k) // 2], row_sites[(n - k) // 2 :]
@@ -119,15 +65,22 @@ def _plan(layout: Layout) -> np.ndarray:
                 )
                 source.append(padded if wide else [first])
     hops = [(hop.slots.start, hop.slots.stop, not any(hop.shift)) for hop in layout.hops]
-    sizes = (len(outer[0]), len(inner[0]), columns, width, len(outer), len(entries), len(hops), d == 2)
+    sizes = (
+        len(outer[0]),
+        len(inner[0]),
+        columns,
+        width,
+        len(outer),
+        len(entries),
+        len(hops),
+        d == 2,
+    )
     pieces = [sizes, np.transpose(outer), np.transpose(inner), entries, moves, hops, *source]
     return np.concatenate([np.ravel(piece) for piece in pieces]).astype(np.int64)
 
 
 def _call(name: str, layout: Layout, results: Any, *args: Array, **flags: Any) -> Any:
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), results)
-    function = jax.ffi.ffi_call(name, shapes, vmap_method="broadcast_all")
-    return function(*args, plan=_plan(layout), threads=np.int64(_threads()), **flags)
+    return call(name, results, *args, plan=_plan(layout), **flags)
 
 
 def propagate(
@@ -135,7 +88,7 @@ def propagate(
 ) -> Array:
     """The kernel's form of `chebyshev._propagate`."""
     result = jax.ShapeDtypeStruct((len(stops), *states.shape), states.dtype)
-    return _call("jaxdyn_propagate", layout, result, tolerance, stops, tables, weights, states)
+    return _call("propagate", layout, result, tolerance, stops, tables, weights, states)
 
 
 def pull_back(layout: Layout, every_slot: bool, drift: bool, *args: Array) -> tuple[Array, ...]:
@@ -146,19 +99,19 @@ def pull_back(layout: Layout, every_slot: bool, drift: bool, *args: Array) -> tu
     _, _, tables, weights, outputs, _ = args
     results = (tables, weights, jax.ShapeDtypeStruct(outputs.shape[1:], outputs.dtype))
     flags = dict(every_slot=np.bool_(every_slot), first_part=np.int64(not drift))
-    return tuple(_call("jaxdyn_pull_back", layout, results, *args, **flags))
+    return tuple(_call("pull_back", layout, results, *args, **flags))
 
 
 def taylor(layout: Layout, table: Array, states: Array) -> Array:
     """exp(−iA)·ψ for ‖A‖ ≤ 2. Both may have a leading axis of coefficients in some parameter."""
     series = states.reshape(-1, *states.shape[-2:])
-    result = _call("jaxdyn_taylor", layout, series, table.reshape(len(series), -1), series)
+    result = _call("taylor", layout, series, table.reshape(len(series), -1), series)
     return result.reshape(states.shape)
 
 
 def series(layout: Layout, table: Array, factors: Array, limbs: Array, states: Array) -> Array:
     """The kernel's form of `extended_series._sum`."""
-    return _call("jaxdyn_series", layout, states, table, factors, limbs.astype(jnp.int64), states)
+    return _call("series", layout, states, table, factors, limbs.astype(jnp.int64), states)
 
 
 def series_pull_back(
@@ -166,4 +119,4 @@ def series_pull_back(
 ) -> tuple[Array, ...]:
     """The kernel's form of `extended_series._pull_back`."""
     args = (table, factors, limbs.astype(jnp.int64), states, adjoints)
-    return tuple(_call("jaxdyn_series_pull_back", layout, (table, states), *args))
+    return tuple(_call("series_pull_back", layout, (table, states), *args))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdyn._native import on_cpu
 from jaxdyn.drives.schedule import Schedule
 from jaxdyn.dynamics import native
 from jaxdyn.dynamics.arithmetic import Arithmetic
@@ -118,8 +119,8 @@ class Stepper:
             table = ar.multiply(series[..., 0, :, None], tables).sum(axis=-2)
             if self.hermitian:
                 return ar.exponential(self.layout, table, tau, grid.reach[step], states)
-            kernel = functools.partial(native.taylor, self.layout) if native.available() else None
-            return native.on_cpu(kernel, self._constant, ar.multiply(table, tau[..., None]), states)
+            kernel = functools.partial(native.taylor, self.layout)
+            return on_cpu(kernel, self._constant, ar.multiply(table, tau[..., None]), states)
         return self._taylor(tables, ar.multiply(series, tau[..., None, None]), states)
 
     def _constant(self, table: Array, states: Array) -> Array:

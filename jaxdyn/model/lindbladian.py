@@ -47,7 +47,9 @@ Model = Hamiltonian | Lindbladian
 def check_model(model: object) -> None:
     """Raise unless `model` is one."""
     if not isinstance(model, Model):
-        raise TypeError(f"model must be a Hamiltonian or a Lindbladian, got {type(model).__name__}.")
+        raise TypeError(
+            f"model must be a Hamiltonian or a Lindbladian, got {type(model).__name__}."
+        )
 
 
 def _on(group: TermGroup, *offsets: int) -> tuple[tuple[int, ...], ...]:
@@ -58,7 +60,9 @@ def _both_sides(group: TermGroup, n: int) -> Terms:
     """ρ → Kρ − ρK†."""
     rest = (group.shifts, group.local_dim, None)
     ket = TermGroup(group.entries, group.strength, _on(group, n), *rest)
-    return Terms((ket, TermGroup(group.entries.conj(), -group.strength.conj(), group.supports, *rest)))
+    return Terms(
+        (ket, TermGroup(group.entries.conj(), -group.strength.conj(), group.supports, *rest))
+    )
 
 
 def _dissipator(group: TermGroup, n: int) -> Terms:
@@ -69,13 +73,17 @@ def _dissipator(group: TermGroup, n: int) -> Terms:
     shifts = tuple(sorted({tuple(((np.subtract(b, a)) % d).tolist()) for a, b in pairs}))
     square = group.matrix.conj().T @ group.matrix
     loss = square[np.arange(len(square))[None], np.stack([shifted(s, d) for s in shifts])]
-    return Terms((jump,)) + _both_sides(TermGroup(loss, -0.5j * rate, group.supports, shifts, d, None), n)
+    return Terms((jump,)) + _both_sides(
+        TermGroup(loss, -0.5j * rate, group.supports, shifts, d, None), n
+    )
 
 
 def doubled(model: Lindbladian) -> tuple[Terms, ...]:
     """The parts of K in d vec(ρ)/dt = −iK vec(ρ), on the n bra sites followed by the n ket sites."""
     n = model.lattice.size
-    parts = [sum((_both_sides(g, n) for g in part.groups), Terms()) for part in model.hamiltonian.parts]
+    parts = [
+        sum((_both_sides(g, n) for g in part.groups), Terms()) for part in model.hamiltonian.parts
+    ]
     return (sum((_dissipator(group, n) for group in model.jumps.groups), parts[0]), *parts[1:])
 
 

@@ -83,5 +83,7 @@ def join_operator(split: Array, sides: Sides, d: int) -> Complex[Array, "rows ro
     """The inverse of `split_operator`."""
     n = len(sides[0]) + len(sides[1])
     copies = 2 if split.size == d ** (2 * n) else 4
-    legs = split.reshape([d] * copies * n).transpose(np.argsort(_site_order(sides, copies)).tolist())
+    legs = split.reshape([d] * copies * n).transpose(
+        np.argsort(_site_order(sides, copies)).tolist()
+    )
     return legs.reshape(d ** (copies * n // 2), -1)

@@ -69,7 +69,9 @@ def pick(states: Any, index: Any) -> Any:
 def device_mesh() -> jax.sharding.Mesh:
     """Every device of every process, of the kind that is the default, along one axis."""
     default = jax.config.jax_default_device
-    return jax.sharding.Mesh(np.array(jax.devices(getattr(default, "platform", default))), ("devices",))
+    return jax.sharding.Mesh(
+        np.array(jax.devices(getattr(default, "platform", default))), ("devices",)
+    )
 
 
 FEWER_SITES = "Use fewer sites, or mpo() for a long chain."

@@ -20,13 +20,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxdyn._checks import integer
+from jaxdyn._native import call, on_cpu
 
 BITS = 21
 BASE = 2.0**BITS
 # Weights down to 10^(−2·digits), with room to spare, have to fit a float64.
 MAX_DIGITS = 140
 # These keep a value at the floor good to eight digits, after the rounding of a long evolution.
-_GUARD_DIGITS = 19
+_GUARD_DIGITS = 14
 
 Limbs = Float[Array, "limbs 2 *shape"]
 
@@ -135,10 +136,10 @@ def conj(x: Limbs) -> Limbs:
 
 def multiply(a: Limbs, b: Limbs) -> Limbs:
     """The elementwise product. The two have equal rank, and broadcast."""
-    return _multiply(*jnp.broadcast_arrays(a, b))
+    a, b = jnp.broadcast_arrays(a, b)
+    return _multiply(a.reshape(len(a), 2, -1), b.reshape(len(b), 2, -1)).reshape(a.shape)
 
 
-@jax.jit
 def _convolve(a: Limbs, b: Limbs) -> Limbs:
     limbs = len(a)
     a, b = carry(a), pad(carry(b), limbs, 1)
@@ -150,8 +151,13 @@ def _convolve(a: Limbs, b: Limbs) -> Limbs:
     return carry(lax.fori_loop(0, limbs, add, jnp.zeros_like(b[: limbs + 1])))[:limbs]
 
 
-_multiply = jax.custom_vjp(_convolve)
+@jax.jit
+def _product(a: Limbs, b: Limbs) -> Limbs:
+    return on_cpu(lambda x, y: call("multiply", x, x, y), _convolve, a, b)
+
+
+_multiply = jax.custom_vjp(_product)
 _multiply.defvjp(
-    lambda a, b: (_convolve(a, b), (a, b)),
-    lambda saved, g: (_convolve(g, conj(saved[1])), _convolve(g, conj(saved[0]))),
+    lambda a, b: (_product(a, b), (a, b)),
+    lambda saved, g: (_product(g, conj(saved[1])), _product(conj(saved[0]), g)),
 )

@@ -19,7 +19,7 @@ from jaxdyn._autodiff import Arrays, Indices
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision import lifted
 from jaxdyn.precision.fixed import Limbs
-from jaxdyn.precision.product import adjoint, matmul
+from jaxdyn.precision.product import adjoint, product
 from jaxdyn.precision.svd import safe_svd
 
 RELATIVE_ERROR = 1e-9
@@ -39,13 +39,15 @@ class _Round(NamedTuple):
     first: Int[Array, ""]
 
 
-def _inverse(pivot: Limbs, diagonal: Array) -> Limbs:
+def _inverse(pivot: Limbs, diagonal: Array, used: Array) -> Limbs:
     """The inverse of a nearly diagonal matrix, by Newton's iteration."""
     limbs = len(pivot)
     one = fx.from_float(jnp.eye(len(diagonal)), limbs)
 
-    def refine(_: Array, x: Limbs) -> Limbs:
-        return x + matmul(x, one - matmul(pivot, x))
+    def refine(i: Array, x: Limbs) -> Limbs:
+        # Each round doubles the limbs that are right.
+        reach = jnp.minimum(used, (4 << i) + 2)
+        return x + product(x, one - product(pivot, x, reach), reach)
 
     rounds = math.ceil(math.log2(fx.BITS * limbs / 30))
     return lax.fori_loop(0, rounds, refine, fx.from_float(jnp.diag(1 / diagonal), limbs))
@@ -61,6 +63,8 @@ def _peel(wide: lifted.Wide, floor: Array, record: bool) -> tuple[Array, Any, Ar
     width = min(size, max(4, min(size // 4, 48)))
     most = min(size, size // width + math.ceil(limbs * fx.BITS / -math.log2(_ACCEPTED))) + 1
 
+    top = lifted.exponent_of(wide)
+
     def one_round(block: Limbs, exponent: Array, values: Array, first: Array) -> Any:
         shift = fx.exponent_of(block) - 3
         block, exponent = fx.ldexp(block, -shift, limbs), exponent + shift
@@ -71,27 +75,27 @@ def _peel(wide: lifted.Wide, floor: Array, record: bool) -> tuple[Array, Any, Ar
         values = lax.dynamic_update_slice(values, scaled, (first,))
         accepted = (found[:width] > _ACCEPTED * found[0]) & (first + jnp.arange(width) < size)
         u, v = u[:, :width] * accepted[None], vh[:width].conj().T * accepted[None]
-        rows, columns = matmul(_short(u.conj().T), block), matmul(block, _short(v))
-        pivot = matmul(rows, _short(v)) + fx.from_float(jnp.diag(~accepted * 1.0), limbs)
-        inverse = _inverse(pivot, jnp.where(accepted, found[:width], 1))
-        right = matmul(inverse, rows)
-        kept = _Round(u, v, matmul(columns, inverse), right, accepted, first) if record else None
+        # What has been peeled off has taken its share of the limbs.
+        used = jnp.clip(limbs + 2 + (exponent - top) // fx.BITS, _SHORT + 3, limbs)
+        rows, columns = product(_short(u.conj().T), block, used), product(block, _short(v), used)
+        pivot = product(rows, _short(v)) + fx.from_float(jnp.diag(~accepted * 1.0), limbs)
+        inverse = _inverse(pivot, jnp.where(accepted, found[:width], 1), used)
+        right = product(inverse, rows, used)
+        kept = (
+            _Round(u, v, product(columns, inverse, used), right, accepted, first)
+            if record
+            else None
+        )
         # Once the whole block is far under the floor, its float64 values are as good as any.
         first = jnp.where(scaled[0] > floor * 1e-3, first + accepted.sum(), size)
-        return (fx.carry(block - matmul(columns, right)), exponent, values, first), kept
+        return (fx.carry(block - product(columns, right, used)), exponent, values, first), kept
 
     def body(carry: Any) -> Any:
         state, rounds, count = carry
         state, kept = one_round(*state)
         return state, jax.tree.map(lambda all, x: all.at[count].set(x), rounds, kept), count + 1
 
-    exponent = lifted.exponent_of(wide)
-    start = (
-        lifted.narrow(wide, exponent, limbs),
-        exponent,
-        jnp.zeros(2 * size),
-        jnp.zeros((), int),
-    )
+    start = (lifted.narrow(wide, top, limbs), top, jnp.zeros(2 * size), jnp.zeros((), int))
     shapes = jax.eval_shape(one_round, *start)[1]
     empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
     (*_, values, first), rounds, count = lax.while_loop(
@@ -117,10 +121,10 @@ class _Peeling(lifted.FirstOrderRule):
         def forward(i: Array, carry: Arrays) -> Arrays:
             block, changes = carry
             this = jax.tree.map(lambda x: x[i], rounds)
-            rows = matmul(_short(this.u.conj().T), block)
+            rows = product(_short(this.u.conj().T), block)
             found = jnp.diagonal(fx.to_float(rows, exponent) @ this.v).real
-            block -= matmul(this.left, rows)
-            block -= matmul(matmul(block, _short(this.v)), this.right)
+            block -= product(this.left, rows)
+            block -= product(product(block, _short(this.v)), this.right)
             return block, changes.at[_slots(this, len(values))].set(found, mode="drop")
 
         start = (lifted.narrow(tangents[0], exponent, len(inputs[0]) // 3), 0 * values)
@@ -135,8 +139,8 @@ class _Peeling(lifted.FirstOrderRule):
 
         def backward(i: Array, total: Limbs) -> Limbs:
             this = jax.tree.map(lambda x: x[count - 1 - i], rounds)
-            total -= matmul(_short(this.u), matmul(adjoint(this.left), total))
-            total -= matmul(matmul(total, adjoint(this.right)), _short(this.v.conj().T))
+            total -= product(_short(this.u), product(adjoint(this.left), total))
+            total -= product(product(total, adjoint(this.right)), _short(this.v.conj().T))
             own = jnp.append(weights, 0)[_slots(this, len(values))]
             return total + fx.from_float(this.u * own[None] @ this.v.conj().T, limbs, -exponent)
 

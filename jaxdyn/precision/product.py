@@ -13,9 +13,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxdyn._native import call, on_cpu
 from jaxdyn.precision.fixed import BASE, BITS, Limbs, carry, conj, integer_limbs
+
+# On a CPU, a product this thin is quicker limb by limb than its numbers can be converted.
+_THIN = 96
 
 
 class _Residues(NamedTuple):
@@ -69,8 +73,7 @@ def _reduce(x: Array, primes: np.ndarray) -> Array:
     return x - primes * jnp.round(x * (1 / primes))
 
 
-@jax.jit
-def _product(a: Limbs, b: Limbs) -> Limbs:
+def _by_residues(a: Limbs, b: Limbs, used: Array) -> Limbs:
     (m, inner), n, limbs = a.shape[2:], b.shape[3], max(len(a), len(b))
     table = _residues(len(a), len(b), limbs, inner.bit_length())
     primes, both = table.primes, np.tile(table.primes, (2, 1))
@@ -86,6 +89,18 @@ def _product(a: Limbs, b: Limbs) -> Limbs:
     return total[1 : limbs + 1].at[0].add(BASE * head).reshape(limbs, 2, m, n)
 
 
+def _by_limbs(a: Limbs, b: Limbs, used: Array) -> Limbs:
+    shape = (max(len(a), len(b)), 2, a.shape[2], b.shape[3])
+    return call("matmul", jax.ShapeDtypeStruct(shape, a.dtype), a, b, used)
+
+
+@jax.jit
+def product(a: Limbs, b: Limbs, used: ArrayLike = 2**20) -> Limbs:
+    """`matmul` without derivatives, of which only the first `used` limbs need be right."""
+    thin = min(*a.shape[2:], b.shape[3]) <= _THIN
+    return on_cpu(_by_limbs if thin else None, _by_residues, a, b, jnp.asarray(used, int))
+
+
 def adjoint(x: Limbs) -> Limbs:
     """The conjugate transpose."""
     return conj(x).swapaxes(-1, -2)
@@ -94,10 +109,10 @@ def adjoint(x: Limbs) -> Limbs:
 @jax.custom_vjp
 def matmul(a: Limbs, b: Limbs) -> Limbs:
     """a @ b for matrices with entries below 2^20, to as many limbs as the longer of the two."""
-    return _product(a, b)
+    return product(a, b)
 
 
 matmul.defvjp(
-    lambda a, b: (_product(a, b), (a, b)),
-    lambda saved, g: (_product(g, adjoint(saved[1])), _product(adjoint(saved[0]), g)),
+    lambda a, b: (product(a, b), (a, b)),
+    lambda saved, g: (product(g, adjoint(saved[1])), product(adjoint(saved[0]), g)),
 )

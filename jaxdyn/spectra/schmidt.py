@@ -14,6 +14,7 @@ from jaxdyn.model.lattice import Cut, Sides, split_sites
 from jaxdyn.model.operators import DensityMatrix, Operator, split_operator
 from jaxdyn.model.states import FEWER_SITES, State
 from jaxdyn.precision import peeling
+from jaxdyn.precision.lifted import Wide
 from jaxdyn.precision.svd import singular_values
 from jaxdyn.spectra.spectrum import Spectrum
 
@@ -52,11 +53,8 @@ def _of_state(state: State, sides: Sides) -> Spectrum:
         return jax.vmap(lambda one: _of_state(one, sides))(state)
     if state.digits is None or state._limbs is None:
         return spectrum_of(split_sites(state.vector, sides, state.lattice.local_dim), state.error)
-    # The peeling rounds some twenty digits beneath the floor, relative to the norm.
-    norm = jnp.linalg.norm(lax.stop_gradient(state.vector))
-    floor = state.error + 10.0**-state.digits * (0.5 + 1e-10 * norm)
     matrix = split_sites(state._limbs, sides, state.lattice.local_dim)
-    return Spectrum(peeling.singular_values(matrix, floor), floor, None, peeling.RELATIVE_ERROR)
+    return extended_spectrum_of(matrix, state.error, state.digits, jnp.linalg.norm(state.vector))
 
 
 @schmidt.register(Operator)
@@ -81,3 +79,10 @@ def spectrum_of(matrix: Complex[Array, "m n"], error: Float[Array, ""]) -> Spect
     floor = lax.stop_gradient(error + rounding * jnp.linalg.norm(lax.stop_gradient(matrix)))
     values, spread = singular_values(matrix, floor)
     return Spectrum(values, floor, spread)
+
+
+def extended_spectrum_of(matrix: Wide, error: Array, digits: int, norm: Array) -> Spectrum:
+    """`spectrum_of` for a matrix in fixed point, of the given Frobenius norm."""
+    # The second term covers the rounding of the peeling.
+    floor = lax.stop_gradient(error + 10.0**-digits * (0.5 + 1e-6 * norm))
+    return Spectrum(peeling.singular_values(matrix, floor), floor, None, peeling.RELATIVE_ERROR)

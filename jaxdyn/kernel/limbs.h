@@ -11,7 +11,7 @@ namespace jaxdyn {
 
 constexpr double kBase = 1 << 21;
 constexpr double kRounder = 6755399441055744.0;  // adding 1.5 · 2^52 rounds to an integer
-constexpr Index kMaxLimbs = 176, kExactProducts = 4096;
+constexpr Index kMaxLimbs = 64, kExactProducts = 4096;
 
 // The limbs [low, high) that matter in a vector. Limb l of a row starts at l · 2 · width.
 struct Span { Index low, high; };

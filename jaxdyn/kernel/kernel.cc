@@ -1,6 +1,7 @@
 // The kernel's entry points for jax.ffi. Leading axes are a batch, the same on every argument.
 #include "chebyshev.h"
 #include "limbs.h"
+#include "products.h"
 #include "taylor.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -173,6 +174,41 @@ ffi::Error series_pull_back(Reals table, Reals factors, Integers needed, Reals s
   });
 }
 
+// Run job(member) on the runs of `count` columns of each member, with threads if there is `work` for them.
+template <class F>
+void each_run(Index members, Index count, Index work, Index threads, F job) {
+  const Index step = std::max<Index>(kChunk, count / (8 * threads * kChunk) * kChunk), runs = (count + step - 1) / step;
+  share(members * runs, 1, work > (1 << 20) ? threads : 1, [&](Team&, auto next) {
+    for (Index task; (task = next()) >= 0;)
+      run(job(task / runs), task % runs * step, std::min(count, (task % runs + 1) * step));
+  });
+}
+
+ffi::Error multiply(Reals a, Reals b, ffi::Result<Reals> out, Index threads) {
+  return guarded([&] {
+    const Index limbs = extent(a, 3), count = extent(a, 1), size = 2 * limbs * count;
+    if (!size) return;
+    each_run(a.element_count() / size, count, a.element_count() * limbs, threads, [&](Index i) {
+      return Elementwise{a.typed_data() + i * size, b.typed_data() + i * size, out->typed_data() + i * size, limbs, count};
+    });
+  });
+}
+
+ffi::Error matmul(Reals a, Reals b, Integers used, ffi::Result<Reals> out, Index threads) {
+  return guarded([&] {
+    const Index la = extent(a, 4), lb = extent(b, 4), m = extent(a, 2), k = extent(a, 1), n = extent(b, 1);
+    const Index members = used.element_count(), limbs = std::max(la, lb), size = 2 * la * m * k;
+    const Buffer tidy(members * size);
+    each_run(members, m * k, members * size, threads, [&](Index i) {
+      return Elementwise{a.typed_data() + i * size, nullptr, tidy.data() + i * size, la, m * k};
+    });
+    each_run(members, n, members * size * lb * n, threads, [&](Index i) {
+      return MatrixProduct{tidy.data() + i * size, b.typed_data() + i * 2 * lb * k * n, out->typed_data() + i * 2 * limbs * m * n,
+                           la, lb, std::clamp<Index>(used.typed_data()[i], 1, limbs), m, k, n};
+    });
+  });
+}
+
 auto evolution_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Integers>().Arg<Complexes>().Arg<Reals>().Arg<Complexes>(); }
 auto series_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<Integers>().Arg<Reals>(); }
 
@@ -192,6 +228,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series, series,
     series_arguments().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series_pull_back, series_pull_back,
     series_arguments().Arg<Reals>().Ret<Reals>().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_multiply, multiply,
+    ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Ret<Reals>().Attr<Index>("threads"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_matmul, matmul,
+    ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<Integers>().Ret<Reals>().Attr<Index>("threads"));
 
 extern "C" const char* jaxdyn_instructions() {
   return lanes() == 8 ? "AVX-512" : lanes() == 4 ? "AVX2" : "128-bit vectors";

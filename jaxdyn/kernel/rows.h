@@ -97,6 +97,16 @@ struct Block {
     }
   }
 
+  // Add a + ib times the block at x, whose planes are adjacent.
+  INLINE void add_complex(double a, double b, const double* x) {
+    const Vector* p = opaque(x);
+    EACH_VECTOR {
+      const Vector c = p[v], d = p[4 + v];
+      re[v] += a * c, im[v] += a * d;
+      re[v] -= b * d, im[v] += b * c;
+    }
+  }
+
   // Add conj(x) times y.
   INLINE void add_product(const double* x, Index x_width, const double* y, Index y_width) {
     const Vector *a = opaque(x), *b = opaque(x + x_width), *c = opaque(y), *d = opaque(y + y_width);

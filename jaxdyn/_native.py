@@ -1,0 +1,75 @@
+"""The optional C++ kernel for the CPU: loading it, and choosing between it and pure JAX."""
+
+import ctypes
+import functools
+import importlib.util
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+_TARGETS = ("propagate", "pull_back", "taylor", "series", "series_pull_back", "multiply", "matmul")
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    if os.environ.get("JAXDYN_KERNEL") == "jax":
+        return None
+    spec = importlib.util.find_spec("jaxdyn._kernel")
+    try:
+        if spec is None:
+            raise OSError("it was installed without a C++ compiler")
+        library = ctypes.CDLL(spec.origin)
+        # With the backend running, a kernel built for a newer jaxlib fails here and not later.
+        jax.devices("cpu")
+        for name in (f"jaxdyn_{target}" for target in _TARGETS):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
+    except (OSError, RuntimeError) as error:
+        if jax.default_backend() == "cpu":
+            warnings.warn(
+                f"jaxdyn is using its slower pure-JAX kernel: {error}. Reinstall it with a C++17 "
+                "compiler at hand, or set JAXDYN_KERNEL=jax to silence this notice.",
+                stacklevel=2,
+            )
+        return None
+    library.jaxdyn_instructions.restype = ctypes.c_char_p
+    return library
+
+
+def available() -> bool:
+    """Whether the C++ kernel can be used. The first call gives notice if it cannot."""
+    return _library() is not None
+
+
+def description() -> str:
+    """The kernel that runs on the CPU, in words."""
+    library = _library()
+    if library is None:
+        return "pure JAX"
+    return f"C++ ({library.jaxdyn_instructions().decode()}, {_threads()} threads)"
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(int(os.environ.get("JAXDYN_THREADS", cores or 1)), 1)
+
+
+def on_cpu(kernel: Callable[..., Any] | None, reference: Callable[..., Any], *args: Array) -> Any:
+    """`kernel(*args)` on a CPU; `reference(*args)` on other devices and for tangents."""
+    if kernel is None or not available():
+        return reference(*args)
+    chosen = jax.custom_jvp(lambda *xs: lax.platform_dependent(*xs, cpu=kernel, default=reference))
+    chosen.defjvp(lambda primals, tangents: jax.jvp(reference, primals, tangents))
+    return chosen(*args)
+
+
+def call(target: str, results: Any, *args: Array, **flags: Any) -> Any:
+    """Run an entry point of kernel/kernel.cc, whose outputs are shaped like `results`."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), results)
+    function = jax.ffi.ffi_call(f"jaxdyn_{target}", shapes, vmap_method="broadcast_all")
+    return function(*args, threads=np.int64(_threads()), **flags)

@@ -1,0 +1,150 @@
+"""The command line."""
+
+import contextlib
+import importlib
+import importlib.resources
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Literal
+
+import cyclopts
+import jax
+from cyclopts import Parameter
+
+from jaxdyn.app.config import read_config
+from jaxdyn.app.problem import Problem
+from jaxdyn.app.run import AlreadyFinished, Destination, environment, say
+from jaxdyn.app.storage import write_files
+
+app = cyclopts.App(
+    name="jaxdyn",
+    help="Simulate and differentiate the entanglement that local quantum dynamics creates.",
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+
+Out = Annotated[Path, Parameter(help="The folder for the results.")]
+Resume = Annotated[bool, Parameter(help="Go on from the folder's checkpoint, if it has one.")]
+Overwrite = Annotated[bool, Parameter(help="Replace the results that the folder holds.")]
+Distributed = Annotated[bool, Parameter(help="Join the other processes of a cluster job.")]
+
+_JOBS = {
+    "optimize": "Search for the drive with the best tail, entropy or soft rank.",
+    "spectrum": "Schmidt spectra and entropies of one drive, or of a batch.",
+    "gradient": "Rank proxies, and their derivatives in every pulse parameter.",
+    "decompose": "The cut-count decomposition of the propagator.",
+    "mpo": "The propagator or channel of a chain as an MPO, with an error bound.",
+}
+
+
+def _join_cluster() -> None:
+    # JAX finds these by itself under Slurm, Open MPI and Kubernetes.
+    count, index = (os.environ.get(f"JAXDYN_{name}") for name in ("PROCESSES", "PROCESS_ID"))
+    jax.distributed.initialize(None, int(count) if count else None, int(index) if index else None)
+
+
+def _device(kind: str) -> contextlib.AbstractContextManager[object]:
+    if kind == "auto":
+        return contextlib.nullcontext()
+    try:
+        return jax.default_device(jax.local_devices(backend=kind)[0])
+    except RuntimeError:
+        raise ValueError(
+            f'run.device is "{kind}", but JAX finds only {jax.default_backend()}. For a GPU install '
+            'jaxdyn[cuda]; otherwise set device = "auto".'
+        ) from None
+
+
+def _job(name: str) -> Callable[..., None]:
+    def command(
+        config: Annotated[Path, Parameter(help="A TOML file; see `jaxdyn examples`.")],
+        /,
+        *,
+        out: Out,
+        resume: Resume = False,
+        overwrite: Overwrite = False,
+        distributed: Distributed = False,
+    ) -> None:
+        if distributed:
+            _join_cluster()
+        with _device(read_config(config).run.device):
+            job = importlib.import_module(f"jaxdyn.app.jobs.{name}")
+            job.main(Problem.read(config), Destination(out, resume, overwrite))
+
+    return command
+
+
+for _name, _help in _JOBS.items():
+    app.command(_job(_name), name=_name, help=_help)
+
+
+@app.command
+def reproduce(
+    name: Literal["amplification", "laws", "crossover", "compression"],
+    /,
+    *,
+    out: Out,
+    quick: Annotated[bool, Parameter(help="Run a small size, in a minute or so.")] = False,
+    resume: Resume = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a study of the paper."""
+    study = importlib.import_module(f"jaxdyn.app.studies.{name}")
+    study.main(Destination(out, resume, overwrite), quick)
+
+
+@app.command
+def examples(
+    *, out: Annotated[Path | None, Parameter(help="Write them to this folder.")] = None
+) -> None:
+    """List the example configs, or write them to a folder."""
+    files = sorted(
+        (importlib.resources.files("jaxdyn.app") / "examples").iterdir(), key=lambda f: f.name
+    )
+    if out is not None:
+        if changed := [
+            f.name
+            for f in files
+            if (out / f.name).exists() and (out / f.name).read_bytes() != f.read_bytes()
+        ]:
+            raise ValueError(
+                f"{out} has its own {changed[0]}, which would be lost. Choose another folder."
+            )
+        out.mkdir(parents=True, exist_ok=True)
+        write_files(out, {file.name: file.read_bytes() for file in files})
+    for file in files:
+        say(f"{file.name:26} {file.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+
+
+@app.command
+def info() -> None:
+    """Show the versions, the devices and the kernel in use."""
+    for part in environment().values():
+        for key, value in part.items():
+            say(f"{key:10} {value}")
+    say(f"{'devices':10} {', '.join(map(str, jax.devices()))}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 2 for bad input, 130 after Ctrl-C."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"Warning: {message}", file=sys.stderr
+            )
+            command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
+            command(*bound.args, **bound.kwargs)
+    except cyclopts.CycloptsError:
+        return 2
+    except AlreadyFinished as notice:
+        say(str(notice))
+    except (ValueError, TypeError, MemoryError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command with --resume to go on.", file=sys.stderr)
+        return 130
+    return 0

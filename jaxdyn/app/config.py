@@ -1,0 +1,196 @@
+"""The config file: its keys, their types, and errors that name the key."""
+
+import difflib
+import math
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import BaseModel, ConfigDict, Field
+
+from jaxdyn.app.text import lines_of, read_bytes
+from jaxdyn.control.search import MAX_BATCH, RATE, STEPS
+from jaxdyn.drives.pulse import MAX_INTERVALS
+from jaxdyn.precision.fixed import MAX_DIGITS
+from jaxdyn.spectra.spectrum import SOFT_WIDTH
+
+Real = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Order = Annotated[float, Field(ge=0)]
+Natural = Annotated[int, Field(ge=0, lt=2**62)]
+Count = Annotated[int, Field(ge=1, le=MAX_BATCH)]
+# A complex number is written as text, such as "0.5-1j".
+Number = Real | str
+Pair = Annotated[list[Real], Field(min_length=2, max_length=2)]
+Digits = Annotated[int, Field(ge=1, le=MAX_DIGITS)] | Literal["auto", "off"]
+Probe = Literal["state", "first_order", "propagator"]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _suggest(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                close = difflib.get_close_matches(key.lower(), cls.model_fields, 1)
+                hint = (
+                    f'Did you mean "{close[0]}"?'
+                    if close
+                    else f"The keys are {', '.join(cls.model_fields)}."
+                )
+                raise ValueError(f'unknown key "{key}". {hint}')
+        return data
+
+
+class Jump(_Section):
+    op: str | list[list[Number]]
+    on: Literal["sites", "bonds"] | list[int | list[int]]
+    strength: Number | list[Number] = 1.0
+
+
+class Term(Jump):
+    control: str | None = None
+
+
+class ModelSection(_Section):
+    lattice: list[int]
+    local_dim: Annotated[int, Field(ge=2, le=4096)] = 2
+    periodic: bool | list[bool] = False
+    initial: str | list[list[Number]] | None = None
+    cut: int | list[int] | None = None
+    terms: list[Term]
+    jumps: list[Jump] = []
+
+
+class DriveSection(_Section):
+    duration: Positive | None = None
+    intervals: Annotated[int, Field(ge=1, le=MAX_INTERVALS)] | None = None
+    amplitudes: list[Real] | list[list[Real]] | None = None
+    edges: list[Real] | None = None
+    file: str | None = None
+    bounds: Pair | list[Pair] | dict[str, Pair] | None = None
+    family: Literal["piecewise", "bang_bang", "fourier", "chebyshev", "spline"] = "piecewise"
+    free_times: bool = False
+    switches: Natural | None = None
+    bandwidth: Positive | None = None
+    degree: Natural | None = None
+    slew: Positive | list[Positive] | None = None
+    energy: Positive | list[Positive] | None = None
+
+
+class _Measured(_Section):
+    probe: Probe = "state"
+    digits: Digits = "auto"
+    width: Positive = SOFT_WIDTH
+
+
+class Robustness(_Section):
+    samples: Count = 8
+    gain: Annotated[Real, Field(ge=0)] = 0.0
+    offset: Annotated[Real, Field(ge=0)] = 0.0
+    disorder: list[Jump] = []
+
+
+class OptimizeSection(_Measured):
+    objective: Literal["log_tail", "renyi", "soft_rank"] = "log_tail"
+    rank: Natural | None = None
+    alpha: Order | None = None
+    epsilon: Positive | None = None
+    maximize: bool = True
+    starts: Count = 32
+    steps: Count = STEPS
+    learning_rate: Positive = RATE
+    seed: Natural = 0
+    random: Annotated[int, Field(ge=0, le=MAX_BATCH)] | None = None
+    total_variation: Annotated[Real, Field(ge=0)] = 0.0
+    average: Robustness | None = None
+
+
+class GradientSection(_Measured):
+    rank: Natural | list[Natural] = []
+    alpha: Order | list[Order] = []
+    epsilon: Positive | list[Positive] = []
+
+
+class SpectrumSection(GradientSection):
+    alpha: Order | list[Order] = [0.5, 1.0, 2.0, math.inf]
+    random: Count | None = None
+    distribution: Literal["uniform", "extremes"] = "uniform"
+    seed: Natural = 0
+    file: str | None = None
+
+
+class DecomposeSection(_Section):
+    cuts: list[int]
+    order: Natural | None = None
+    error: Positive | None = None
+    epsilon: Positive = 1e-6
+
+
+class MpoSection(_Section):
+    error: Positive = 1e-6
+    norm: Literal["operator", "frobenius"] = "operator"
+    method: Literal["auto", "degree"] = "auto"
+
+
+class RunSection(_Section):
+    device: Literal["auto", "cpu", "gpu", "tpu"] = "auto"
+    chunk: Count | None = None
+    checkpoint_seconds: Annotated[Real, Field(ge=0)] = 2.0
+
+
+class Config(_Section):
+    """A whole config file. Each job reads `model`, `drive`, `run` and its own section."""
+
+    model: ModelSection
+    drive: DriveSection
+    run: RunSection = RunSection()
+    optimize: OptimizeSection | None = None
+    spectrum: SpectrumSection | None = None
+    gradient: GradientSection | None = None
+    decompose: DecomposeSection | None = None
+    mpo: MpoSection | None = None
+
+
+def _describe(error: pydantic.ValidationError, data: Any) -> str:
+    """One line for each key at fault, with the complaints of all the types that it may have."""
+    faults: dict[str, tuple[Any, list[str]]] = {}
+    for fault in error.errors():
+        place, here = "", data
+        for step in fault["loc"]:
+            if isinstance(here, list) and isinstance(step, int):
+                place, here = f"{place}[{step}]", here[step]
+            elif isinstance(here, dict) and (step in here or fault["type"] == "missing"):
+                place, here = f"{place}.{step}", here.get(step)
+        text = re.sub("^(Value error, |Input )", "", fault["msg"])
+        text = "is missing. Add it." if fault["type"] == "missing" else text
+        shown = None if fault["type"] in ("missing", "value_error") else here
+        faults.setdefault(place.lstrip("."), (shown, []))[1].append(text)
+    lines = []
+    for place, (value, texts) in faults.items():
+        if value is None or not any(
+            other.startswith((f"{place}[", f"{place}.")) for other in faults
+        ):
+            got = "" if value is None else f"; got {value!r:.60}."
+            lines.append(f"{place or 'top level'}: {', or '.join(dict.fromkeys(texts))}{got}")
+    return "\n  ".join(lines[:8])
+
+
+def read_config(path: Path) -> Config:
+    """The checked content of a config file."""
+    content = read_bytes(path)
+    try:
+        data = tomllib.loads("\n".join(lines_of(content)))
+        return Config.model_validate(data)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}.") from None
+    except pydantic.ValidationError as error:
+        raise ValueError(f"{path} has errors:\n  {_describe(error, data)}") from None
+    except RecursionError:
+        raise ValueError(f"{path} nests its lists too deeply.") from None
+    except ValueError as error:
+        raise ValueError(f"{path} {error}") from None

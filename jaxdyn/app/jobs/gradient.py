@@ -1,0 +1,82 @@
+"""`jaxdyn gradient`."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxdyn.app import plots
+from jaxdyn.app.config import GradientSection
+from jaxdyn.app.jobs.spectrum import inherited
+from jaxdyn.app.measure import Meter
+from jaxdyn.app.problem import Problem
+from jaxdyn.app.run import Destination, open_run, progress, say
+from jaxdyn.app.tables import format_table
+from jaxdyn.drives.pulse import Pulse
+
+
+def main(problem: Problem, where: Destination) -> None:
+    """Write each measure with its derivatives in every amplitude and every edge of the pulse."""
+    keys = {"probe", "digits", "rank", "alpha", "epsilon", "width"}
+    section = problem.config.gradient or inherited(problem, GradientSection, keys)
+    meter, pulse = Meter.of(problem, section), problem.pulse()
+    labels = meter.questions.labels
+    if not labels:
+        raise ValueError(
+            "There is nothing to differentiate. Give rank, alpha or epsilon in [gradient]."
+        )
+    if not problem.controls:
+        raise ValueError(
+            'No term has a control, so there is no pulse to vary. Add control = "name".'
+        )
+    with open_run(where, "gradient", problem.settings("gradient", section)) as run:
+        digits, spectrum, answers, resolved = meter.settle(pulse, meter.first_digits)
+
+        @jax.jit
+        @jax.grad
+        def slope(drive: Pulse, which: Array) -> Array:
+            # Each answer is a branch of its own, so that one beneath the floor spoils no other.
+            branches = [lambda s, q=q: q.answers(s)[0] for q in meter.questions.each()]
+            return jax.lax.switch(which, branches, meter.spectrum(drive, digits))
+
+        slopes = []
+        with progress("Gradients", len(labels)) as show:
+            for i in range(len(labels)):
+                slopes.append(jax.block_until_ready(slope(pulse, i)))
+                show(i + 1)
+        blank = np.where(np.isfinite(answers), 1, np.nan)
+        by_amplitude = np.stack([x.amplitudes for x in slopes]) * blank[:, None, None]
+        by_edge = np.stack([x.edges for x in slopes]) * blank[:, None]
+        norms = np.linalg.norm(by_amplitude, axis=(1, 2))
+        for label, value, norm in zip(labels, answers, norms, strict=True):
+            say(f"{label} = {value:.8g}, with a gradient of norm {norm:.4g}")
+        headline = {
+            "measures": labels,
+            "values": answers,
+            "gradient_norms": norms,
+            "digits": digits,
+        }
+        headline |= {"unresolved": meter.announce(digits, resolved), "controls": problem.controls}
+        arrays = {"values": answers, "gradient": by_amplitude, "edge_gradient": by_edge}
+        arrays |= {"amplitudes": pulse.amplitudes, "edges": pulse.edges}
+        arrays |= {"schmidt_values": spectrum.values, "floor": spectrum.floor}
+        names = [f"d {label} / d {control}" for label in labels for control in problem.controls]
+        rows = np.column_stack([pulse.edges[:-1], pulse.edges[1:], *by_amplitude])
+        files = {
+            "gradient.csv": format_table(["t_start", "t_end", *names], rows),
+            "sensitivity.png": _plot(pulse, problem.controls[:4], labels[:8], by_amplitude),
+        }
+        run.finish(headline, arrays, files)
+
+
+def _plot(pulse: Pulse, controls: list[str], labels: list[str], slopes: np.ndarray) -> bytes:
+    figure, axes = plots.panels(1 + len(labels), len(controls), height=1.7, sharex=True)
+    axes, edges = axes.reshape(-1, len(controls)), np.asarray(pulse.edges)
+    widths = np.where(np.diff(edges) > 0, np.diff(edges), np.inf)
+    for c, name in enumerate(controls):
+        plots.draw_drive(axes[0, c], pulse, c, name)
+        for ax, label, slope in zip(axes[1:, c], labels, slopes, strict=False):
+            ax.stairs(np.nan_to_num(slope[:, c] / widths), edges, fill=True, color="C1", alpha=0.8)
+            ax.set_ylabel(label if np.isfinite(slope).all() else f"{label}\n(no value)")
+        axes[-1, c].set_xlabel("time")
+    figure.suptitle("The drive, and each measure's gradient per unit time")
+    return plots.png(figure)

@@ -1,0 +1,207 @@
+"""`jaxdyn optimize`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxdyn.app import plots
+from jaxdyn.app.config import OptimizeSection
+from jaxdyn.app.measure import Meter
+from jaxdyn.app.problem import Problem, terms_of
+from jaxdyn.app.pulse_files import format_pulse
+from jaxdyn.app.run import Destination, Run, open_run, progress, say
+from jaxdyn.control import objectives
+from jaxdyn.control.search import Optimum, Search, first_search, optimize
+from jaxdyn.drives.drive import Drive
+from jaxdyn.drives.families import Family
+from jaxdyn.drives.pulse import Pulse
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.terms import Terms
+
+_KEYS = {"log_tail": "rank", "renyi": "alpha", "soft_rank": "epsilon"}
+# A continuous drive goes into pulse.csv as its values at the middles of this many intervals.
+_SAMPLES = 2048
+
+
+def checked_section(problem: Problem) -> OptimizeSection:
+    """The section `optimize`, with the one parameter that its objective takes."""
+    section = problem.config.optimize
+    if section is None:
+        raise ValueError(
+            'The config has no [optimize] section. Add one, with objective = "log_tail" and rank.'
+        )
+    for objective, key in _KEYS.items():
+        if objective == section.objective and getattr(section, key) is None:
+            raise ValueError(f'optimize.{key} is missing. The objective "{objective}" needs it.')
+    unused = {key: None for objective, key in _KEYS.items() if objective != section.objective}
+    return section.model_copy(update=unused)
+
+
+def _objective(
+    meter: Meter, section: OptimizeSection, digits: int | None
+) -> Callable[[Drive], Array]:
+    problem, average = meter.problem, section.average
+
+    def measure(drive: Drive, sample: Any = None) -> Array:
+        model = problem.model
+        if sample is not None:
+            drive = objectives.miscalibrated(drive, *sample[:2])
+            drift = (
+                (lambda m: m.drift)
+                if isinstance(model, Hamiltonian)
+                else (lambda m: m.hamiltonian.drift)
+            )
+            model = eqx.tree_at(drift, model, drift(model) + sample[2])
+        return meter.questions.answers(meter.spectrum(drive, digits, model))[0]
+
+    mean: Callable[[Drive], Array] = measure
+    if average is not None:
+        rng, shape = np.random.default_rng(section.seed), (average.samples, len(problem.controls))
+        lattice, groups = problem.model.lattice, []
+        for i, entry in enumerate(average.disorder):
+            for group in terms_of(entry, lattice, f"optimize.average.disorder[{i}]").groups:
+                # Each term gets a factor of its own, so each has to be Hermitian by itself.
+                Hamiltonian(lattice, Terms((group.placed([0], group.supports[:1]),)))
+                drawn = rng.normal(size=(average.samples, len(group.supports))) * np.asarray(
+                    group.strength
+                )
+                entries = np.broadcast_to(group.entries, (average.samples, *group.entries.shape))
+                groups.append(dataclasses.replace(group, entries=entries, strength=drawn))
+        samples = (
+            rng.normal(1, average.gain, shape),
+            rng.normal(0, average.offset, shape),
+            Terms(tuple(groups)),
+        )
+        mean = objectives.averaged(measure, samples)
+    weight = section.total_variation * (1 if section.maximize else -1)
+    return (
+        (lambda drive: mean(drive) - weight * objectives.total_variation(drive)) if weight else mean
+    )
+
+
+def _search(
+    run: Run, meter: Meter, section: OptimizeSection, family: Family, digits: int | None
+) -> Optimum:
+    leaves, tree = jax.tree.flatten(
+        first_search(family, section.starts, section.steps, section.seed)
+    )
+    if run.saved and run.saved["digits"] == (digits or 0):
+        leaves = [run.saved[f"search/{i}"] for i in range(len(leaves))]
+    search = jax.tree.map(jax.numpy.asarray, tree.unflatten(leaves))
+    with progress("Optimising", section.steps, int(search.step)) as show:
+
+        def after_step(now: Search) -> None:
+            arrays = {f"search/{i}": x for i, x in enumerate(jax.tree.leaves(now))}
+            run.checkpoint(
+                lambda: arrays | {"digits": digits or 0}, always=int(now.step) == section.steps
+            )
+            show(int(now.step))
+
+        return optimize(
+            _objective(meter, section, digits),
+            family,
+            **section.model_dump(include={"maximize", "starts", "steps", "seed", "learning_rate"}),
+            random=_n_random(meter, section, digits),
+            chunk=meter.chunk(digits, section.average.samples if section.average else 1),
+            callback=after_step,
+            resume=search,
+        )
+
+
+def _n_random(meter: Meter, section: OptimizeSection, digits: int | None) -> int:
+    cheap = digits is None and meter.problem.config.drive.family in ("piecewise", "bang_bang")
+    return (1000 if cheap else 100) if section.random is None else section.random
+
+
+def main(problem: Problem, where: Destination) -> None:
+    """Search for the best drive, and write it with its spectrum."""
+    section, family = checked_section(problem), problem.family()
+    meter = Meter.of(problem, section)
+    count = jax.eval_shape(lambda: meter.spectrum(1.0, None)).values.size
+    if section.rank is not None and section.rank >= count:
+        raise ValueError(
+            f"optimize.rank must be below {count}, the number of Schmidt values at this cut."
+        )
+    _objective(meter, section, None)
+    settings = problem.settings("optimize", section)
+    with open_run(where, "optimize", settings, problem.config.run.checkpoint_seconds) as run:
+        if run.saved:
+            digits = int(run.saved["digits"]) or None
+        else:
+            start = first_search(family, section.starts, 1, section.seed).parameters[0]
+            digits = meter.settle(family.sketch(start), meter.first_digits)[0]
+        while True:
+            result = _search(run, meter, section, family, digits)
+            needed, spectrum, _, resolved = meter.settle(result.drive, digits)
+            if needed == digits:
+                break
+            digits = needed
+        static = Pulse(np.zeros((1, family.n_controls)), family.duration)
+        static_digits, static_spectrum, *_ = meter.settle(static, digits)
+        static_value = result.static_value
+        if static_digits != digits:
+            static_value = jax.jit(_objective(meter, section, static_digits))(static)
+
+        label, n_random = meter.questions.labels[0], _n_random(meter, section, digits)
+        headline = {
+            "objective": result.value,
+            "objective_name": label,
+            "static_objective": static_value,
+            "random_objective": result.random_value,
+            "random_drives": n_random,
+            "faulty_starts": np.isnan(result.history).any(axis=0).nonzero()[0],
+            "digits": digits,
+            "unresolved": meter.announce(digits, resolved),
+            "floor": spectrum.floor,
+            "schmidt_values": spectrum.values,
+            "controls": problem.controls,
+        }
+        say(
+            f"{label}: {result.value:.6g} optimised, {static_value:.6g} static"
+            + f", {result.random_value:.6g} best of {n_random} random drives" * bool(n_random)
+        )
+        drive: Any = result.drive
+        arrays = {"edges": drive.edges, "parameters": result.parameters, "history": result.history}
+        arrays |= {
+            "start_objectives": result.values,
+            "static_schmidt_values": static_spectrum.values,
+        }
+        arrays |= {"static_floor": static_spectrum.floor}
+        arrays |= {key: headline[key] for key in ("objective", "floor", "schmidt_values")}
+        pulse = drive
+        if isinstance(drive, Pulse):
+            arrays["amplitudes"] = drive.amplitudes
+        else:
+            arrays["coefficients"] = drive.coefficients
+            pulse = Pulse(
+                drive((np.arange(_SAMPLES) + 0.5) / _SAMPLES * drive.duration), drive.duration
+            )
+        files = {
+            "pulse.csv": format_pulse(pulse, problem.controls),
+            "pulse.png": plots.drive_plot(drive, problem.controls, problem.bounds()),
+            "spectrum.png": plots.spectra_plot(
+                {"optimised": spectrum, "static": static_spectrum}, section.rank
+            ),
+            "convergence.png": _convergence(result, float(static_value), label),
+        }
+        run.finish(headline, arrays, files)
+
+
+def _convergence(result: Optimum, static: float, label: str) -> bytes:
+    figure, (ax,) = plots.panels()
+    ax.plot(result.history[:, :200], color="C0", alpha=0.3, lw=0.8)[0].set_label("each start")
+    for value, name, color in (
+        (result.value, "best", "C0"),
+        (result.random_value, "best random", "C2"),
+        (static, "static", "C1"),
+    ):
+        if np.isfinite(value):
+            ax.axhline(value, color=color, ls="--", lw=1.2, label=f"{name}: {value:.5g}")
+    ax.set(xlabel="step", ylabel=label)
+    ax.legend()
+    return plots.png(figure)

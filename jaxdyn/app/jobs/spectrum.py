@@ -1,0 +1,210 @@
+"""`jaxdyn spectrum`."""
+
+import functools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdyn._checks import require_memory
+from jaxdyn.app import plots
+from jaxdyn.app.config import SpectrumSection
+from jaxdyn.app.measure import Meter, check_finite
+from jaxdyn.app.problem import Problem, at_key
+from jaxdyn.app.pulse_files import read_batch, timed_pulse
+from jaxdyn.app.run import Destination, Run, open_run, progress, say
+from jaxdyn.app.tables import format_table
+from jaxdyn.control.batch import batched
+from jaxdyn.drives.pulse import Pulse
+
+
+def inherited(problem: Problem, kind: Any, keys: set[str]) -> Any:
+    """For a config with no section of this kind, one that asks what `[optimize]` asks."""
+    source = problem.config.optimize
+    return kind(**source.model_dump(include=keys, exclude_none=True) if source else {})
+
+
+def _drives(problem: Problem, section: SpectrumSection) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The amplitudes of every drive, the edges that they share, and whether they are a batch."""
+    values, edges = problem.amplitudes()
+    drive = problem.config.drive
+    sources = [section.random, section.file, drive.file, drive.amplitudes]
+    if sum(x is not None for x in sources) > 1:
+        raise ValueError(
+            "Keep only one of spectrum.random, spectrum.file, drive.file and drive.amplitudes."
+        )
+    if section.file is not None:
+        values = read_batch(problem.file(section.file), len(problem.controls))
+        if drive.intervals not in (None, values.shape[1]):
+            raise ValueError(
+                f"drive.intervals is {drive.intervals}, but spectrum.file has {values.shape[1]}."
+            )
+    elif section.random is not None:
+        if drive.intervals is None and drive.edges is None:
+            raise ValueError("drive.intervals is missing. Random drives need it.")
+        require_memory(
+            32 * section.random * values.size, "The batch", "Use fewer drives or intervals."
+        )
+        share = np.random.default_rng(section.seed).random((section.random, *values.shape))
+        share = share.round() if section.distribution == "extremes" else share
+        values = problem.bounds()[:, 0] * (1 - share) + problem.bounds()[:, 1] * share
+    elif problem.controls and not any(sources):
+        say("The config gives no amplitudes, so the controls are off.")
+    batch = values.reshape(-1, *values.shape[-2:]) if values.size else values[None]
+    with at_key("drive"):
+        return (
+            batch,
+            np.asarray(timed_pulse(batch[0], edges, drive.duration).edges),
+            values.ndim == 3,
+        )
+
+
+def _evaluate(
+    run: Run, meter: Meter, amplitudes: np.ndarray, edges: np.ndarray
+) -> dict[str, np.ndarray]:
+    questions = meter.questions
+
+    @functools.cache
+    def reader(digits: int | None) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        def read(values: Any) -> dict[str, Any]:
+            spectrum = meter.spectrum(Pulse(values, edges=edges), digits)
+            lower, upper = spectrum.renyi_bounds(np.array(questions.alpha, float))
+            return {
+                "schmidt_values": spectrum.values,
+                "floor": spectrum.floor,
+                "answers": questions.answers(spectrum),
+                "resolved": questions.resolved(spectrum),
+                "renyi_lower": lower,
+                "renyi_upper": upper,
+                "rank_at_epsilon": spectrum.rank(np.array(questions.epsilon, float)),
+            }
+
+        return batched(read, chunk=meter.chunk(digits))
+
+    saved = dict(run.saved)
+    digits = (int(saved.pop("digits")) or None) if saved else meter.first_digits
+    parts, done = [saved] * bool(saved), len(saved.get("floor", []))
+
+    def joined() -> dict[str, Any]:
+        parts[:] = [jax.tree.map(lambda *x: np.concatenate(x), *parts)]
+        return parts[0] | {"digits": digits or 0}
+
+    with progress("Spectra", len(amplitudes), done) as show:
+        while done < len(amplitudes):
+            size = min(meter.chunk(digits) * jax.device_count(), len(amplitudes))
+            index = np.minimum(np.arange(done, done + size), len(amplitudes) - 1)
+            part = reader(digits)(amplitudes[index])
+            more = meter.more_digits(digits, part["resolved"][np.isfinite(part["floor"])])
+            if more == digits:
+                parts.append({key: x[: len(amplitudes) - done] for key, x in part.items()})
+                done += size
+                run.checkpoint(joined)
+                show(done)
+            digits = more
+    return joined()
+
+
+def main(problem: Problem, where: Destination) -> None:
+    """Write the spectra and measures of one drive or of a batch."""
+    section = problem.config.spectrum or inherited(
+        problem, SpectrumSection, {"probe", "digits", "rank", "epsilon"}
+    )
+    meter, (amplitudes, edges, is_batch) = Meter.of(problem, section), _drives(problem, section)
+    questions, count = (
+        meter.questions,
+        jax.eval_shape(lambda: meter.spectrum(1.0, None)).values.size,
+    )
+    size = 32 * len(amplitudes) * (count + 4 * len(questions.labels))
+    require_memory(size, f"The results of {len(amplitudes)} drives", "Split the batch.")
+    settings = problem.settings("spectrum", section)
+    with open_run(where, "spectrum", settings, problem.config.run.checkpoint_seconds) as run:
+        data = _evaluate(run, meter, amplitudes, edges)
+        check_finite(data["floor"])
+        digits, answers, sound = (
+            int(data.pop("digits")) or None,
+            data.pop("answers"),
+            np.isfinite(data["floor"]),
+        )
+        if not sound.all():
+            say(
+                f"Warning: drives {(~sound).nonzero()[0][:20].tolist()} gave no finite state, and are left empty."
+            )
+        splits = np.cumsum([len(questions.rank), len(questions.alpha)])
+        data |= dict(
+            zip(("log_tail", "renyi", "soft_rank"), np.split(answers, splits, axis=1), strict=True)
+        )
+        asked = {key: np.array(getattr(questions, key)) for key in ("rank", "alpha", "epsilon")}
+        headline = {
+            "drives": len(amplitudes),
+            "failed_drives": (~sound).nonzero()[0],
+            "digits": digits,
+            **asked,
+        }
+        headline["unresolved"] = meter.announce(digits, data["resolved"][sound])
+        table = format_table(
+            ["drive", *questions.labels], ([i, *row] for i, row in enumerate(answers))
+        )
+        files = {
+            "measures.csv": table,
+            "spectrum.png": _plot(data, sound, asked["alpha"], is_batch),
+        }
+        data["amplitudes"] = amplitudes
+        if is_batch:
+            ranges = {
+                x: np.percentile(a[sound], [0, 50, 100], method="nearest")
+                for x, a in zip(questions.labels, answers.T, strict=True)
+            }
+            headline["lowest_median_highest"] = ranges
+            say(
+                "\n".join(
+                    f"{x}: median {r[1]:.6g}, from {r[0]:.6g} to {r[2]:.6g}"
+                    for x, r in ranges.items()
+                )
+            )
+        else:
+            data = {key: x[0] for key, x in data.items()}
+            headline |= {key: x for key, x in data.items() if key not in ("amplitudes", "resolved")}
+            say(
+                "\n".join(
+                    f"{x} = {a:.8g}" for x, a in zip(questions.labels, answers[0], strict=True)
+                )
+            )
+        run.finish(headline, data | asked | {"edges": edges}, files)
+
+
+def _plot(
+    data: dict[str, np.ndarray], sound: np.ndarray, alpha: np.ndarray, is_batch: bool
+) -> bytes:
+    figure, axes = plots.panels(1, 1 + bool(len(alpha)))
+    values, floor = data["schmidt_values"][sound], data["floor"][sound].max()
+    label = f"median of {len(values)} drives" if is_batch else "spectrum"
+    if is_batch:
+        shown = values[:, values.max(axis=0) > floor]
+        axes[0].fill_between(
+            np.arange(shown.shape[1]) + 1,
+            shown.min(0).clip(floor),
+            shown.max(0),
+            alpha=0.25,
+            label="range",
+        )
+    plots.draw_spectra(
+        axes[0], {label: types.SimpleNamespace(values=np.median(values, axis=0), floor=floor)}
+    )
+    if len(alpha):
+        order, place = np.argsort(alpha), np.arange(len(alpha))
+        low, middle, high = (
+            data[key][sound][:, order] for key in ("renyi_lower", "renyi", "renyi_upper")
+        )
+        axes[1].fill_between(
+            place, low.min(0), high.max(0), alpha=0.25, label="range" if is_batch else "bounds"
+        )
+        axes[1].plot(
+            place, np.median(middle, axis=0), "o-", ms=4, label=label if is_batch else "estimate"
+        )
+        ticks = place[:: -(-len(place) // 10)]
+        axes[1].set_xticks(ticks, [f"{x:.3g}".replace("inf", "∞") for x in alpha[order][ticks]])
+        axes[1].set(xlabel="order α", ylabel="Rényi entropy $E_α$")
+        axes[1].legend()
+    return plots.png(figure)

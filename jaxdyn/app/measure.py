@@ -1,0 +1,185 @@
+"""What the jobs ask of a spectrum, and the precision that the questions need."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxdyn._checks import memory
+from jaxdyn.app.config import Digits, Probe
+from jaxdyn.app.problem import Problem
+from jaxdyn.app.run import say
+from jaxdyn.drives.drive import Drive
+from jaxdyn.dynamics.evolve import evolve
+from jaxdyn.dynamics.first_order import first_order
+from jaxdyn.dynamics.propagator import propagator, rows_of
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lindbladian import Model
+from jaxdyn.precision.fixed import MAX_DIGITS, limbs_for
+from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.spectra.spectrum import Spectrum
+
+# An answer counts as resolved when the floor could change it by less than this.
+MARGIN = 1e-5
+_LADDER = (36, 60, 100, MAX_DIGITS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Questions:
+    """Log tails at some ranks, Rényi entropies of some orders, and soft ranks at some errors."""
+
+    rank: Sequence[int]
+    alpha: Sequence[float]
+    epsilon: Sequence[float]
+    width: float
+
+    @staticmethod
+    def of(section: Any) -> "Questions":
+        """The questions in a section of the config."""
+        given = (getattr(section, key) for key in ("rank", "alpha", "epsilon"))
+        rank, alpha, epsilon = ([] if x is None else np.atleast_1d(x).tolist() for x in given)
+        return Questions(rank, alpha, epsilon, section.width)
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each answer."""
+        kinds = (("log_tail", self.rank), ("renyi", self.alpha), ("soft_rank", self.epsilon))
+        return [f"{name}({x:g})" for name, values in kinds for x in values]
+
+    def each(self) -> list["Questions"]:
+        """The questions one at a time."""
+        none = Questions([], [], [], self.width)
+        keys = ("rank", "alpha", "epsilon")
+        return [dataclasses.replace(none, **{key: [x]}) for key in keys for x in getattr(self, key)]  # type: ignore[arg-type]
+
+    def answers(self, spectrum: Spectrum) -> Float[Array, " answers"]:
+        """The answers, in the order of `labels`."""
+        soft = functools.partial(spectrum.soft_rank, width=self.width)
+        kinds = ((spectrum.log_tail, self.rank), (spectrum.renyi, self.alpha), (soft, self.epsilon))
+        return jnp.concatenate([jnp.zeros(0), *(f(np.array(x)) for f, x in kinds if len(x))])
+
+    def resolved(self, spectrum: Spectrum) -> Bool[Array, " answers"]:
+        """Which answers stand well clear of the floor."""
+        tails = jnp.sqrt(jnp.append(jnp.cumsum(spectrum.values[::-1] ** 2)[::-1], np.inf))
+        lower, upper = spectrum.renyi_bounds(np.array(self.alpha, float))
+        depths = (
+            tails[np.minimum(np.array(self.rank, int), len(tails) - 1)],
+            np.array(self.epsilon),
+        )
+        deep = [MARGIN * depth > spectrum.floor for depth in depths]
+        return jnp.concatenate([deep[0], upper - lower < MARGIN, deep[1]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Meter:
+    """The way from a drive to a spectrum, and the choice of digits along it."""
+
+    problem: Problem
+    probe: Probe
+    setting: Digits
+    questions: Questions
+
+    @staticmethod
+    def of(problem: Problem, section: Any) -> "Meter":
+        """The meter for a section of the config. It checks all that it can before any work."""
+        meter = Meter(problem, section.probe, section.digits, Questions.of(section))
+        if isinstance(meter.setting, int) and not meter._extensible:
+            raise ValueError(
+                'digits needs a pure state: no jumps, and a probe other than "propagator".'
+            )
+        jax.eval_shape(lambda: meter.spectrum(1.0, meter.first_digits))
+        return meter
+
+    @property
+    def _extensible(self) -> bool:
+        return self.probe != "propagator" and isinstance(self.problem.model, Hamiltonian)
+
+    @property
+    def first_digits(self) -> int | None:
+        """The digits to try first; None is double precision."""
+        if isinstance(self.setting, int):
+            return self.setting
+        finest = min(self.questions.epsilon, default=1)
+        if self.setting == "off" or not self._extensible or finest * MARGIN > 1e-14:
+            return None
+        return min(math.ceil(-math.log10(finest) - math.log10(MARGIN)), MAX_DIGITS)
+
+    def spectrum(
+        self, drive: Drive | float, digits: int | None, model: Model | None = None
+    ) -> Spectrum:
+        """The spectrum that the config asks about."""
+        model, cut = model or self.problem.model, self.problem.cut()
+        if self.probe == "propagator":
+            return schmidt(propagator(model, drive), cut)
+        if self.probe == "first_order":
+            if not isinstance(model, Hamiltonian):
+                raise ValueError('probe = "first_order" needs a model without jumps.')
+            return schmidt(
+                first_order(model, self.problem.start(), drive, cut=cut, digits=digits), cut
+            )
+        return schmidt(evolve(model, self.problem.start(), drive, digits=digits), cut)
+
+    def more_digits(self, digits: int | None, resolved: np.ndarray) -> int | None:
+        """The next precision to try, after saying so, or `digits` if there is no call for one."""
+        if self.setting != "auto" or not self._extensible or resolved.all():
+            return digits
+        more = next((n for n in _LADDER if n > (digits or 0) + 5), digits)
+        if more != digits:
+            label = self.questions.labels[resolved.reshape(-1, resolved.shape[-1]).all(0).argmin()]
+            now = "double precision" if digits is None else f"digits = {digits}"
+            say(f"{label} is not resolved at {now}. Raising the precision to digits = {more}.")
+        return more
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., tuple[Spectrum, Array, Array]]:
+        def read(drive: Drive, digits: int | None) -> tuple[Spectrum, Array, Array]:
+            spectrum = self.spectrum(drive, digits)
+            return spectrum, self.questions.answers(spectrum), self.questions.resolved(spectrum)
+
+        return jax.jit(read, static_argnums=1)
+
+    def settle(
+        self, drive: Drive, digits: int | None
+    ) -> tuple[int | None, Spectrum, np.ndarray, np.ndarray]:
+        """The precision that `drive` needs, from `digits` up; its spectrum, answers and flags."""
+        while True:
+            spectrum, answers, resolved = self._compiled(drive, digits)
+            check_finite(spectrum.floor)
+            more = self.more_digits(digits, np.asarray(resolved))
+            if more == digits:
+                return digits, spectrum, np.asarray(answers), np.asarray(resolved)
+            digits = more
+
+    def chunk(self, digits: int | None, copies: int = 1) -> int:
+        """How many drives fit on a device at a time, with their gradients."""
+        size = rows_of(self.problem.model) ** (2 if self.probe == "propagator" else 1)
+        each = 16 * size * copies * (64 if digits is None else 200 * limbs_for(digits))
+        return self.problem.config.run.chunk or int(np.clip(memory() // (4 * each), 1, 64))
+
+    def announce(self, digits: int | None, resolved: np.ndarray) -> list[str]:
+        """Say which precision was used, and warn of the answers that it leaves open."""
+        if digits is not None:
+            say(f"Precision: digits = {digits}.")
+        flags = resolved.reshape(-1, max(resolved.shape[-1], 1)).all(0)
+        unresolved = [x for x, fine in zip(self.questions.labels, flags, strict=False) if not fine]
+        if unresolved:
+            say(
+                f"Warning: {', '.join(unresolved)} could be changed by values at or beneath the "
+                "floor, which may be exact zeros. An answer that rests on them is left empty."
+            )
+        return unresolved
+
+
+def check_finite(floor: Any) -> None:
+    """Raise unless at least one evolution gave a result."""
+    if not np.isfinite(floor).any():
+        raise ValueError(
+            "The evolution gave no finite result: ∫‖H‖dt of one interval is near 1e9 or more. Check "
+            "the units of the strengths, the amplitudes and the times."
+        )

@@ -1,0 +1,203 @@
+"""From a config to a model, a state and a drive."""
+
+import contextlib
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdyn.app.config import Config, Jump, read_config
+from jaxdyn.app.pulse_files import TIME_COLUMNS, read_amplitudes, timed_pulse
+from jaxdyn.app.text import read_bytes
+from jaxdyn.drives import families
+from jaxdyn.drives.pulse import Pulse
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lattice import Cut, Lattice
+from jaxdyn.model.lindbladian import Lindbladian, Model
+from jaxdyn.model.states import State, product_state
+from jaxdyn.model.terms import Terms, terms
+
+# For each family: the key that sets its size, and the other keys that it takes.
+_FAMILY_KEYS = {
+    "piecewise": ("intervals", "free_times", "slew", "energy"),
+    "bang_bang": ("switches",),
+    "fourier": ("bandwidth", "slew", "energy"),
+    "chebyshev": ("degree", "slew", "energy"),
+    "spline": ("intervals", "slew", "energy"),
+}
+
+
+@contextlib.contextmanager
+def at_key(key: str) -> Iterator[None]:
+    """Put the name of a config key in front of the library's complaint."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+def _numbers(x: Any) -> Any:
+    if isinstance(x, list):
+        return [_numbers(item) for item in x]
+    try:
+        return complex(x.replace(" ", "").replace("i", "j")) if isinstance(x, str) else x
+    except ValueError:
+        raise ValueError(f'"{x}" is not a number. Write a complex one as "0.5-1j".') from None
+
+
+def terms_of(entry: Jump, lattice: Lattice, key: str) -> Terms:
+    """The terms of one entry in a list of the config."""
+    with at_key(key):
+        supports = getattr(lattice, entry.on) if isinstance(entry.on, str) else entry.on
+        op = entry.op if isinstance(entry.op, str) else _numbers(entry.op)
+        made = terms(op, supports, _numbers(entry.strength))
+        made.check_fits(lattice)
+        return made
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A config with its model built. `controls` are the names, in order of first mention."""
+
+    config: Config
+    folder: Path
+    model: Model
+    controls: list[str]
+
+    @staticmethod
+    def read(path: Path) -> "Problem":
+        """The problem in a config file."""
+        config = read_config(path)
+        section = config.model
+        with at_key("model.lattice"):
+            lattice = Lattice(section.lattice, section.local_dim, section.periodic)
+        parts: dict[str | None, Terms] = {None: Terms()}
+        for i, entry in enumerate(section.terms):
+            name = entry.control
+            if name is not None and not (name and name == name.strip() and name.isprintable()):
+                raise ValueError(
+                    f"model.terms[{i}].control: a name is printable text, not {name!r}."
+                )
+            if name is not None and name.casefold() in TIME_COLUMNS:
+                raise ValueError(
+                    f'model.terms[{i}].control: "{name}" is a column of times. Rename it.'
+                )
+            parts[name] = parts.get(name, Terms()) + terms_of(entry, lattice, f"model.terms[{i}]")
+        names = [name for name in parts if name is not None]
+        with at_key("model.terms"):
+            hamiltonian = Hamiltonian(lattice, parts[None], [parts[name] for name in names])
+        jumps = [terms_of(x, lattice, f"model.jumps[{i}]") for i, x in enumerate(section.jumps)]
+        return Problem(
+            config, path.parent, Lindbladian(hamiltonian, jumps) if jumps else hamiltonian, names
+        )
+
+    def file(self, name: str) -> Path:
+        """A path from the config, which is relative to the config's folder."""
+        return self.folder / Path(name).expanduser()
+
+    def settings(self, job: str, section: Any) -> dict[str, Any]:
+        """All that the result of `job` depends on: the resolved config, and digests of its files."""
+        settings = {name: getattr(self.config, name).model_dump() for name in ("model", "drive")}
+        settings[job] = section.model_dump()
+        for part in settings.values():
+            if part.get("file"):
+                part["file_sha256"] = hashlib.sha256(
+                    read_bytes(self.file(part["file"]))
+                ).hexdigest()
+        return settings
+
+    def start(self) -> State:
+        """The initial state."""
+        initial = self.config.model.initial
+        if initial is None:
+            raise ValueError('model.initial is missing. Add it, as in initial = "+".')
+        with at_key("model.initial"):
+            return product_state(
+                self.model.lattice, initial if isinstance(initial, str) else _numbers(initial)
+            )
+
+    def cut(self) -> Cut:
+        """The cut, which by default is in the middle."""
+        cut = self.config.model.cut
+        with at_key("model.cut"):
+            return self.model.lattice.sides(self.model.lattice.size // 2 if cut is None else cut)[0]
+
+    def bounds(self) -> np.ndarray:
+        """(low, high) for each control."""
+        given = self.config.drive.bounds
+        if given is None:
+            raise ValueError("drive.bounds is missing. Add it, as in bounds = [-1.0, 1.0].")
+        if isinstance(given, dict) and set(given) != set(self.controls):
+            raise ValueError(
+                f"drive.bounds names {list(given)}, but the controls are {self.controls}."
+            )
+        pairs = np.array(
+            [given[name] for name in self.controls] if isinstance(given, dict) else given
+        )
+        if pairs.shape not in ((2,), (len(self.controls), 2)) or (np.diff(pairs) < 0).any():
+            raise ValueError(
+                f"drive.bounds must be [low, high], or one for each of {self.controls}."
+            )
+        return np.broadcast_to(pairs, (len(self.controls), 2))
+
+    def amplitudes(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The amplitudes of the drive, zero if none are given, and any edges. There may be a batch."""
+        drive, count = self.config.drive, len(self.controls)
+        edges = None if drive.edges is None else np.array(drive.edges)
+        if drive.file is not None and drive.amplitudes is not None:
+            raise ValueError("drive has both file and amplitudes. Keep one.")
+        if not count and (drive.file is not None or drive.amplitudes is not None):
+            raise ValueError(
+                'drive has amplitudes, but no term has a control. Add control = "name".'
+            )
+        if drive.file is not None:
+            values, own = read_amplitudes(self.file(drive.file), self.controls)
+            if own is not None and edges is not None:
+                raise ValueError("drive.file has times of its own. Leave drive.edges out.")
+            edges = edges if own is None else own
+        elif drive.amplitudes is not None:
+            rows = [np.atleast_1d(row) for row in drive.amplitudes]
+            if {len(row) for row in rows} != {count}:
+                raise ValueError(
+                    f"drive.amplitudes needs a row for each interval, with a value for each of {self.controls}."
+                )
+            values = np.array(rows)
+        else:
+            values = np.zeros((drive.intervals or max(len(drive.edges or []) - 1, 1), count))
+        if drive.intervals not in (None, values.shape[-2]):
+            raise ValueError(
+                f"drive.intervals is {drive.intervals}, but there are {values.shape[-2]} rows of "
+                "amplitudes. Make them agree, or leave intervals out."
+            )
+        return values, edges
+
+    def pulse(self) -> Pulse:
+        """The one drive of the config."""
+        values, edges = self.amplitudes()
+        with at_key("drive"):
+            return timed_pulse(values, edges, self.config.drive.duration)
+
+    def family(self) -> families.Family:
+        """The drives to search."""
+        drive = self.config.drive
+        if not self.controls:
+            raise ValueError(
+                'No term has a control, so there is nothing to optimise. Add control = "name".'
+            )
+        size, *options = _FAMILY_KEYS[drive.family]
+        if unused := drive.model_fields_set - {"duration", "bounds", "family", size, *options}:
+            raise ValueError(
+                f'optimize does not use drive.{min(unused)} with family = "{drive.family}". It '
+                f"takes {', '.join(['duration', 'bounds', size, *options])}."
+            )
+        for key in ("duration", size):
+            if getattr(drive, key) is None:
+                raise ValueError(f'drive.{key} is missing. The family "{drive.family}" needs it.')
+        bounds, keywords = self.bounds(), {key: getattr(drive, key) for key in options}
+        with at_key("drive"):
+            return getattr(families, drive.family)(
+                getattr(drive, size), drive.duration, bounds, **keywords
+            )

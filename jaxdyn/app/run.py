@@ -1,0 +1,183 @@
+"""One run in one folder: its lock, its checkpoints, its progress and its results."""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import json
+import platform
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import jax
+import rich.console
+import rich.progress
+from jax.experimental import multihost_utils
+
+from jaxdyn import _native
+from jaxdyn.app import storage
+
+
+@dataclasses.dataclass(frozen=True)
+class Destination:
+    """The folder of a run, and what may be done with what is already there."""
+
+    folder: Path
+    resume: bool = False
+    overwrite: bool = False
+
+
+class AlreadyFinished(Exception):
+    """`--resume` found nothing left to do."""
+
+
+def say(text: str) -> None:
+    """Print a line, from the first process only."""
+    if jax.process_index() == 0:
+        print(text, flush=True)
+
+
+@contextlib.contextmanager
+def progress(label: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
+    """A progress bar, as a function that takes the amount done."""
+    columns = (*rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn())
+    console = rich.console.Console(stderr=True)
+    with rich.progress.Progress(
+        *columns,
+        console=console,
+        disable=jax.process_index() > 0,
+        redirect_stdout=console.is_terminal,
+    ) as bar:
+        task = bar.add_task(label, total=total, completed=done)
+        yield lambda amount: bar.update(task, completed=amount)
+
+
+def environment() -> dict[str, Any]:
+    """The versions and the hardware in use."""
+    versions = {
+        name: importlib.metadata.version(name) for name in ("jaxdyn", "jax", "jaxlib", "numpy")
+    }
+    device = next(iter(jax.numpy.zeros(()).devices()))
+    return {
+        "versions": versions | {"python": platform.python_version()},
+        "device": {
+            "platform": device.platform,
+            "kind": device.device_kind,
+            "count": jax.device_count(device.platform),
+            "processes": jax.process_count(),
+            "kernel": _native.description() if device.platform == "cpu" else "pure JAX",
+        },
+    }
+
+
+def _difference(old: Any, new: Any, key: str = "") -> str | None:
+    if isinstance(old, dict) and isinstance(new, dict):
+        # A key that a later version added has its default, which is the earlier behaviour.
+        changes = (_difference(old[k], new.get(k), f"{key}.{k}") for k in old)
+        return next((change for change in changes if change), None)
+    return None if old == new else f"{key.lstrip('.')} was {old!r:.60} and is now {new!r:.60}"
+
+
+@dataclasses.dataclass
+class Run:
+    """An open run. `saved` holds the arrays of the checkpoint that it resumes from, if any."""
+
+    job: str
+    settings: Any
+    folder: Path
+    saved: dict[str, Any]
+    interval: float
+    _due: float = 0.0
+
+    def checkpoint(self, arrays: Callable[[], Mapping[str, Any]], *, always: bool = False) -> None:
+        """Save `arrays()`, unless the last checkpoint is recent."""
+        began = time.monotonic()
+        if jax.process_index() == 0 and (always or began >= self._due):
+            content = storage.to_hdf5(arrays(), {"job": self.job, "config": self.settings})
+            storage.write_files(self.folder, {"checkpoint.h5": content})
+            self._due = began + self.interval * max(1, 10 * (time.monotonic() - began))
+
+    def finish(
+        self, headline: Mapping[str, Any], arrays: Mapping[str, Any], files: Mapping[str, bytes]
+    ) -> None:
+        """Write the results. `summary.json` comes last, and marks the run as finished."""
+        if jax.process_index() > 0:
+            return
+        names = [*files, "data.h5", "summary.json"]
+        summary = {"format_version": storage.FORMAT_VERSION, "job": self.job, **headline}
+        summary |= {"files": names, "config": self.settings, **environment()}
+        stale = set(_finished(self.folder).get("files", [])) - set(names)
+        stored = {
+            "data.h5": storage.to_hdf5(arrays, summary),
+            "summary.json": storage.to_json(summary).encode(),
+        }
+        storage.write_files(self.folder, {**files, **stored})
+        for path in list(self.folder.iterdir()):
+            if path.name in {*stale, "checkpoint.h5"}:
+                path.unlink()
+        say(f"Wrote {', '.join(names)} to {self.folder}")
+
+
+def _finished(folder: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return summary if isinstance(summary, dict) and "format_version" in summary else {}
+
+
+def _saved(where: Destination, job: str, settings: Any) -> dict[str, Any]:
+    folder, checkpoint = where.folder, where.folder / "checkpoint.h5"
+    afresh = "To start afresh, pass --overwrite without --resume, or choose another --out."
+
+    def check_same(note: Mapping[str, Any]) -> None:
+        old = {"job": note.get("job"), **note.get("config", {})}
+        if change := _difference(old, {"job": job, **settings}):
+            raise ValueError(
+                f"{folder} belongs to another config: {change}. Undo the change. {afresh}"
+            )
+
+    if checkpoint.exists() and where.resume:
+        try:
+            arrays, note = storage.from_hdf5(checkpoint)
+        except ValueError as error:
+            raise ValueError(f"{error} {afresh}") from None
+        check_same(note)
+        say(f"Resuming from {checkpoint}")
+        return arrays
+    if where.overwrite:
+        return {}
+    if checkpoint.exists():
+        raise ValueError(
+            f"{folder} holds an unfinished run. Pass --resume to go on with it. {afresh}"
+        )
+    if where.resume and (summary := _finished(folder)):
+        check_same(summary)
+        raise AlreadyFinished(f"The run in {folder} is already finished.")
+    if taken := [x for x in ("summary.json", "data.h5", "pulse.csv") if (folder / x).exists()]:
+        raise ValueError(f"{folder} already holds results ({taken[0]}). {afresh}")
+    return {}
+
+
+@contextlib.contextmanager
+def open_run(where: Destination, job: str, settings: Any, interval: float = 0.0) -> Iterator[Run]:
+    """Take the folder for a run whose result depends on `settings` alone."""
+    settings = storage.plain(settings)
+    with contextlib.ExitStack() as stack:
+        if jax.process_index() == 0:
+            if where.folder.exists() and not where.folder.is_dir():
+                raise ValueError(f"{where.folder} is a file. Give a folder to --out.")
+            where.folder.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(filelock.FileLock(where.folder / ".lock", timeout=0))
+            except filelock.Timeout:
+                raise ValueError(
+                    f"Another run is using {where.folder}. Wait for it, or choose another --out."
+                ) from None
+        run = Run(job, settings, where.folder, _saved(where, job, settings), interval)
+        if jax.process_count() > 1:
+            # Every process has read the folder before the first one changes it.
+            multihost_utils.sync_global_devices("folder read")
+        yield run

@@ -1,0 +1,1 @@
+"""Studies that reproduce results of the paper, one to a module."""

@@ -1,0 +1,93 @@
+"""Operator and diamond norms of small systems, and the ranks that they define."""
+
+import bisect
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+from jaxtyping import ArrayLike
+
+from jaxdyn._checks import PrecisionError, positive
+from jaxdyn.model.lattice import Cut, Sides
+from jaxdyn.model.operators import Operator, join_operator, split_operator
+
+
+def robust_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thin SVD on the host, by QR iteration where divide-and-conquer fails."""
+    try:
+        return tuple(np.linalg.svd(matrix, full_matrices=False))  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def diamond_bracket(channel: ArrayLike) -> tuple[float, float]:
+    """Bounds on the diamond norm of a linear map, given as a matrix on column-stacked ρ.
+
+    With J the Choi matrix, they are ‖J‖₁/d and the geometric mean of ‖tr_out √(J†J)‖ and
+    ‖tr_out √(JJ†)‖. Both are 1 for a channel.
+    """
+    matrix = np.asarray(channel)
+    d = math.isqrt(len(matrix)) if matrix.ndim else 0
+    if not d or matrix.shape != (d * d, d * d):
+        raise ValueError(f"A map on d × d matrices has shape (d², d²), got {matrix.shape}.")
+    u, values, vh = robust_svd(matrix.reshape(d, d, d, d).transpose(3, 1, 2, 0).reshape(d * d, -1))
+    left, right = (np.linalg.norm((x * np.sqrt(values)).reshape(d, -1), 2) for x in (u, vh.T))
+    return float(values.sum() / d), float(left * right)
+
+
+def norm_above(matrix: np.ndarray, is_channel: bool) -> float:
+    """The operator norm or, for a channel, an upper bound on the diamond norm."""
+    return diamond_bracket(matrix)[1] if is_channel else float(np.linalg.norm(matrix, 2))
+
+
+class Split:
+    """A matrix's product terms across a cut, largest first."""
+
+    def __init__(self, matrix: ArrayLike, sides: Sides, local_dim: int):
+        self.sides, self.local_dim = sides, local_dim
+        self.u, self.values, self.vh = robust_svd(
+            np.asarray(split_operator(np.asarray(matrix), sides, local_dim))
+        )
+
+    def rest(self, rank: int) -> np.ndarray:
+        """What is left after the first `rank` terms."""
+        return np.asarray(
+            join_operator(
+                self.u[:, rank:] * self.values[rank:] @ self.vh[rank:], self.sides, self.local_dim
+            )
+        )
+
+    def factors(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first terms, as two stacks of matrices."""
+        a, b = math.isqrt(len(self.u)), math.isqrt(self.vh.shape[1])
+        return (self.u * self.values)[:, :rank].T.reshape(rank, a, a), self.vh[:rank].reshape(
+            rank, b, b
+        )
+
+
+def fewest(error: Callable[[int], float], allowed: float, low: int, high: int) -> int:
+    """A count in [low, high] whose error is allowed, found by bisection. `high` must be one."""
+    return bisect.bisect_left(range(high), True, low, key=lambda count: error(count) <= allowed)
+
+
+def rank_bracket(operator: Operator, cut: Cut, eps: float) -> tuple[int, int]:
+    """Bounds on D_ε: the fewest product terms within `eps`, in the operator or the diamond norm.
+
+    No approximation beats the Frobenius tail, which gives the lower bound. The upper bound is a
+    truncated SVD whose error was measured.
+    """
+    if not isinstance(operator, Operator):
+        raise TypeError("rank_bracket() needs an Operator, such as propagator(model, drive).")
+    rows, allowed = len(operator.matrix), float(positive(eps, "eps"))
+    slack = (float(operator.error) + 1e-15) * (rows if operator.is_channel else math.sqrt(rows))
+    if allowed <= 2 * slack:
+        raise PrecisionError(
+            f"eps = {allowed:g} is beneath what this operator can vouch for, {2 * slack:.1g}."
+        )
+    split = Split(operator.matrix, operator.lattice.sides(cut), operator.lattice.local_dim)
+    tails = np.sqrt(np.cumsum(split.values[::-1] ** 2) / rows)
+    lower = int(np.sum(tails > allowed + slack))
+    return lower, fewest(
+        lambda k: norm_above(split.rest(k), operator.is_channel), allowed - slack, lower, len(tails)
+    )

@@ -1,0 +1,49 @@
+"""The static lower bound: independent pairs whose couplings fall exponentially."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdyn._checks import integer, positive
+from jaxdyn.drives.pulse import Pulse
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.states import State, product_state
+from jaxdyn.model.terms import terms
+from jaxdyn.spectra.product import ProductSpectrum
+
+
+class Protocol(NamedTuple):
+    """What `evolve` and `schmidt` need to run a construction."""
+
+    model: Hamiltonian
+    start: State
+    drive: Pulse
+    cut: int
+
+
+def weak_pairs(
+    pairs: int, coupling: float = 1.0, decay: float = 1.0, duration: float = 1.0
+) -> Protocol:
+    """Nested pairs of qubits in |0>. Pair k = 0, 1, … from the cut is coupled by g e^(−μk) XX."""
+    chain, k = Lattice((2 * integer(pairs, "pairs", 1),)), np.arange(pairs)
+    drift = terms("XX", zip(pairs - 1 - k, pairs + k, strict=True), coupling * np.e ** (-decay * k))
+    return Protocol(
+        Hamiltonian(chain, drift),
+        product_state(chain, "0"),
+        Pulse(np.zeros((1, 0)), duration),
+        pairs,
+    )
+
+
+def weak_pairs_spectrum(
+    pairs: int, coupling: float = 1.0, decay: float = 1.0, duration: float = 1.0
+) -> ProductSpectrum:
+    """The exact spectrum of `weak_pairs`: all products of cos θ_k or sin θ_k, θ_k = t g e^(−μk)."""
+    first = float(positive(coupling, "coupling") * positive(duration, "duration"))
+    logs = np.log(first) - decay * np.arange(integer(pairs, "pairs", 1, 100_000))
+    angles = np.exp(logs)
+    levels = np.column_stack(
+        [np.log(np.abs(np.cos(angles))), logs + np.log(np.abs(np.sinc(angles / np.pi)))]
+    )
+    return ProductSpectrum(tuple((row, np.zeros(2)) for row in levels))

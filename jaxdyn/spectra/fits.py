@@ -1,0 +1,107 @@
+"""Exponents of the paper's laws, fitted where neither the floor nor the finite size interferes."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy
+from jaxtyping import ArrayLike
+
+from jaxdyn.spectra.fermions import FermionSpectrum
+from jaxdyn.spectra.product import ProductSpectrum
+from jaxdyn.spectra.spectrum import Spectrum
+
+__all__ = ["entropy_exponent", "power_law", "rank_exponent"]
+
+Window = tuple[float, float] | None
+AnySpectrum = Spectrum | FermionSpectrum | ProductSpectrum
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """y ≈ prefactor · x^exponent, from `points` points with x in `window`.
+
+    The uncertainty is the larger of the slope's standard error and half its change between the two
+    halves of the window. It measures scatter and curvature there, not the distance from the limit.
+    """
+
+    exponent: float
+    uncertainty: float
+    prefactor: float
+    window: tuple[float, float]
+    points: int
+
+    def __str__(self) -> str:
+        return f"{self.exponent:.3f} ± {self.uncertainty:.3f} on [{self.window[0]:.4g}, {self.window[1]:.4g}]"
+
+
+def power_law(x: ArrayLike, y: ArrayLike, window: Window = None) -> Fit:
+    """A straight line through ln y against ln x. Points with y NaN or not above 0 are left out."""
+    xs, ys = np.asarray(x, float), np.asarray(y, float)
+    low, high = window or (0, np.inf)
+    kept = np.flatnonzero((xs > 0) & (xs >= low) & (xs <= high) & (ys > 0) & np.isfinite(xs + ys))
+    if len(kept) < 6:
+        raise ValueError(
+            f"Only {len(kept)} points of the window are clear of the floor and of saturation, and a "
+            "fit needs 6. Widen the window, or use more digits or a larger system."
+        )
+    kept = kept[np.argsort(xs[kept])]
+    whole, first, second = (
+        scipy.stats.linregress(np.log(xs[i]), np.log(ys[i]))
+        for i in (kept, *np.array_split(kept, 2))
+    )
+    uncertainty = max(whole.stderr, abs(first.slope - second.slope) / 2)
+    span = (float(xs[kept[0]]), float(xs[kept[-1]]))
+    return Fit(
+        float(whole.slope), float(uncertainty), float(np.exp(whole.intercept)), span, len(kept)
+    )
+
+
+def _log_size(spectrum: Any) -> float:
+    if isinstance(spectrum, ProductSpectrum):
+        return spectrum.log_size
+    return (
+        np.log(2) * len(spectrum.modes.values)
+        if isinstance(spectrum, FermionSpectrum)
+        else np.log(len(spectrum.values))
+    )
+
+
+def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
+    """The exponent of ln D_ε against the depth L = ln(1/ε).
+
+    It leaves out ε within a factor 100 of the floor, and ranks above a quarter of all the values.
+    """
+    if isinstance(spectrum, ProductSpectrum):
+        limit = min(spectrum.deepest - np.log(100), -sum(logs.min() for logs, _ in spectrum.parts))
+    else:
+        limit = -np.log(max(100 * float(spectrum.floor), 1e-150))
+        if isinstance(spectrum, FermionSpectrum):
+            limit = min(limit, -np.log(max(2 * float(spectrum._leading.values[-1]), 1e-150)))
+    depths = np.geomspace(*(window or (2, max(limit, 2))), 60)
+    depths = depths[depths <= limit]
+    logs = (
+        spectrum.log_rank(depths)
+        if isinstance(spectrum, ProductSpectrum)
+        else np.log(spectrum.rank(np.exp(-depths)))
+    )
+    return power_law(depths, np.where(logs <= _log_size(spectrum) - np.log(4), logs, np.nan))
+
+
+def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
+    """The exponent of E_α against 1/α, over a window of 1/α.
+
+    It leaves out orders at which the floor could add 1%, and entropies above half the largest.
+    """
+    inverse = np.geomspace(*(window or (2, 1e4)), 60)
+    if isinstance(spectrum, ProductSpectrum):
+        lower = spectrum.renyi(1 / inverse)
+        upper = lower + len(spectrum.parts) * np.exp(
+            _log_size(spectrum) / len(spectrum.parts) - 2 * spectrum.deepest / inverse
+        )
+    else:
+        lower, upper = map(np.asarray, spectrum.renyi_bounds(1 / inverse))
+    return power_law(
+        inverse,
+        np.where((upper <= 1.01 * lower) & (upper <= _log_size(spectrum) / 2), lower, np.nan),
+    )

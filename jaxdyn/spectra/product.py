@@ -1,0 +1,117 @@
+"""Spectra of many independent parts, which are far too long to list."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import scipy
+from jaxtyping import ArrayLike, Float
+
+from jaxdyn._checks import integer
+from jaxdyn.spectra.spectrum import Spectrum
+
+# Depths ℓ = −ln λ that share a bin differ by at most this times 1 + ℓ.
+BIN_WIDTH = 1e-3
+
+_Levels = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ProductSpectrum:
+    """The spectrum of independent parts. `a * b` joins two, and `a ** n` makes n copies.
+
+    Everything is in logarithms, in NumPy. Entropies are exact. Tails and ranks come from a
+    histogram that keeps the number and the weight of the values in each bin.
+
+    Attributes:
+        parts: For each part, ln λ of its levels and the log of how many values each level has.
+        simulated: Whether every part was simulated, rather than taken from a formula.
+        deepest: The depth beyond which the floor of a simulated part could matter.
+    """
+
+    parts: tuple[_Levels, ...]
+    simulated: bool = False
+    deepest: float = np.inf
+
+    @staticmethod
+    def of(spectrum: Spectrum) -> "ProductSpectrum":
+        """One simulated part, without the values beneath its floor."""
+        values = np.asarray(spectrum.values)
+        if values.ndim != 1 or not values[0] > spectrum.floor:
+            raise ValueError("A part is one spectrum, not a stack, with a value above its floor.")
+        logs = np.log(values[values > spectrum.floor] / np.linalg.norm(values))
+        deepest = (
+            np.inf if len(logs) == len(values) else -np.log(spectrum.floor / np.linalg.norm(values))
+        )
+        return ProductSpectrum(((logs, 0 * logs),), True, float(deepest))
+
+    def __mul__(self, other: "ProductSpectrum") -> "ProductSpectrum":
+        simulated = self.simulated and other.simulated
+        return ProductSpectrum(
+            self.parts + other.parts, simulated, min(self.deepest, other.deepest)
+        )
+
+    def __pow__(self, copies: int) -> "ProductSpectrum":
+        return dataclasses.replace(self, parts=self.parts * integer(copies, "copies", 1, 100_000))
+
+    @property
+    def log_size(self) -> float:
+        """The log of the number of values."""
+        return float(self.renyi(0.0))
+
+    @functools.cached_property
+    def _histogram(self) -> _Levels:
+        logs = counts = np.zeros(1)
+        for part_logs, part_counts in self.parts:
+            logs, counts = (
+                np.add.outer(part_logs, logs).ravel(),
+                np.add.outer(part_counts, counts).ravel(),
+            )
+            order = np.argsort(-logs, kind="stable")
+            logs, counts = logs[order], counts[order]
+            bins = np.floor(np.log1p(np.maximum(-logs, 0)) / BIN_WIDTH)
+            firsts = np.flatnonzero(np.diff(bins, prepend=-1))
+            weights, counts = (
+                np.logaddexp.reduceat(x, firsts) for x in (2 * logs + counts, counts)
+            )
+            logs = (weights - counts) / 2
+        return logs, counts
+
+    def log_rank(self, depth: ArrayLike) -> Float[np.ndarray, "*depth"]:
+        """ln D_ε at ε = e^−depth."""
+        target = -2 * np.asarray(depth, float)
+        if not np.all((target < 0) & (target > -2 * self.deepest)):
+            raise ValueError(
+                f"depth must lie between 0 and {self.deepest:.4g}, where the floor is."
+            )
+        logs, counts = self._histogram
+        tails = np.append(np.logaddexp.accumulate((2 * logs + counts)[::-1])[::-1], -np.inf)
+        last = np.maximum(np.searchsorted(-tails, -target) - 1, 0)
+        before = np.append(-np.inf, np.logaddexp.accumulate(counts))[last]
+        # Of the last bin, only enough values are kept to bring the tail down to ε.
+        share = tails[last] + np.log(-np.expm1(target - tails[last])) - 2 * logs[last]
+        total = np.logaddexp(before, share)
+        return np.where(
+            total < 25, np.log(np.ceil(np.exp(np.minimum(total, 25)) - 1e-9).clip(1)), total
+        )
+
+    def renyi(self, alpha: ArrayLike) -> Float[np.ndarray, "*alpha"]:
+        """E_α, the sum over the parts."""
+        orders = np.asarray(alpha, float)[..., None]
+        if not np.all(orders >= 0):
+            raise ValueError(f"alpha must be zero or more, got {alpha}.")
+        width = max(len(logs) for logs, _ in self.parts)
+        logs, counts = (
+            np.zeros((len(self.parts), width)),
+            np.full((len(self.parts), width), -np.inf),
+        )
+        for i, part in enumerate(self.parts):
+            logs[i, : len(part[0])], counts[i, : len(part[0])] = part
+        special = (np.abs(orders - 1) < 1e-8) | np.isinf(orders)
+        plain = np.where(special, 2, orders)
+        general = scipy.special.logsumexp(2 * plain[..., None] * logs + counts, axis=-1) / (
+            1 - plain
+        )
+        shannon = -np.sum(np.exp(2 * logs + counts) * 2 * logs, axis=-1)
+        least = -2 * np.where(np.isfinite(counts), logs, -np.inf).max(axis=-1)
+        return np.where(special, np.where(np.isinf(orders), least, shannon), general).sum(axis=-1)
