@@ -47,9 +47,13 @@ class Rule(abc.ABC):
         """Raise if derivatives of this order are not available."""
 
     def __call__(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        shapes = jax.eval_shape(self.value, fixed, inputs)
+        shapes = _value.eval_shape(self, fixed, inputs)
         avals = tuple((s.shape, s.dtype) for s in shapes)
         return tuple(_bind(_Call(self, len(fixed), len(inputs), avals), [*fixed, *inputs]))
+
+
+# Rules nest, and without this cache each level would double the tracing of those within it.
+_value = jax.jit(lambda rule, fixed, inputs: rule.value(fixed, inputs), static_argnums=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,8 +108,8 @@ def _evaluate_one(call: _Call, *operands: Array) -> list[Array]:
 
     def base(x: Arrays) -> Arrays:
         if wanted is None:
-            return rule.value(fixed, x)
-        y = rule.value(fixed, x) if directions else outputs
+            return _value(rule, fixed, x)
+        y = _value(rule, fixed, x) if directions else outputs
         pulled = rule.pullback(fixed, x, y, cotangents, wanted)
         return tuple(pulled[i] for i in wanted)
 

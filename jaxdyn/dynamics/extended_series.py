@@ -101,6 +101,7 @@ def _pull_back(
     return lax.fori_loop(0, count, term, (jnp.zeros_like(table), adjoints, adjoints))[:2]
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(kernel: Any, reference: Any, layout: Layout, *args: Array) -> Any:
     chosen = functools.partial(kernel, layout)
     return on_cpu(chosen, functools.partial(reference, layout), *args)

@@ -29,7 +29,7 @@ from jaxdyn.dynamics.evolve import check_pair
 from jaxdyn.dynamics.hops import hermitian_tables, layout_of, norm_bound
 from jaxdyn.dynamics.loop import loop
 from jaxdyn.dynamics.pieces import Grid, Numbers
-from jaxdyn.dynamics.quadrature import gauss_legendre, highest_frequency
+from jaxdyn.dynamics.quadrature import gauss_legendre, highest_frequency, legendre_modes
 from jaxdyn.dynamics.starts import expand, finished, run_core, start_of
 from jaxdyn.dynamics.stepper import Stepper, local_series
 from jaxdyn.dynamics.unitary import explain_failure
@@ -236,7 +236,14 @@ class _Piece:
             )
             return [move[s](_rows(x), node, zero) for s, x in enumerate((a, b))]
 
-        vectors = [_rows(x) for x in jax.vmap(at_node, -1, -3)(nodes, weights)]
+        vectors = jax.vmap(at_node, -1, -3)(nodes, weights)
+        if any(probe.dense) and ar.axes:
+            # The sum is the same over Legendre modes, and those have many empty limbs.
+            modes = ar.constants(legendre_modes(probe.nodes, self.bits))
+            modes = modes.reshape(*modes.shape[:-1], 2, probe.nodes, probe.nodes)
+            flat = (lax.collapse(x, x.ndim - 2) for x in vectors)
+            vectors = [ar.matmul(modes[..., s, :, :], x).reshape(vectors[s].shape) for s, x in enumerate(flat)]
+        vectors = [_rows(x) for x in vectors]
         for s, x in enumerate(vectors):
             if probe.dense[s]:
                 vectors[s] = ar.matmul(x, ar.conj(carried[s][..., rank:, :]).swapaxes(-1, -2))

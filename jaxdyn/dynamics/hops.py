@@ -20,7 +20,7 @@ from jaxdyn.model.hamiltonian import HERMITIAN_TOLERANCE
 from jaxdyn.model.terms import Shift, Support, Terms, shifted
 
 # Larger tables would save passes, but they are rebuilt at every step.
-MAX_TABLE = 256
+MAX_TABLE = 512
 
 _Structure = tuple[tuple[tuple[tuple[Support, ...], tuple[Shift, ...]], ...], ...]
 _Moves = tuple[tuple[int, int], ...]

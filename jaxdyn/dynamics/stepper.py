@@ -11,6 +11,7 @@ import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -101,6 +102,7 @@ class Stepper:
             tables += ar.conj(tables[..., layout.partner])
         return Generator(tables, numbers)
 
+    @functools.partial(jax.jit, static_argnums=0)
     def move(
         self,
         piece: Array,

@@ -97,7 +97,10 @@ struct LimbProduct {
   INLINE void run(Index first, Index last) const {
     constexpr Index size = Block<Lanes>::kSize;
     const Index width = plan.width, step = 2 * width;
-    alignas(64) double held[kMaxLimbs][2 * size], next[kMaxLimbs][2 * size];
+    alignas(64) double held[kMaxLimbs][2 * size], next[kMaxLimbs][2 * size], signed_factor[kMaxLimbs];
+    Index lead = limbs, reach = 0;
+    for (Index k = 0; factor && k < limbs; ++k)
+      if ((signed_factor[k] = sign * factor[k]) != 0) lead = std::min(lead, k), reach = k;
     for (Index row = first; row < last; ++row)
       for (Index column = 0; column < width; column += size) {
         const Index at = row * limbs * step + column;
@@ -109,8 +112,8 @@ struct LimbProduct {
           if (z) sum.add(1, z + at + l * step, width);
           if (!factor) sum.add(1, from + 2 * l * from_width, from_width);
           else
-            for (Index k = 0; k <= l - span.low; ++k)
-              if (factor[k] != 0) sum.add_imaginary(sign * factor[k], from + 2 * (l - k) * from_width, from_width);
+            for (Index k = lead; k <= std::min(l - span.low, reach); ++k)
+              sum.add_imaginary(signed_factor[k], from + 2 * (l - k) * from_width, from_width);
           sum.store(next[l], size);
         }
         carry<2 * size>(next[0], 2 * size, span);
@@ -129,7 +132,7 @@ struct LimbProduct {
     const Index width = plan.width, stride = 2 * width * limbs, plane = op->passes.plane;
     const Index n_bundles = op->bundles.size(), count = n_bundles + op->general.size();
     const Cursor cursor(plan, row);
-    std::fill(held + 2 * size * span.low, held + 2 * size * span.high, 0.0);
+    bool begun = false;
     for (Index i = 0, products = 0; i < count; ++i) {
       const double* from = scratch;
       Index entry, from_width = size, weight = 1;
@@ -157,14 +160,16 @@ struct LimbProduct {
       const double* c = op->coefficients.data() + op->passes.list[entry].at;
       for (Index l = span.low; l < span.high; ++l) {
         Block<Lanes> sum;
-        sum.add(1, held + 2 * size * l, size);
+        if (begun) sum.add(1, held + 2 * size * l, size);
         for (const auto [k, kind] : op->used[entry]) {
           if (k > l - span.low) break;
           sum.add(kind, c + 2 * k * plane, plane, column, from + 2 * (l - k) * from_width, from_width);
         }
         sum.store(held + 2 * size * l, size);
       }
+      begun = true;
     }
+    if (!begun) std::fill(held + 2 * size * span.low, held + 2 * size * span.high, 0.0);
     carry<2 * size>(held, 2 * size, span);
   }
 };

@@ -51,6 +51,11 @@ struct Elementwise {
   }
 };
 
+INLINE Index filled(const double* x, Index count) {
+  while (count && x[count - 1] == 0) --count;
+  return count;
+}
+
 // The columns [first, last) of the first `used` limbs of a @ b, for a tidy a.
 struct MatrixProduct {
   const double *a, *b;
@@ -61,6 +66,8 @@ struct MatrixProduct {
   INLINE void run(Index first, Index last) const {
     constexpr Index size = Block<Lanes>::kSize, block = 2 * size;
     const Index limbs = std::max(a_limbs, b_limbs), depth = std::min({k, Index(48), kExactProducts / (2 * limbs)});
+    // Factors whose later terms are smaller have empty leading limbs, which are skipped.
+    Index a_filled[kMaxLimbs], b_filled[kMaxLimbs];
     const Buffer packed(b_limbs * depth * block), sums(m * (used + 1) * block);
     for (Index column = first; column < last; column += size) {
       const Index count = std::min(size, last - column);
@@ -68,7 +75,13 @@ struct MatrixProduct {
         const Index length = std::min(depth, k - low);
         for (Index j = 0; j < length; ++j)
           pack<size>(b + (low + j) * n + column, k * n, count, b_limbs, packed.data() + j * block, depth * block);
+        for (Index q = 0; q < b_limbs; ++q)
+          b_filled[q] = (filled(packed.data() + q * depth * block, length * block) + block - 1) / block;
         for (Index i = 0; i < m; ++i) {
+          for (Index p = 0; p < a_limbs; ++p) {
+            const double* re = a + (2 * p * m + i) * k + low;
+            a_filled[p] = std::max(filled(re, length), filled(re + m * k, length));
+          }
           double* held = sums.data() + i * (used + 1) * block;
           for (Index l = 0; l <= used; ++l) {
             Block<Lanes> sum;
@@ -76,7 +89,7 @@ struct MatrixProduct {
             for (Index p = std::max<Index>(0, l + 1 - b_limbs); p <= std::min(l, a_limbs - 1); ++p) {
               const double *re = a + (2 * p * m + i) * k + low, *im = re + m * k;
               const double* x = packed.data() + (l - p) * depth * block;
-              for (Index j = 0; j < length; ++j) sum.add_complex(re[j], im[j], x + j * block);
+              for (Index j = 0, end = std::min(a_filled[p], b_filled[l - p]); j < end; ++j) sum.add_complex(re[j], im[j], x + j * block);
             }
             sum.store(held + l * block, size);
           }

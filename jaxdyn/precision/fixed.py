@@ -9,6 +9,7 @@ Under `jax.vjp` a cotangent is a fixed-point number too, and holds ∂/∂Re + i
 calculus of the limbs as real numbers, so only `lifted.py` may differentiate this code.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -58,6 +59,7 @@ def _places(limbs: int, ndim: int) -> np.ndarray:
     return BITS * np.arange(limbs).reshape(-1, *[1] * (ndim - 1))
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def from_float(x: ArrayLike, limbs: int, exponent: ArrayLike = 0) -> Limbs:
     """x · 2^exponent, exactly as far as the limbs reach."""
     planes = jnp.stack([jnp.real(x), jnp.imag(x)]).astype(float)
@@ -67,6 +69,7 @@ def from_float(x: ArrayLike, limbs: int, exponent: ArrayLike = 0) -> Limbs:
     return jnp.round(scaled) - jnp.where(places > 0, BASE * jnp.round(scaled / BASE), 0)
 
 
+@jax.jit
 def to_float(x: Limbs, exponent: ArrayLike = 0) -> Complex[Array, "*shape"]:
     """The tidy number x · 2^exponent, rounded to complex128."""
     planes = jnp.sum(x * two_to(exponent - _places(len(x), x.ndim)), axis=0)
@@ -94,6 +97,7 @@ def pad(x: Array, before: int, after: int) -> Array:
     return jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1))
 
 
+@jax.jit
 def carry(x: Array) -> Array:
     """The same number in tidy form. Two rounds of carries suffice, and neither is sequential."""
     for _ in range(2):
@@ -113,6 +117,7 @@ def exponent_of(x: Limbs) -> Int[Array, ""]:
     return jnp.max(jnp.where(largest > 0, exponents, -BITS * len(x)))
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def ldexp(x: Limbs, k: ArrayLike, limbs: int) -> Limbs:
     """The tidy x · 2^k, in `limbs` limbs. The result must stay below 2^19."""
     whole, bits = jnp.divmod(jnp.asarray(k), BITS)
@@ -122,6 +127,7 @@ def ldexp(x: Limbs, k: ArrayLike, limbs: int) -> Limbs:
     return moved[1:-1]
 
 
+@jax.jit
 def turn(x: Limbs, phase: ArrayLike) -> Limbs:
     """`x` times small Gaussian integers, such as ±1 and ±i."""
     re, im = jnp.real(phase), jnp.imag(phase)
