@@ -7,12 +7,14 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
+from jaxdyn import cutcount, interop, protocols
 from jaxdyn._checks import PrecisionError, PrecisionWarning
 from jaxdyn.app.pulse_files import read_pulse
 from jaxdyn.app.storage import load
 from jaxdyn.control import objectives
 from jaxdyn.control.batch import batched
 from jaxdyn.control.search import optimize
+from jaxdyn.cutcount.decomposition import cut_count
 from jaxdyn.drives import families
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
@@ -26,10 +28,50 @@ from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.lindbladian import Lindbladian
 from jaxdyn.model.operators import DensityMatrix, Operator
-from jaxdyn.model.states import State, product_state
+from jaxdyn.model.states import State, product_state, sharded
 from jaxdyn.model.terms import terms
+from jaxdyn.mpo.construct import mpo
+from jaxdyn.mpo.operator import MPO
+from jaxdyn.mpo.state import MPS
+from jaxdyn.spectra import fermions, fits
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
-from jaxdyn import cutcount, protocols
-from jaxdyn.cutcount.decomposition import cut_count
-from jaxdyn.spectra import fermions, fits
+
+__all__ = [
+    "DensityMatrix",
+    "Hamiltonian",
+    "Lattice",
+    "Lindbladian",
+    "MPO",
+    "MPS",
+    "Operator",
+    "Polynomial",
+    "PrecisionError",
+    "PrecisionWarning",
+    "Pulse",
+    "Smooth",
+    "Spectrum",
+    "State",
+    "batched",
+    "cut_count",
+    "cutcount",
+    "evolve",
+    "expectation",
+    "families",
+    "fermions",
+    "first_order",
+    "fits",
+    "interop",
+    "load",
+    "models",
+    "mpo",
+    "objectives",
+    "optimize",
+    "product_state",
+    "propagator",
+    "protocols",
+    "read_pulse",
+    "schmidt",
+    "sharded",
+    "terms",
+]

@@ -81,3 +81,49 @@ def standard(n):
 
 def central_difference(f, x, direction, step=1e-5):
     return (f(x + step * direction) - f(x - step * direction)) / (2 * step)
+
+
+class OpenSystem(RandomSystem):
+    """A random system with complex jumps on one site and on a bond."""
+
+    def __init__(self, seed, n, supports=None):
+        super().__init__(seed, n, 2, supports)
+        jumps = [(0.2 * complex_normal(self.rng, 4, 4), (1, 0), 0.6 + 0.3j), ("-", (n - 1,), 0.5)]
+        self.jumps = [strength * embed(op, s, n) for op, s, strength in jumps]
+        self.open_model = jd.Lindbladian(
+            self.model, sum(jd.terms(op, [s], c) for op, s, c in jumps)
+        )
+
+    def channel(self, pulse):
+        one = np.eye(len(self.vector))
+        total, feed = np.kron(one, one), sum(np.kron(x.conj(), x) for x in self.jumps)
+        for width, row in zip(np.diff(pulse.edges), np.asarray(pulse.amplitudes), strict=True):
+            k = -1j * self.hamiltonian(row) - sum(x.conj().T @ x for x in self.jumps) / 2
+            total = (
+                scipy.linalg.expm(width * (np.kron(one, k) + np.kron(k.conj(), one) + feed)) @ total
+            )
+        return total
+
+
+SMALL_CONFIG = """
+[model]
+lattice = [4]
+initial = "+"
+cut = 2
+terms = [
+  { op = "ZZ", on = "bonds" },
+  { op = "Y", on = [0, 3], strength = [0.8, -0.3] },
+  { op = "X", on = "sites", control = "s" },
+]
+
+[drive]
+duration = 1.0
+intervals = 4
+bounds = [-1.0, 1.0]
+
+[optimize]
+rank = 2
+starts = 3
+steps = 40
+random = 5
+"""

@@ -12,6 +12,7 @@ from typing import Any
 
 import filelock
 import jax
+import numpy as np
 import rich.console
 import rich.progress
 from jax.experimental import multihost_utils
@@ -98,6 +99,16 @@ class Run:
             content = storage.to_hdf5(arrays(), {"job": self.job, "config": self.settings})
             storage.write_files(self.folder, {"checkpoint.h5": content})
             self._due = began + self.interval * max(1, 10 * (time.monotonic() - began))
+
+    def once(self, key: str, compute: Callable[[], Mapping[str, Any]]) -> dict[str, np.ndarray]:
+        """The arrays of one stage of a study: from the checkpoint, or computed and then saved."""
+        prefix = f"{key}/"
+        if not any(name.startswith(prefix) for name in self.saved):
+            self.saved |= {prefix + name: np.asarray(x) for name, x in compute().items()}
+            self.checkpoint(lambda: self.saved, always=True)
+        return {
+            k.removeprefix(prefix): x for k, x in sorted(self.saved.items()) if k.startswith(prefix)
+        }
 
     def finish(
         self, headline: Mapping[str, Any], arrays: Mapping[str, Any], files: Mapping[str, bytes]

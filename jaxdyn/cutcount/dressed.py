@@ -89,7 +89,7 @@ class _Halves:
         require_memory(
             size, f"The sides at {len(times):,} times", "Raise the tolerance, or use fewer sites."
         )
-        return [np.asarray(_unitaries(model, self.drive, times)) for model in self.models]
+        return [np.asarray(unitaries(model, self.drive, times)) for model in self.models]
 
     def sample(self, times: np.ndarray, weights: np.ndarray) -> Pair:
         """The weighted integrand, as (times, terms, rows, rows) on each side."""
@@ -124,7 +124,8 @@ class _Halves:
 
 
 @jax.jit
-def _unitaries(model: Hamiltonian, drive: Drive, times: np.ndarray) -> jax.Array:
+def unitaries(model: Hamiltonian, drive: Drive, times: np.ndarray) -> jax.Array:
+    """The propagators at the sorted times."""
     return advance(model, jnp.eye(model.lattice.dim, dtype=complex), schedule_of(drive, times))[
         0
     ].swapaxes(1, 2)  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ from jaxdyn.dynamics.unitary import advance, advance_extended, explain_failure
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
 from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import FEWER_SITES, State, assemble_state
+from jaxdyn.model.states import FEWER_SITES, State, assemble_state, spread
 from jaxdyn.precision.fixed import limbs_for
 
 
@@ -65,8 +65,14 @@ def evolve(
     copies = (
         2 + 2 * terms + count if digits is None else limbs_for(digits) * (8 + terms + 6 * count)
     )
+    if state._mesh is not None and (digits is not None or terms > 1):
+        raise TypeError("A sharded state takes a Pulse, in double precision. Leave sharded() out.")
     cure = FEWER_SITES if digits is None else "Use fewer sites, digits or output times."
-    require_memory(16 * copies * model.lattice.dim, f"Evolving {model.lattice.size} sites", cure)
+    require_memory(
+        16 * copies * model.lattice.dim // state._devices,
+        f"Evolving {model.lattice.size} sites",
+        cure,
+    )
     result = _evolve(model, state, piecewise, outputs, allowed, drive_error, digits)
     explain_failure(result.error)
     return result
@@ -102,11 +108,17 @@ def _evolve(
 ) -> State:
     schedule = schedule_of(drive, None if times is None else jnp.sort(times))
     if digits is None:
-        vectors, error = advance(model, state.vector[None], schedule, tolerance)
+        mesh = state._mesh
+        vectors, error = advance(
+            model, spread(state.vector[None], mesh), schedule, tolerance, mesh is None
+        )
+        vectors = spread(vectors, mesh)
         # The norm is that of the result, so that a failed step shows in the bound.
         norm = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=-1)
         error = state.error + norm * (error + drive_error + ROUNDOFF * model.lattice.size)
-        states = assemble_state(model.lattice, lax.stop_gradient(error), vector=vectors[:, 0])
+        states = assemble_state(
+            model.lattice, lax.stop_gradient(error), vector=vectors[:, 0], mesh=mesh
+        )
     else:
         states = advance_extended(model, state, schedule, digits)
     return _in_order(states, times)

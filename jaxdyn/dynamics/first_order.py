@@ -242,7 +242,10 @@ class _Piece:
             modes = ar.constants(legendre_modes(probe.nodes, self.bits))
             modes = modes.reshape(*modes.shape[:-1], 2, probe.nodes, probe.nodes)
             flat = (lax.collapse(x, x.ndim - 2) for x in vectors)
-            vectors = [ar.matmul(modes[..., s, :, :], x).reshape(vectors[s].shape) for s, x in enumerate(flat)]
+            vectors = [
+                ar.matmul(modes[..., s, :, :], x).reshape(vectors[s].shape)
+                for s, x in enumerate(flat)
+            ]
         vectors = [_rows(x) for x in vectors]
         for s, x in enumerate(vectors):
             if probe.dense[s]:

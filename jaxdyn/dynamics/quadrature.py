@@ -35,7 +35,10 @@ def legendre_modes(count: int, bits: int) -> list[Fraction]:
     for n in range(1, count):
         row = ((2 * n - 1) * x * rows[-1] - (n - 1) * rows[n - 2]) / n
         rows.append(np.array([Fraction(round(value * 4**bits), 4**bits) for value in row]))
-    return [*(v for n, row in enumerate(rows) for v in (2 * n + 1) * row * weights), *np.ravel(rows)]
+    return [
+        *(v for n, row in enumerate(rows) for v in (2 * n + 1) * row * weights),
+        *np.ravel(rows),
+    ]
 
 
 def highest_frequency(count: int, error: float) -> float:

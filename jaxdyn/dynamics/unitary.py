@@ -43,6 +43,7 @@ def advance(
     columns: Complex[Array, "columns dim"],
     schedule: Schedule,
     tolerance: Float[Array, ""] | None = None,
+    use_kernel: bool = True,
 ) -> tuple[Complex[Array, "outputs columns dim"], Float[Array, " outputs"]]:
     """The columns at the schedule's stops, in double precision, and the error per unit norm."""
     if schedule.degree:
@@ -52,7 +53,7 @@ def advance(
     layout, tables = operator_of(model)
     allowed = SERIES_TOLERANCE if tolerance is None else tolerance
     steps = (schedule.widths, schedule.coefficients[:, 0, 1:], schedule.stops)
-    outputs = propagate(layout, tables, *steps, columns, allowed)
+    outputs = propagate(layout, tables, *steps, columns, allowed, use_kernel=use_kernel)
     # A step rounds the state once, and its change a few times. Rounding errors are added here
     # as if they all pointed the same way.
     action = jnp.abs(lax.stop_gradient(schedule.weights)) @ norm_bound(layout, tables)

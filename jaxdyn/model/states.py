@@ -28,6 +28,7 @@ class State(eqx.Module):
     lattice: Lattice
     error: Float[Array, "*times"]
     digits: int | None = eqx.field(static=True)
+    _mesh: jax.sharding.Mesh | None = eqx.field(static=True)
     # A product state keeps its factors: expanding them would fix the precision.
     _factors: Complex[Array, "sites local_dim"] | None
     _vector: Complex[Array, "*times dim"] | None
@@ -43,6 +44,7 @@ class State(eqx.Module):
         with jax.ensure_compile_time_eval():
             self._vector, self.error = values.astype(complex), jnp.zeros((), float)
         self.lattice, self.digits, self._factors, self._limbs = lattice, None, None, None
+        self._mesh = None
 
     @property
     def vector(self) -> Complex[Array, "*times dim"]:
@@ -50,8 +52,13 @@ class State(eqx.Module):
         if self._vector is not None:
             return self._vector
         assert self._factors is not None
-        require_memory(16 * self.lattice.dim, f"A state of {self.lattice.size} sites", FEWER_SITES)
+        size = 16 * self.lattice.dim // self._devices
+        require_memory(size, f"A state of {self.lattice.size} sites", FEWER_SITES)
         return _expand(self._factors)
+
+    @property
+    def _devices(self) -> int:
+        return 1 if self._mesh is None else self._mesh.size
 
     def __getitem__(self, index: Any) -> "State":
         return pick(self, index)
@@ -74,6 +81,28 @@ def device_mesh() -> jax.sharding.Mesh:
     )
 
 
+def sharded(state: State) -> State:
+    """`state`, marked so that `evolve` under a pulse splits its amplitudes over all devices."""
+    mesh = device_mesh()
+    if not isinstance(state, State) or state.digits is not None:
+        raise TypeError("Only a State in double precision can be sharded.")
+    if state.lattice.dim % mesh.size:
+        raise ValueError(
+            f"The amplitudes do not divide among {mesh.size} devices. Use a power of local_dim."
+        )
+    return assemble_state(
+        state.lattice, state.error, vector=state._vector, factors=state._factors, mesh=mesh
+    )
+
+
+def spread(x: Array, mesh: jax.sharding.Mesh | None) -> Array:
+    """`x` with its last axis split over `mesh`, if there is one."""
+    if mesh is None:
+        return x
+    axes = jax.sharding.PartitionSpec(*[None] * (x.ndim - 1), *mesh.axis_names)
+    return jax.lax.with_sharding_constraint(x, jax.sharding.NamedSharding(mesh, axes))
+
+
 FEWER_SITES = "Use fewer sites, or mpo() for a long chain."
 
 
@@ -85,10 +114,11 @@ def assemble_state(
     factors: Array | None = None,
     limbs: Array | None = None,
     digits: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
 ) -> State:
     """A State from parts that the library computed, and so need no checks."""
     state = object.__new__(State)
-    parts = dict(_vector=vector, _factors=factors, _limbs=limbs)
+    parts = dict(_vector=vector, _factors=factors, _limbs=limbs, _mesh=mesh)
     for name, value in dict(lattice=lattice, error=error, digits=digits, **parts).items():
         object.__setattr__(state, name, value)
     return state

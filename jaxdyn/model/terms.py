@@ -74,8 +74,10 @@ class TermGroup(eqx.Module):
 
     def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
         """The `chosen` terms of this group, moved to new supports."""
-        with jax.ensure_compile_time_eval():
-            strength = self.strength[np.fromiter(chosen, int)]
+        index = np.fromiter(chosen, int)
+        # Known strengths stay known, and need no gather to be compiled for each length.
+        traced = isinstance(self.strength, jax.core.Tracer)
+        strength: Any = self.strength[index] if traced else np.asarray(self.strength)[index]
         return TermGroup(
             self.entries, strength, tuple(supports), self.shifts, self.local_dim, self.letters
         )

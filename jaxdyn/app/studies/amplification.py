@@ -1,8 +1,9 @@
 """The paper's numerical figure: how switching a field raises the rank of the first-order state."""
 
+import functools
 import time
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdyn.app import plots
@@ -16,7 +17,12 @@ from jaxdyn.model.states import product_state
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
 
-_FULL = {"sites": 9, "intervals": [0, *(2**k for k in range(11))], "depths": [80, 120, 150], "digits": 67}
+_FULL = {
+    "sites": 9,
+    "intervals": [0, *(2**k for k in range(11))],
+    "depths": [80, 120, 150],
+    "digits": 67,
+}
 _QUICK = {"sites": 5, "intervals": [0, 1, 8], "depths": [30, 45, 60], "digits": 30}
 
 
@@ -28,33 +34,53 @@ def probe(sites: int, intervals: int, digits: int) -> Spectrum:
     return schmidt(first_order(model, start, Pulse(signs, 1.0), cut=sites, digits=digits), sites)
 
 
+def _stage(size: dict, intervals: int) -> dict[str, Any]:
+    began = time.perf_counter(), time.process_time()
+    spectrum = probe(size["sites"], intervals, size["digits"])
+    ranks = spectrum.rank(np.exp(-np.array(size["depths"])))
+    say(f"M = {intervals}: D = {ranks.tolist()} at L = {size['depths']}")
+    seconds = np.subtract((time.perf_counter(), time.process_time()), began)
+    return {"values": spectrum.values, "floor": spectrum.floor, "seconds": seconds}
+
+
 def main(where: Destination, quick: bool) -> None:
     """Compute each M in turn, with a checkpoint after each."""
     size: dict = _QUICK if quick else _FULL
     counts, depths = size["intervals"], np.array(size["depths"])
     with open_run(where, "amplification", size) as run:
-        data = dict(run.saved)
+        stages = []
         with progress("Intervals", sum(counts) + 16 * len(counts)) as show:
             for i, m in enumerate(counts):
-                if f"values/{m}" not in data:
-                    began = time.perf_counter(), time.process_time()
-                    spectrum = jax.block_until_ready(probe(size["sites"], m, size["digits"]))
-                    data |= {f"values/{m}": spectrum.values, f"floor/{m}": spectrum.floor}
-                    data[f"seconds/{m}"] = np.subtract((time.perf_counter(), time.process_time()), began)
-                    run.checkpoint(lambda: data, always=True)
-                    say(f"M = {m}: D = {spectrum.rank(np.exp(-depths)).tolist()} at L = {depths.tolist()}")
+                stages.append(run.once(f"M={m}", functools.partial(_stage, size, m)))
                 show(sum(counts[: i + 1]) + 16 * (i + 1))
-        values, floors, seconds = (np.array([data[f"{key}/{m}"] for m in counts]) for key in ("values", "floor", "seconds"))
+        values, floors, seconds = (
+            np.array([x[key] for x in stages]) for key in ("values", "floor", "seconds")
+        )
         grid = np.arange(1, depths.max() + 1)
         curves = np.asarray(Spectrum(values, floors).rank(np.exp(-grid)))
         ranks = curves[:, depths - 1]
         headline = {"intervals": counts, "depths": depths, "ranks": ranks}
-        headline |= {"rise_over_static": ranks[-1] / ranks[0], "last_change": ranks[-1] / ranks[-2] - 1}
+        headline |= {
+            "rise_over_static": ranks[-1] / ranks[0],
+            "last_change": ranks[-1] / ranks[-2] - 1,
+        }
         say(f"M = {counts[-1]} has {headline['rise_over_static'].round(2)} times the static rank.")
-        say(f"From M = {counts[-2]} it changes by {(100 * headline['last_change']).round(1)} per cent.")
-        table = format_table(["M", *(f"D at L={x}" for x in depths)], np.column_stack([counts, ranks]))
-        arrays = headline | {"schmidt_values": values, "floor": floors, "wall_and_cpu_seconds": seconds}
-        run.finish(headline, arrays, {"ranks.csv": table, "amplification.png": _plot(counts, depths, grid, curves)})
+        say(
+            f"From M = {counts[-2]} it changes by {(100 * headline['last_change']).round(1)} per cent."
+        )
+        table = format_table(
+            ["M", *(f"D at L={x}" for x in depths)], np.column_stack([counts, ranks])
+        )
+        arrays = headline | {
+            "schmidt_values": values,
+            "floor": floors,
+            "wall_and_cpu_seconds": seconds,
+        }
+        run.finish(
+            headline,
+            arrays,
+            {"ranks.csv": table, "amplification.png": _plot(counts, depths, grid, curves)},
+        )
 
 
 def _plot(counts: list[int], depths: np.ndarray, grid: np.ndarray, curves: np.ndarray) -> bytes:
@@ -67,7 +93,9 @@ def _plot(counts: list[int], depths: np.ndarray, grid: np.ndarray, curves: np.nd
     shown = grid[anchor // 2 :]
     static, driven = np.log(curves[[0, -1], anchor])
     left.plot(shown, static + np.log(shown / grid[anchor]), "k--", lw=1, label="guide: D ∝ L")
-    left.plot(shown, driven * np.sqrt(shown / grid[anchor]), "k:", lw=1.2, label="guide: D = exp(c√L)")
+    left.plot(
+        shown, driven * np.sqrt(shown / grid[anchor]), "k:", lw=1.2, label="guide: D = exp(c√L)"
+    )
     left.set(xlabel="depth L = ln(1/ε)", ylabel="ln $D_ε$", ylim=(0, np.log(curves.max()) + 1))
     left.legend(ncols=2)
     for depth in depths:

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+BUILD = pyproject.toml setup.py $(wildcard jaxdyn/kernel/*)
+
+.PHONY: demo test test-slow lint notebooks bench studies
+
+demo: $(VENV)/.has-core
+	$(BIN)/jaxdyn optimize configs/optimize.toml --out results/demo --overwrite
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest -q -m slow
+
+lint: $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy jaxdyn
+
+notebooks: $(VENV)/.has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -q --nbmake --nbmake-timeout=1800 notebooks
+
+# Choose tables with, say, make bench TABLES="speed precision".
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(TABLES)
+
+studies: $(VENV)/.has-core
+	for name in laws compression crossover amplification; do \
+		$(BIN)/jaxdyn reproduce $$name --out results/$$name --resume || exit; \
+	done
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q uv
+
+# uv is quicker, and pip knows the index and certificate settings that uv does not read.
+$(VENV)/.has-%: $(BUILD) | $(BIN)/uv
+	$(BIN)/uv pip install -q --compile-bytecode -p $(VENV) --reinstall-package jaxdyn -e "$(TARGET)" \
+		|| $(BIN)/python -m pip install -q -e "$(TARGET)"
+	touch $@ $(VENV)/.has-core
+
+TARGET = .$(if $(filter core,$*),,[$*])

@@ -1,0 +1,69 @@
+"""`jaxdyn decompose`."""
+
+import numpy as np
+
+from jaxdyn.app import plots
+from jaxdyn.app.problem import Problem, at_key
+from jaxdyn.app.run import Destination, open_run, progress, say
+from jaxdyn.cutcount.decomposition import cut_count
+from jaxdyn.cutcount.norms import norm_above
+from jaxdyn.dynamics.propagator import propagator
+
+
+def main(problem: Problem, where: Destination) -> None:
+    """Decompose at the order asked for and at some lower ones, and compare with the propagator."""
+    section, model, pulse = problem.config.decompose, problem.model, problem.pulse()
+    if section is None or (section.order is None) == (section.error is None):
+        raise ValueError(
+            "The config needs a [decompose] section, with cuts and one of order and error."
+        )
+    with open_run(where, "decompose", problem.settings("decompose", section)) as run:
+        with progress("Branches", 1) as show, at_key("decompose"):
+            result = cut_count(
+                model,
+                pulse,
+                cuts=section.cuts,
+                order=section.order,
+                error=section.error,
+                progress=show,
+            )
+        orders = np.unique(np.linspace(0, result.order, 6).round().astype(int))
+        exact, errors, bounds = propagator(model, pulse), [], []
+        with progress("Lower orders", len(orders)) as show:
+            for m in orders.tolist():
+                one = (
+                    result
+                    if m == result.order
+                    else cut_count(model, pulse, cuts=section.cuts, order=m)
+                )
+                errors.append(norm_above(np.asarray(one.matrix - exact.matrix), exact.is_channel))
+                bounds.append(float(one.error_bound))
+                show(len(errors))
+        ranks = result.buffered(section.epsilon).ranks
+        say(
+            f"Order {result.order}: error {errors[-1]:.3g}, bound {bounds[-1]:.3g}, {sum(result.branch_counts)} branches."
+        )
+        say(f"Buffered rank at ε = {section.epsilon:g}: {sum(ranks)}, by native cut {list(ranks)}.")
+        headline = {"order": result.order, "true_error": errors[-1], "error_bound": bounds[-1]}
+        headline |= {
+            "branch_counts": result.branch_counts,
+            "buffered_rank": sum(ranks),
+            "ranks_by_cut": ranks,
+        }
+        figure, (left, right) = plots.panels(1, 2)
+        left.semilogy(orders, bounds, "s--", label="bound")
+        left.semilogy(orders, errors, "o-", label="true error")
+        left.set(
+            xlabel="order m",
+            ylabel="diamond-norm error" if exact.is_channel else "operator-norm error",
+            xticks=orders,
+        )
+        left.legend()
+        right.bar_label(right.bar([str(cut) for cut in section.cuts], ranks))
+        right.set(xlabel="native cut", ylabel=f"product terms at ε = {section.epsilon:g}")
+        arrays = headline | {"orders": orders, "true_errors": errors, "error_bounds": bounds}
+        run.finish(
+            headline,
+            arrays | {"matrix": result.matrix, "parts": result.parts},
+            {"decomposition.png": plots.png(figure)},
+        )

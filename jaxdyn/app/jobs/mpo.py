@@ -1,0 +1,30 @@
+"""`jaxdyn mpo`."""
+
+from jaxdyn.app import plots
+from jaxdyn.app.config import MpoSection
+from jaxdyn.app.problem import Problem
+from jaxdyn.app.run import Destination, open_run, progress, say
+from jaxdyn.mpo.construct import mpo
+
+
+def main(problem: Problem, where: Destination) -> None:
+    """Build the MPO, and write its tensors and its bonds."""
+    section, pulse = problem.config.mpo or MpoSection(), problem.pulse()
+    with open_run(where, "mpo", problem.settings("mpo", section)) as run:
+        with progress("Sites", 1) as show:
+            result = mpo(problem.model, pulse, **section.model_dump(), progress=show)
+        parts = ", ".join(f"{name} {value:.2g}" for name, value in result.errors.items())
+        say(
+            f"Largest bond {max(result.bond_dims, default=1)}; error bound {result.error_bound:.3g} ({parts})."
+        )
+        figure, (ax,) = plots.panels()
+        ax.plot(range(1, len(result.tensors)), result.bond_dims, "o-", ms=3)
+        ax.set(xlabel="cut", ylabel="bond dimension", ylim=(0, None))
+        ax.set_title(f"Error at most {result.error_bound:.2g} in the {result.norm} norm")
+        headline = {"error_bound": result.error_bound, "bond_dims": result.bond_dims}
+        tensors = {f"tensors/{i}": x for i, x in enumerate(result.tensors)}
+        run.finish(
+            headline | {"norm": result.norm, "errors": result.errors},
+            headline | tensors,
+            {"bonds.png": plots.png(figure)},
+        )

@@ -1,0 +1,15 @@
+"""To and from other libraries. Each is imported only when it is used."""
+
+from jaxdyn.interop.operator_lists import from_qiskit, from_quspin
+from jaxdyn.interop.qutip_objects import from_qutip, terms_from_qutip, to_qutip
+from jaxdyn.interop.tensor_networks import to_quimb, to_tenpy
+
+__all__ = [
+    "from_qiskit",
+    "from_quspin",
+    "from_qutip",
+    "terms_from_qutip",
+    "to_quimb",
+    "to_qutip",
+    "to_tenpy",
+]

@@ -1,0 +1,12 @@
+"""Optional imports."""
+
+import importlib
+from typing import Any
+
+
+def library(module: str, package: str) -> Any:
+    """The module, or an error that says what to install."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(f"This conversion needs {package}. Run: pip install {package}") from error

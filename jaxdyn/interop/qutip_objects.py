@@ -1,0 +1,58 @@
+"""QuTiP's objects. Its first subsystem is site 0, and it stacks columns as jaxdyn does."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxdyn._checks import require_memory
+from jaxdyn.dynamics.hops import dense
+from jaxdyn.interop.optional import library
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.operators import DensityMatrix, Operator
+from jaxdyn.model.states import State
+from jaxdyn.model.terms import Terms, terms
+
+
+def _chain(qobj: Any) -> Lattice:
+    if not isinstance(qobj, library("qutip", "qutip").Qobj) or not (qobj.isket or qobj.isoper):
+        raise TypeError("Give a QuTiP ket or operator.")
+    if len(set(qobj.dims[0])) != 1:
+        raise ValueError(f"All sites must have one dimension, but these have {qobj.dims[0]}.")
+    return Lattice((len(qobj.dims[0]),), int(qobj.dims[0][0]))
+
+
+def from_qutip(state: Any, lattice: Lattice | None = None) -> State | DensityMatrix:
+    """A ket as a `State`, or an operator as a `DensityMatrix`, on `lattice` or on a chain."""
+    own = _chain(state)
+    if lattice is not None and (lattice.size, lattice.local_dim) != (own.size, own.local_dim):
+        raise ValueError(f"The subsystems {state.dims[0]} are not the sites of this lattice.")
+    if state.isket:
+        return State(lattice or own, state.full().ravel())
+    return DensityMatrix(lattice or own, state.full())
+
+
+def terms_from_qutip(op: Any, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
+    """`terms` for a local QuTiP operator, whose i-th subsystem acts on the i-th site of a support."""
+    _chain(op)
+    return terms(op.full(), supports, strength)
+
+
+def to_qutip(x: State | DensityMatrix | Operator | Terms, lattice: Lattice | None = None) -> Any:
+    """One state, operator or channel as a `Qobj`. A sum of terms needs its `lattice`."""
+    qutip = library("qutip", "qutip")
+    if isinstance(x, Terms):
+        if lattice is None:
+            raise TypeError("Give the lattice too, as in to_qutip(terms, lattice).")
+        x.check_fits(lattice)
+        require_memory(
+            48 * lattice.dim**2, f"An operator on {lattice.size} sites", "Use fewer sites."
+        )
+        return to_qutip(Operator(lattice, dense(x, lattice.size, lattice.local_dim))).to("csr")
+    if not isinstance(x, State | DensityMatrix | Operator) or x.error.ndim:
+        raise TypeError("Give one State, DensityMatrix or Operator, or a sum of terms.")
+    dims = [x.lattice.local_dim] * x.lattice.size
+    if isinstance(x, State):
+        return qutip.Qobj(np.asarray(x.vector), dims=[dims, [1] * len(dims)])
+    side = [dims, dims] if isinstance(x, Operator) and x.is_channel else dims
+    return qutip.Qobj(np.asarray(x.matrix), dims=[side, side])

@@ -1,0 +1,74 @@
+"""MPOs for quimb and TeNPy."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from jaxdyn.cutcount.norms import robust_svd
+from jaxdyn.interop.optional import library
+from jaxdyn.mpo import trains
+from jaxdyn.mpo.operator import MPO
+
+
+def to_quimb(operator: MPO) -> Any:
+    """A `MatrixProductOperator`, whose `apply` acts on a quimb MPS."""
+    arrays = [np.array(x).transpose(0, 3, 1, 2) for x in operator.tensors]
+    arrays[-1] = arrays[-1][:, 0]
+    arrays[0] = arrays[0][0]
+    return library("quimb.tensor", "quimb").MatrixProductOperator(arrays, shape="lrud")
+
+
+def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
+    """A TeNPy `MPO` on `sites`, such as `psi.sites`, whose `apply` acts on that MPS.
+
+    Index k is the k-th state of a site before TeNPy sorts them by charge: 0 is up for a
+    `SpinHalfSite`, and the lowest state for a `SpinSite`. If the sites conserve a charge, the
+    operator must too.
+    """
+    npc = library("tenpy.linalg.np_conserved", "physics-tenpy")
+    if [site.dim for site in sites] != [x.shape[1] for x in operator.tensors]:
+        raise ValueError(
+            f"Give {len(operator.tensors)} sites of dimension {operator.tensors[0].shape[1]}."
+        )
+    info = sites[0].leg.chinfo
+    ordered = [
+        np.asarray(x)[:, s.perm][:, :, s.perm] for x, s in zip(operator.tensors, sites, strict=True)
+    ]
+    train, bonds = trains.centred(trains.as_train(ordered), 0), [info.make_valid()[None]]
+    for i, site in enumerate(sites):
+        # Each bond gets a basis of definite charges, by splitting the rows by the charge they carry.
+        own, matrix = site.leg.to_qflat() * site.leg.qconj, train[i].reshape(-1, train[i].shape[2])
+        carried = info.make_valid(
+            (bonds[-1][:, None, None] + own[:, None] - own).reshape(len(matrix), -1)
+        )
+        if i == len(sites) - 1:
+            stray = carried.any(axis=1)
+            if np.linalg.norm(matrix[stray]) > operator.error_bound + 1e-10:
+                raise ValueError(
+                    "The operator does not conserve the charge of these sites. Use conserve=None."
+                )
+            train[i] = (matrix * ~stray[:, None]).reshape(train[i].shape)
+            bonds.append(bonds[0])
+            break
+        blocks, order, charges = [], [], []
+        for charge in sorted(set(map(tuple, carried)), key=lambda q: q[::-1]):
+            rows = np.flatnonzero((carried == charge).all(axis=1))
+            u, values, _ = robust_svd(matrix[rows])
+            blocks.append(u[:, values > 1e-14 * np.linalg.norm(matrix)])
+            order += list(rows)
+            charges += [charge] * blocks[-1].shape[1]
+        basis = scipy.linalg.block_diag(*blocks)[np.argsort(order)]
+        train[i + 1] = np.tensordot(basis.conj().T @ matrix, train[i + 1], 1)
+        train[i] = basis.reshape(*train[i].shape[:2], -1)
+        bonds.append(np.array(charges, int).reshape(len(charges), -1))
+    legs = [npc.LegCharge.from_qflat(info, charges).bunch()[1] for charges in bonds]
+    arrays = [
+        npc.Array.from_ndarray(
+            x, [left, s.leg, s.leg.conj(), right.conj()], complex, labels=["wL", "p", "p*", "wR"]
+        )
+        for x, s, left, right in zip(trains.as_operator(train), sites, legs, legs[1:], strict=False)
+    ]
+    ends = [0] + [None] * (len(sites) - 1) + [0]
+    return library("tenpy.networks.mpo", "physics-tenpy").MPO(sites, arrays, "finite", ends, ends)

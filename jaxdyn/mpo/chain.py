@@ -1,0 +1,142 @@
+"""A finite-range chain under a drive, as dense terms on runs of neighbouring sites."""
+
+import functools
+import hashlib
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdyn.drives.drive import Piecewise
+from jaxdyn.drives.schedule import schedule_of
+from jaxdyn.dynamics.hops import dense
+from jaxdyn.dynamics.propagator import propagator
+from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, restricted
+from jaxdyn.model.terms import Terms
+from jaxdyn.mpo.operator import fused_order
+from jaxdyn.mpo.state import sqrt_of_power
+
+_MAX_TERM_ROWS = 1024
+
+
+class Local(NamedTuple):
+    """The terms of one part that run from `first` to `last`, as K in dX/dt = −iKX.
+
+    `norm` bounds the operator norm of K or, for a channel, its diamond norm. `loss` and `gain` are
+    the rates at which their inverse, and their action in the 2-norm, can grow.
+    """
+
+    part: int
+    first: int
+    last: int
+    matrix: np.ndarray
+    norm: float
+    loss: float
+    gain: float
+
+
+def _by_span(part: Terms, n: int) -> dict[tuple[int, int], list[Terms]]:
+    spans: dict[tuple[int, int], list[Terms]] = {}
+    for group, index, support in jax.tree.map(np.asarray, part).each():
+        sites = [x % n for x in support]
+        spans.setdefault((min(sites), max(sites)), []).append(
+            Terms((group.placed([index], [support]),))
+        )
+    return spans
+
+
+class Chain:
+    """What the constructions need to know. A site has dimension `dim`: d, or d² for a channel."""
+
+    def __init__(self, model: Model, drive: Piecewise):
+        self.model, self.drive, self.is_channel = model, drive, isinstance(model, Lindbladian)
+        n, d = self.size, self.local_dim = model.lattice.size, model.lattice.local_dim
+        self.dim, self.schedule = (
+            d ** (1 + self.is_channel),
+            jax.tree.map(np.asarray, schedule_of(drive)),
+        )
+        # For each part, a bound on the integral of the size of its amplitude.
+        self.exposure = self.schedule.widths @ np.abs(self.schedule.coefficients).sum(axis=1)
+        plain = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
+        jumps = _by_span(model.jumps if isinstance(model, Lindbladian) else Terms(), n)
+        self._starting: list[list[Local]] = [[] for _ in range(n)]
+        for c, part in enumerate(doubled(model) if isinstance(model, Lindbladian) else plain):
+            hermitian = _by_span(plain[c], n)
+            for (first, last), members in _by_span(part, n).items():
+                sites = range(first, last + 1)
+                if self.dim ** len(sites) > _MAX_TERM_ROWS:
+                    raise ValueError(
+                        f"A term runs from site {first} to site {last}. mpo() needs a finite range, "
+                        f"of at most {int(math.log(_MAX_TERM_ROWS + 1, self.dim))} sites here."
+                    )
+                legs = [x + k for x in sites for k in (0, n)] if self.is_channel else list(sites)
+                matrix = dense(sum(members, Terms()).within(legs), len(legs), d)
+                norm, loss, gain = float(np.linalg.norm(matrix, 2)), 0.0, 0.0
+                if self.is_channel:
+                    h = dense(
+                        sum(hermitian.get((first, last), []), Terms()).within(sites), len(sites), d
+                    )
+                    for jump in jumps.get((first, last), []) if c == 0 else []:
+                        op = dense(jump.within(sites), len(sites), d)
+                        loss += 2 * np.linalg.norm(op, 2) ** 2
+                        gain += (
+                            max(np.linalg.eigvalsh(op @ op.conj().T - op.conj().T @ op)[-1], 0) / 2
+                        )
+                    norm = np.ptp(np.linalg.eigvalsh(h)) + loss
+                self._starting[first].append(Local(c, first, last, matrix, norm, loss, gain))
+        self.range = max([1] + [x.last - x.first for x in self.within(range(n))])
+        self._dense: dict[bytes, np.ndarray] = {}
+
+    def within(self, sites: range) -> list[Local]:
+        """The terms that lie wholly on `sites`."""
+        return [x for site in sites for x in self._starting[site] if x.last < sites.stop]
+
+    def across(self, cut: int) -> list[Local]:
+        """The terms with sites on both sides of `cut`."""
+        return [
+            x
+            for site in range(max(cut - self.range, 0), cut)
+            for x in self._starting[site]
+            if x.last >= cut
+        ]
+
+    def key(self, sites: range) -> bytes:
+        """Equal for windows with equal terms, so that equal blocks are built once."""
+        pieces = (
+            f"{x.part} {x.first - sites.start} {x.last - sites.start}".encode() + x.matrix.tobytes()
+            for x in self.within(sites)
+        )
+        return hashlib.sha256(str(len(sites)).encode() + b"".join(pieces)).digest()
+
+    def action(self, terms: list[Local]) -> float:
+        """A bound on the integral of the norm of their sum."""
+        return float(sum(x.norm * self.exposure[x.part] for x in terms))
+
+    def growth(self, sites: range, rate: str) -> float:
+        """exp of the duration times the total `loss` or `gain` on `sites`; 1 for a unitary."""
+        return math.exp(
+            min(self.exposure[0] * sum(getattr(x, rate) for x in self.within(sites)), 600)
+        )
+
+    def widening(self, sites: int) -> float:
+        """How far the operator or diamond norm on so many sites can exceed the normalised Frobenius."""
+        return sqrt_of_power(self.local_dim, sites * (3 if self.is_channel else 1))
+
+    def embedded(self, term: Local, sites: range) -> np.ndarray:
+        """A term's matrix on all of `sites`."""
+        sides = (
+            np.eye(self.dim**k) for k in (term.first - sites.start, sites.stop - 1 - term.last)
+        )
+        return functools.reduce(np.kron, (next(sides), term.matrix, next(sides)))
+
+    def evolution(self, sites: range) -> np.ndarray:
+        """The dense propagator of the terms on `sites`, with the legs of each site together."""
+        key = self.key(sites)
+        if key not in self._dense:
+            matrix = np.asarray(propagator(restricted(self.model, sites), self.drive).matrix)
+            if self.is_channel:
+                legs = matrix.reshape([self.local_dim] * 4 * len(sites))
+                matrix = legs.transpose(fused_order(len(sites))).reshape(matrix.shape)
+            self._dense = dict(list(self._dense.items())[-8:]) | {key: matrix}
+        return self._dense[key]

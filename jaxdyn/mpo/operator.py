@@ -1,0 +1,248 @@
+"""Matrix product operators and states."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxdyn._checks import integer, numbers, require_memory
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.states import State
+from jaxdyn.mpo import trains
+from jaxdyn.mpo.state import MPS, chain_spectrum, check_chain, sqrt_of_power
+from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.spectra.spectrum import Spectrum
+
+Norm = Literal["operator", "frobenius"]
+
+
+def fused_order(sites: int) -> np.ndarray:
+    """The axes of a column-stacked channel, in the order (out, in) × site × (bra, ket)."""
+    return np.arange(4 * sites).reshape(2, 2, sites).transpose(0, 2, 1).ravel()
+
+
+class MPO(eqx.Module):
+    """An operator or a channel on a chain, with one tensor for each site.
+
+    The legs are (left, out, in, right). For a channel a site's index is ket + local_dim · bra.
+    MPOs add, subtract, scale by numbers and multiply with `@`, and their bounds follow.
+
+    Attributes:
+        error_bound: A bound on the distance from the exact operator, in `norm`.
+        norm: "operator", which for a channel is the diamond norm, or "frobenius", which is divided
+            by the square root of the number of rows.
+        errors: For the result of `mpo`, the parts of the bound.
+        coefficients: For `method="degree"`, each local factor resolved by degree.
+    """
+
+    lattice: Lattice
+    tensors: tuple[Complex[Array, "left out in right"], ...]
+    error_bound: Float[Array, ""]
+    norm: Norm = eqx.field(static=True)
+    errors: dict[str, float]
+    coefficients: tuple[Any, ...]
+    # A bound on the operator or diamond norm of the exact operator.
+    _size: Float[Array, ""]
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        tensors: Iterable[ArrayLike],
+        error_bound: ArrayLike = 0.0,
+        norm: Norm = "operator",
+        errors: dict[str, float] | None = None,
+        coefficients: Sequence[Any] = (),
+        _size: ArrayLike = np.inf,
+    ):
+        self.lattice, self.tensors = lattice, check_chain(lattice, tensors, 4)
+        self.error_bound, self._size = jnp.asarray(error_bound, float), jnp.asarray(_size, float)
+        self.norm, self.errors, self.coefficients = norm, errors or {}, tuple(coefficients)
+
+    @property
+    def is_channel(self) -> bool:
+        """Whether it acts on density matrices."""
+        return self.tensors[0].shape[1] != self.lattice.local_dim
+
+    @property
+    def bond_dims(self) -> tuple[int, ...]:
+        """The dimension of each of the inner bonds."""
+        return tuple(len(x) for x in self.tensors[1:])
+
+    def _like(
+        self,
+        tensors: Iterable[ArrayLike],
+        error: ArrayLike,
+        size: ArrayLike,
+        norm: Norm | None = None,
+    ) -> "MPO":
+        return MPO(self.lattice, tensors, error, norm or self.norm, _size=size)
+
+    def _with(self, other: "MPO") -> Norm:
+        if [x.shape[1] for x in self.tensors] != [x.shape[1] for x in other.tensors]:
+            raise ValueError(
+                "The two MPOs must have the same sites, and both be operators or both channels."
+            )
+        return "operator" if self.norm == other.norm == "operator" else "frobenius"
+
+    def __add__(self, other: "MPO") -> "MPO":
+        norm, blocks = self._with(other), []
+        for x, y in zip(self.tensors, other.tensors, strict=True):
+            top = jnp.pad(x, ((0, 0),) * 3 + ((0, y.shape[3]),))
+            blocks.append(jnp.concatenate([top, jnp.pad(y, ((0, 0),) * 3 + ((x.shape[3], 0),))]))
+        blocks[0] = blocks[0].sum(axis=0, keepdims=True)
+        blocks[-1] = blocks[-1].sum(axis=3, keepdims=True)
+        return self._like(
+            blocks, self.error_bound + other.error_bound, self._size + other._size, norm
+        )
+
+    def __mul__(self, factor: complex) -> "MPO":
+        tensors = (self.tensors[0] * factor, *self.tensors[1:])
+        return self._like(tensors, abs(factor) * self.error_bound, abs(factor) * self._size)
+
+    __rmul__ = __mul__
+
+    def __sub__(self, other: "MPO") -> "MPO":
+        return self + other * -1.0
+
+    def __matmul__(self, other: "MPO") -> "MPO":
+        norm, pairs = self._with(other), list(zip(self.tensors, other.tensors, strict=True))
+        size = sum(x.size * y.size // x.shape[1] ** 2 for x, y in pairs)
+        require_memory(32 * size, "This product of MPOs", "Compress the factors first.")
+        tensors = (
+            jnp.einsum("aosb,csid->acoibd", x, y).reshape(len(x) * len(y), *x.shape[1:3], -1)
+            for x, y in pairs
+        )
+        # The Frobenius norm of a product needs the spectral norm of one factor.
+        root = 1 if norm == "operator" else sqrt_of_power(self.lattice.local_dim, self.lattice.size)
+        a, b, widen = self.error_bound, other.error_bound, root if self.is_channel else 1
+        parts = [
+            jnp.where(e > 0, e * s, 0)
+            for e, s in ((a, other._size), (b, self._size), (a * b, root))
+        ]
+        return self._like(
+            tensors, jnp.where(a + b > 0, widen * sum(parts), 0), self._size * other._size, norm
+        )
+
+    def adjoint(self) -> "MPO":
+        """The conjugate transpose. That of a channel keeps its bound only in the Frobenius norm."""
+        tensors = (x.conj().swapaxes(1, 2) for x in self.tensors)
+        if self.is_channel:
+            return self._like(tensors, self.error_bound, np.inf, "frobenius")
+        return self._like(tensors, self.error_bound, self._size)
+
+    def canonical(self, centre: int = 0) -> "MPO":
+        """The same MPO, with each tensor off `centre` √(site dimension) times an isometry."""
+        train = trains.centred(
+            trains.as_train(self.tensors), integer(centre, "centre", 0, len(self.tensors) - 1)
+        )
+        return self._like(trains.as_operator(train), self.error_bound, self._size)
+
+    def compress(self, *, error: float = 0.0, max_bond: int | None = None) -> tuple["MPO", float]:
+        """A smaller MPO, and its normalised Frobenius distance from this one.
+
+        For a unitary, the square of that is the discarded weight. The new bound includes it, and
+        is in the Frobenius norm.
+        """
+        most = None if max_bond is None else integer(max_bond, "max_bond", 1)
+        train, lost = trains.compress(
+            trains.as_train(self.tensors), float(numbers(error, "error", real=True)), most
+        )
+        return self._like(
+            trains.as_operator(train), self.error_bound + lost, self._size, "frobenius"
+        ), lost
+
+    def element(self, row: str | Sequence[int], column: str | Sequence[int]) -> Complex[Array, ""]:
+        """The matrix element between two basis states, each given by an index for every site."""
+        last = self.tensors[0].shape[1] - 1
+        indices = [
+            [integer(int(x), "A site's index", 0, last) for x in labels] for labels in (row, column)
+        ]
+        if {len(x) for x in indices} != {len(self.tensors)}:
+            raise ValueError(f"Give an index for each of the {len(self.tensors)} sites.")
+        return functools.reduce(
+            jnp.matmul, (x[:, i, j] for x, i, j in zip(self.tensors, *indices, strict=True))
+        )[0, 0]
+
+    def apply(self, state: State | MPS) -> MPS:
+        """The result of acting on a product state or an MPS. A channel gives a density matrix."""
+        mps = state if isinstance(state, MPS) else MPS.of(state)
+        mps = mps.as_density_matrix() if self.is_channel else mps
+        if [x.shape[1] for x in mps.tensors] != [x.shape[2] for x in self.tensors]:
+            raise ValueError("The state does not fit this MPO. Build both on one lattice.")
+        train = trains.act(
+            [np.asarray(x) for x in self.tensors], [np.asarray(x) for x in mps.tensors]
+        )
+        # A small Frobenius error leaves room for one state to be wholly wrong.
+        root = sqrt_of_power(
+            self.lattice.local_dim, self.lattice.size * (3 if self.is_channel else 1)
+        )
+        own = float(self.error_bound) and float(self.error_bound) * (
+            1 if self.norm == "operator" else root
+        )
+        inherited = float(mps.error) and float(mps.error) * (float(self._size) + own)
+        return MPS(self.lattice, trains.compress(train, 0.0)[0], own * mps.size + inherited)
+
+    def to_dense(self) -> Complex[Array, "rows rows"]:
+        """The matrix; for a channel, that which acts on ρ with its columns stacked."""
+        n, dim = len(self.tensors), self.tensors[0].shape[1]
+        require_memory(
+            64 * dim ** (2 * n), f"A dense operator on {n} sites", "Use element() or apply()."
+        )
+
+        def join(x: Array, y: Array) -> Array:
+            return jnp.einsum("aoib,bpjc->aopijc", x, y).reshape(
+                len(x), x.shape[1] * y.shape[1], -1, y.shape[3]
+            )
+
+        halves = [
+            functools.reduce(join, x) for x in (self.tensors[: n // 2], self.tensors[n // 2 :]) if x
+        ]
+        matrix = functools.reduce(join, halves)[0, :, :, 0]
+        if not self.is_channel:
+            return matrix
+        legs = matrix.reshape([self.lattice.local_dim] * 4 * n)
+        return legs.transpose(np.argsort(fused_order(n)).tolist()).reshape(matrix.shape)
+
+
+@schmidt.register(MPO)
+def _(operator: MPO, cut: int) -> Spectrum:
+    return chain_spectrum(trains.as_train(operator.tensors), cut, float(operator.error_bound), True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DegreeResolved:
+    """One local factor of `method="degree"`. `factor[m]` is its coefficient U_m, as an MPO.
+
+    Attributes:
+        sites: The sites that the factor acts on.
+        blocks: The first site of each sub-block, counted within those.
+        cutoff: M. Each degree m_j runs from 0 to M − 1.
+    """
+
+    sites: range
+    blocks: tuple[int, ...]
+    cutoff: int
+    local_dim: int
+    # A leg for each degree stands before the first site of its sub-block.
+    train: trains.Train = dataclasses.field(repr=False)
+
+    def contracted(self, weights: Sequence[np.ndarray]) -> trains.Train:
+        """Σ_m Π_j weights[j][m_j] U_m."""
+        train = list(self.train)
+        for first, weight in zip(self.blocks, weights, strict=True):
+            train[first : first + 2] = [np.tensordot(weight @ train[first], train[first + 1], 1)]
+        return train
+
+    def __getitem__(self, degrees: Sequence[int]) -> MPO:
+        listed = np.atleast_1d(degrees).tolist()
+        if len(listed) != len(self.blocks):
+            raise ValueError(f"Give a degree for each of the {len(self.blocks)} sub-blocks.")
+        picks = [np.eye(self.cutoff)[integer(m, "A degree", 0, self.cutoff - 1)] for m in listed]
+        train = trains.compress(self.contracted(picks), 0.0)[0]
+        return MPO(Lattice((len(self.sites),), self.local_dim), trains.as_operator(train), math.inf)

@@ -1,0 +1,171 @@
+"""A local factor by Taylor series in MPO form, with or without its degrees kept apart.
+
+The factor G(s) = U_B(t, s)⁻¹ U(t, s) is followed from s = t back to 0, under G → G K − K_B G. A
+truncation enters the equation as a defect, so the errors add up without the growth of the series.
+
+To resolve degrees, each sub-block gets one more leg, which a term of that sub-block raises by one.
+Term n of a static series is then Σ_{|m| = n} λ^m U_m, and the step to the next is the paper's
+recursion. Successive steps, and the two occurrences of B, share the legs, which convolves them.
+"""
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from jaxdyn.dynamics import pieces
+from jaxdyn.mpo import trains
+from jaxdyn.mpo.chain import Chain
+from jaxdyn.mpo.trains import Train
+
+_REACH = 6.0
+_USUAL_TERMS = 24
+
+# A product of operators on neighbouring legs: the first leg, and (left, out, in, right) tensors.
+_String = tuple[int, list[np.ndarray]]
+
+
+def _strings(
+    chain: Chain, sites: range, undone: int, blocks: Sequence[int], cutoff: int
+) -> list[list[_String]]:
+    """For each part, its terms as operators on the legs of the train."""
+    one, strings = np.eye(chain.dim), [[] for _ in chain.exposure]  # type: ignore[var-annotated]
+    for term in chain.within(sites):
+        cores = trains.as_operator(trains.from_dense(term.matrix, chain.dim))
+        versions = [[np.einsum("ajib,op->aoipjb", x, one) for x in cores]]
+        if term.last < sites.start + undone:
+            versions.append(
+                [np.einsum("aopb,ij->aoipjb", x if k else -x, one) for k, x in enumerate(cores)]
+            )
+        first = term.first - sites.start
+        block = bisect.bisect_right(blocks, first) - 1
+        for version in versions:
+            legs = [x.reshape(len(x), chain.dim**2, chain.dim**2, -1) for x in version]
+            if blocks:
+                for k in reversed(range(1, len(legs))):
+                    if first + k in blocks:
+                        legs.insert(
+                            k, np.einsum("ab,op->aopb", np.eye(len(legs[k])), np.eye(cutoff))
+                        )
+                idle = [np.eye(chain.dim**2)[None, :, :, None]] * (first - blocks[block])
+                legs = [np.eye(cutoff, k=-1)[None, :, :, None], *idle, *legs]
+            strings[term.part].append((blocks[block] + block if blocks else first, legs))
+    return strings
+
+
+def _operator(strings: Sequence[_String], dims: Sequence[int]) -> Train:
+    """The sum of the strings. Bond state 0 is "not begun", and 1 is "done"."""
+    bonds, entries = [2] * (len(dims) + 1), []
+    for first, legs in strings:
+        rows = slice(0, 1)
+        for leg, x in enumerate(legs, first):
+            columns = slice(1, 2)
+            if leg < first + len(legs) - 1:
+                columns = slice(bonds[leg + 1], bonds[leg + 1] + x.shape[3])
+                bonds[leg + 1] = columns.stop
+            entries.append((leg, rows, columns, x))
+            rows = columns
+    tensors = [np.zeros((bonds[i], d, d, bonds[i + 1]), complex) for i, d in enumerate(dims)]
+    for tensor in tensors:
+        tensor[0, :, :, 0] = tensor[1, :, :, 1] = np.eye(tensor.shape[1])
+    for leg, rows, columns, x in entries:
+        tensors[leg][rows, :, :, columns] += x
+    tensors[0] = tensors[0][:1]
+    tensors[-1] = tensors[-1][..., 1:2]
+    train = trains.left_canonical(trains.as_train(tensors))
+    return trains.as_operator(trains.compress(train, 1e-14 * float(np.linalg.norm(train[-1])))[0])
+
+
+def _steps(chain: Chain, norms: np.ndarray) -> Iterator[np.ndarray]:
+    """For each piece, last first: its length times the drive's coefficients in reversed time."""
+    schedule = chain.schedule
+    halvings = np.asarray(pieces.short_enough(schedule, norms, 2.0, _REACH)).argmax(axis=0)
+    for j in np.flatnonzero(schedule.widths)[::-1]:
+        count = 2 ** int(halvings[j])
+        for k in range(count, 0, -1):
+            x = Polynomial(
+                [schedule.origins[j] + schedule.spans[j] * k / count, -schedule.spans[j] / count]
+            )
+            series = np.zeros(schedule.coefficients.shape[1:])
+            for c, column in enumerate(schedule.coefficients[j].T):
+                local = (Chebyshev(column)(x) + Polynomial([0])).trim().coef
+                series[: len(local), c] = local
+            yield series * schedule.widths[j] / count
+
+
+def series(
+    chain: Chain,
+    sites: range,
+    undone: int,
+    allowed: float,
+    blocks: Sequence[int] = (),
+    cutoff: int = 0,
+) -> tuple[Train, float, float]:
+    """The evolution of `sites`, after the inverse of that of their first `undone`.
+
+    Also returned are the total defect in the train's 2-norm, which aims at `allowed`, and the sum
+    of the norms of the terms, by which rounding grows. `blocks` are where the sub-blocks begin.
+    """
+    total = trains.identity(chain.dim, len(sites))
+    for first in reversed(blocks):
+        total.insert(first, np.eye(1, cutoff, dtype=complex)[:, :, None])
+    strings, dims = _strings(chain, sites, undone, blocks, cutoff), [x.shape[1] for x in total]
+    norms = np.zeros(len(strings))
+    for term in chain.within(sites):
+        norms[term.part] += np.linalg.norm(term.matrix, 2) * (
+            1 + (term.last < sites.start + undone)
+        )
+    steps, defect, mass = list(_steps(chain, norms)), 0.0, 0.0
+    for done, step in enumerate(steps):
+        sizes = np.abs(step) @ norms
+        operators = {
+            k: _operator(
+                [
+                    (at, [legs[0] * -1j * a, *legs[1:]])
+                    for a, part in zip(row, strings, strict=True)
+                    if a
+                    for at, legs in part
+                ],
+                dims,
+            )
+            for k, row in enumerate(step)
+            if sizes[k]
+        }
+        budget = max(allowed - defect, 0) / (len(steps) - done)
+        each = budget / (_USUAL_TERMS * (1 + len(operators)))
+        terms: dict[int, Train] = {0: trains.compress(total, 0.0)[0]}
+        least = max(each, 0.1 * trains.ROUNDING * float(np.linalg.norm(terms[0][0])))
+        n = 0
+        while n < max(terms) + len(step):
+            n, newest = n + 1, None
+            for k in (k for k in operators if n - 1 - k in terms):
+                source = terms[n - 1 - k]
+                if (size := sizes[k] * np.linalg.norm(source[0]) / n) <= least:
+                    defect += size * (size <= each)
+                    continue
+                image = trains.act(operators[k], [source[0] / n, *source[1:]])
+                newest, error = trains.compress(
+                    image if newest is None else trains.add(newest, image), each
+                )
+                defect += error
+            if newest is not None:
+                terms[n] = newest
+        total = terms.pop(max(terms))
+        for term_train in reversed(terms.values()):
+            total, error = trains.compress(trains.add(total, term_train), each)
+            defect, mass = defect + error, mass + np.linalg.norm(term_train[0])
+    return total, float(defect), float(mass)
+
+
+def degree_cutoff(actions: Sequence[float], allowed: float) -> tuple[int, float, float]:
+    """The least M at which Π_j (1 + x_j^M / M!) − 1 is allowed, that bound, and the largest norm
+    that the series can have under any lower cutoffs."""
+    x, remainders, largest = np.asarray(actions), np.ones(len(actions)), np.zeros(len(actions))
+    for cutoff in range(1, 500):
+        remainders = remainders * x / cutoff
+        largest = np.maximum(largest, remainders)
+        if (bound := math.expm1(min(np.log1p(remainders).sum(), 600))) <= allowed:
+            return cutoff, bound, float(np.prod(1 + largest))
+    raise ValueError('The degrees would pass 500. Shorten the time, or use method="auto".')

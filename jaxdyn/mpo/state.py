@@ -1,0 +1,164 @@
+"""Matrix product states, as far as the results of an MPO need them."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxdyn._checks import integer, numbers, require_memory
+from jaxdyn.dynamics.expectation import check_observable, expectation
+from jaxdyn.dynamics.hops import dense
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.states import State
+from jaxdyn.model.terms import Terms
+from jaxdyn.mpo import trains
+from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.spectra.spectrum import Spectrum
+
+
+def sqrt_of_power(base: int, exponent: float) -> float:
+    """√(base^exponent), held at 1e300."""
+    return math.exp(min(exponent * math.log(base) / 2, 690))
+
+
+def check_chain(lattice: Lattice, tensors: Iterable[ArrayLike], legs: int) -> tuple[Array, ...]:
+    """`tensors` as complex arrays whose legs fit together along `lattice`."""
+    chain = tuple(numbers(x, "A tensor").astype(complex) for x in tensors)
+    d, shapes = lattice.local_dim, [x.shape for x in chain]
+    fits = len(chain) == lattice.size and {s[1:-1] for s in shapes} in (
+        {(d,) * (legs - 2)},
+        {(d * d,) * (legs - 2)},
+    )
+    if not fits or [s[0] for s in shapes] + [1] != [1] + [s[-1] for s in shapes]:
+        raise ValueError(
+            f"Give {lattice.size} tensors of {legs} legs, with the bonds first and last, matching "
+            f"their neighbours and of size 1 at the ends. Got shapes {shapes[:4]}…"
+        )
+    return chain
+
+
+class MPS(eqx.Module):
+    """A state of a chain, with one tensor of legs (left, site, right) for each site.
+
+    For a density matrix a site's index is ket + local_dim · bra.
+
+    Attributes:
+        error: A bound on the distance from the exact state: the 2-norm, or the trace norm.
+    """
+
+    lattice: Lattice
+    tensors: tuple[Complex[Array, "left site right"], ...]
+    error: Float[Array, ""]
+
+    def __init__(self, lattice: Lattice, tensors: Iterable[ArrayLike], error: ArrayLike = 0.0):
+        self.lattice, self.tensors = lattice, check_chain(lattice, tensors, 3)
+        self.error = jnp.asarray(error, float)
+
+    @staticmethod
+    def of(state: State) -> "MPS":
+        """A product state as an MPS."""
+        if not isinstance(state, State) or state._factors is None:
+            raise TypeError(
+                "An MPO acts on a product_state or an MPS. For any other, use to_dense()."
+            )
+        return MPS(state.lattice, np.asarray(state._factors)[:, None, :, None])
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it is a density matrix."""
+        return self.tensors[0].shape[1] != self.lattice.local_dim
+
+    @property
+    def size(self) -> float:
+        """The norm of a pure state, or the trace of a mixed one."""
+        if self.is_mixed:
+            return abs(_environments(self)[0][-1].item()) + float(self.error)
+        return float(
+            np.linalg.norm(trains.left_canonical([np.asarray(x) for x in self.tensors])[-1])
+        )
+
+    def as_density_matrix(self) -> "MPS":
+        """|ψ><ψ|."""
+        if self.is_mixed:
+            return self
+        tensors = (np.kron(x.conj(), x) for x in map(np.asarray, self.tensors))
+        return MPS(self.lattice, tensors, self.error * (2 * self.size + self.error))
+
+    def to_dense(self) -> Complex[Array, "dim *dim"]:
+        """The vector, or the density matrix."""
+        n, d = self.lattice.size, self.lattice.local_dim
+        require_memory(
+            64 * self.tensors[0].shape[1] ** n, f"A dense state of {n} sites", "Use expectation()."
+        )
+        legs = functools.reduce(lambda x, y: jnp.tensordot(x, y, 1), self.tensors)
+        if not self.is_mixed:
+            return legs.ravel()
+        return (
+            legs.reshape([d] * 2 * n)
+            .transpose([*range(1, 2 * n, 2), *range(0, 2 * n, 2)])
+            .reshape(d**n, -1)
+        )
+
+
+def _transfer(state: MPS, site: int, left: np.ndarray, op: np.ndarray) -> np.ndarray:
+    """Carry (bond, ket, bra) over a site, through a tensor with legs (left, out, in, right)."""
+    x = np.asarray(state.tensors[site])
+    if state.is_mixed:
+        return np.einsum(
+            "wab,woiv,aoic->vcb", left, op, x.reshape(len(x), *op.shape[1:3], -1), optimize=True
+        )
+    return np.einsum("wab,aic,woiv,bod->vcd", left, x, op, x.conj(), optimize=("greedy", 2**40))
+
+
+def _environments(state: MPS) -> list[list[np.ndarray]]:
+    one, sides = np.eye(state.lattice.local_dim)[None, :, :, None], []
+    for chain in (
+        state,
+        MPS(state.lattice, trains.mirrored([np.asarray(x) for x in state.tensors])),
+    ):
+        sides.append([np.ones((1, 1, 1))])
+        for site in range(len(chain.tensors)):
+            sides[-1].append(_transfer(chain, site, sides[-1][-1], one))
+    return [sides[0], sides[1][::-1]]
+
+
+@expectation.register(MPS)
+def _(state: MPS, observable: Terms) -> Complex[Array, ""]:
+    check_observable(observable, state.lattice)
+    (lefts, rights), d, total = _environments(state), state.lattice.local_dim, 0j
+    for group, index, support in observable.each():
+        sites = sorted(support)
+        matrix = dense(Terms((group.placed([index], [support]),)).within(sites), len(sites), d)
+        cores = dict(zip(sites, trains.as_operator(trains.from_dense(matrix, d)), strict=True))
+        left = lefts[sites[0]]
+        for site in range(sites[0], sites[-1] + 1):
+            passing = np.einsum("wv,oi->woiv", np.eye(len(left)), np.eye(d))
+            left = _transfer(state, site, left, cores.get(site, passing))
+        total += np.sum(left * rights[sites[-1] + 1])
+    return jnp.asarray(total)
+
+
+def chain_spectrum(
+    train: Sequence[np.ndarray], cut: int, error: float, normalise: bool
+) -> Spectrum:
+    """The spectrum of a train that is known to within `error`, after its first `cut` sites."""
+    integer(cut, "On a chain of tensors cut is a count of leading sites, and", 1, len(train) - 1)
+    values = trains.schmidt_values(train, cut)
+    norm = np.linalg.norm(values)
+    floor = error + 4 * len(train) * trains.ROUNDING * norm
+    # The exact spectrum has more values, each beneath the floor. Enough zeros stand for them that
+    # a question about them is refused.
+    full = min(train[0].shape[1] ** min(cut, len(train) - cut), max(2**16, len(values)))
+    values = np.pad(values, (0, max(full - len(values), 0)))
+    return Spectrum(values / norm, 2 * floor / norm) if normalise else Spectrum(values, floor)
+
+
+@schmidt.register(MPS)
+def _(state: MPS, cut: int) -> Spectrum:
+    return chain_spectrum(
+        [np.asarray(x) for x in state.tensors], cut, float(state.error), state.is_mixed
+    )

@@ -1,0 +1,33 @@
+"""Run by test_devices.py on several devices: compares them with plain single-device calls."""
+
+import jax
+import numpy as np
+
+import jaxdyn as jd
+from tests.systems import RandomSystem
+
+assert jax.device_count() == 4
+system = RandomSystem(0, 8, supports=[(1, 0), (7, 0), (4, 3), (2, 1)])
+batch = system.rng.normal(size=(7, 3, 2))
+
+
+def entropy(amplitudes, start=system.start):
+    return jd.schmidt(jd.evolve(system.model, start, jd.Pulse(amplitudes, 1.0)), 4).renyi(2.0)
+
+
+values, slopes = jd.batched(jax.value_and_grad(entropy), chunk=1)(batch)
+single = jax.jit(jax.value_and_grad(entropy))
+assert np.allclose(values, [single(x)[0] for x in batch], atol=1e-13)
+assert np.allclose(slopes, [single(x)[1] for x in batch], atol=1e-13)
+
+pulse = jd.Pulse(batch[0], 1.0)
+compiled = jax.jit(jd.evolve).lower(system.model, jd.sharded(system.start), pulse).compile()
+vector = compiled(system.model, jd.sharded(system.start), pulse).vector
+assert [shard.data.shape for shard in vector.addressable_shards] == [(64,)] * 4
+assert "all-gather" not in compiled.as_text()
+assert np.allclose(vector, system.unitary(pulse) @ system.vector, atol=1e-12)
+assert np.allclose(
+    jax.jit(jax.grad(lambda x: entropy(x, jd.sharded(system.start))))(batch[0]),
+    slopes[0],
+    atol=1e-11,
+)

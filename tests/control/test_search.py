@@ -1,0 +1,77 @@
+"""The optimiser against known optima."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdyn as jd
+from tests.systems import standard
+
+
+@pytest.mark.parametrize(
+    ("n", "rank", "static", "best"),
+    [(8, 8, -13.579, -8.762), pytest.param(10, 12, -19.312, -12.994, marks=pytest.mark.slow)],
+)
+def test_default_settings_reach_the_best_known_optimum(n, rank, static, best):
+    model, start = standard(n)
+    result = jd.optimize(
+        lambda drive: jd.schmidt(jd.evolve(model, start, drive), n // 2).log_tail(rank),
+        jd.families.piecewise(32, 1.0),
+    )
+    assert result.value == pytest.approx(best, abs=0.01)
+    assert result.static_value == pytest.approx(static, abs=1e-3)
+    assert static < result.random_value < result.value
+
+
+def test_each_control_stays_within_its_own_bounds():
+    pair = jd.Lattice((2,))
+    model = jd.Hamiltonian(pair, None, [jd.terms("X", [0]), jd.terms("X", [1])])
+
+    def population(drive):
+        return jd.expectation(
+            jd.evolve(model, jd.product_state(pair, "0"), drive), jd.terms("1", [0, 1], [1, -1])
+        ).real
+
+    result = jd.optimize(
+        population, jd.families.piecewise(4, 1.0, [[-0.5, 0.5], [0.2, 3.0]]), starts=4, steps=40
+    )
+    assert result.value == pytest.approx(0.229849 - np.sin(0.2) ** 2, abs=1e-6)
+    assert (
+        np.abs(result.drive.amplitudes[:, 0]).max() <= 0.5
+        and result.drive.amplitudes[:, 1].min() >= 0.2
+    )
+
+
+def bumpy(drive):
+    return jnp.sum(jnp.sin(5 * drive.amplitudes) ** 2) + 0.1 * jd.objectives.total_variation(drive)
+
+
+def test_fifty_steps_then_fifty_more_equal_a_hundred(tmp_path):
+    saved, options = [], {"steps": 100, "starts": 4, "maximize": False}
+    family = jd.families.piecewise(3, 1.0)
+    whole = jd.optimize(bumpy, family, callback=saved.append, **options)
+    eqx.tree_serialise_leaves(tmp_path / "half", saved[49])
+    resumed = jd.optimize(
+        bumpy, family, resume=eqx.tree_deserialise_leaves(tmp_path / "half", saved[0]), **options
+    )
+    assert np.array_equal(whole.history, resumed.history) and np.array_equal(
+        whole.parameters, resumed.parameters
+    )
+
+
+def test_a_start_that_is_not_finite_spoils_no_other():
+    with pytest.warns(jd.PrecisionWarning, match="Starts"):
+        result = jd.optimize(
+            lambda d: jnp.log(d.amplitudes[0, 0]), jd.families.piecewise(1, 1.0), starts=8, steps=20
+        )
+    assert result.value == 0 and np.isnan(result.values).any()
+    with pytest.raises(jd.PrecisionError, match="digits"):
+        jd.optimize(lambda d: jnp.nan * d.amplitudes.sum(), jd.families.piecewise(1, 1.0), starts=8)
+
+
+def test_average_over_calibration_errors():
+    def square(drive, gain):
+        return jnp.sum(jd.objectives.miscalibrated(drive, gain, 1.0).amplitudes ** 2)
+
+    assert jd.objectives.averaged(square, jnp.array([0.5, 1.5]))(jd.Pulse([2.0], 1.0)) == 10

@@ -1,0 +1,80 @@
+"""The first-order probe against the exponential of a block matrix."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxdyn as jd
+from tests.systems import RandomSystem, central_difference, complex_normal, embed, standard
+
+
+def dense_probe(system, vector, pulse, side):
+    n, d = system.lattice.size, system.lattice.local_dim
+    across = [
+        sum(embed(op, s, n, d) * (0 < len(set(s) & set(side)) < len(s)) for op, s in part)
+        for part in system.pieces
+    ]
+    total = np.eye(2 * d**n)
+    for width, row in zip(np.diff(pulse.edges), np.asarray(pulse.amplitudes), strict=True):
+        v = np.tensordot(np.r_[1, row], across, 1)
+        h = system.hamiltonian(row) - v
+        total = scipy.linalg.expm(width * np.block([[-1j * h, v], [0 * h, -1j * h]])) @ total
+    return total[: d**n, : d**n].conj().T @ total[: d**n, d**n :] @ vector
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "side", "digits"), [(8, 2, (0,), None), (3, 3, (0, 2), None), (4, 2, (0, 1), 20)]
+)
+def test_any_boundary_and_unequal_sides(n, d, side, digits):
+    system = RandomSystem(n, n, d)
+    pulse, vector = (
+        system.pulse(2, 2.0),
+        complex_normal(system.rng, d**n) if d == 3 else system.vector,
+    )
+    start = jd.State(system.lattice, vector) if d == 3 else system.start
+    chi = jd.first_order(system.model, start, pulse, cut=side, digits=digits)
+    assert (
+        np.linalg.norm(chi.vector - dense_probe(system, vector, pulse, side))
+        < chi.error + 2e-14
+        < 1e-9
+    )
+
+
+def test_gradient_and_tangent():
+    system = RandomSystem(0)
+    pulse, weight = system.pulse(), complex_normal(system.rng, 16)
+
+    def ours(x):
+        return (
+            weight
+            @ jd.first_order(
+                system.model, system.start, jd.Pulse(x, edges=pulse.edges), cut=2
+            ).vector
+        ).real
+
+    def theirs(x):
+        return (
+            weight @ dense_probe(system, system.vector, jd.Pulse(x, edges=pulse.edges), (0, 1))
+        ).real
+
+    direction = system.rng.normal(size=(3, 2))
+    expected = central_difference(theirs, pulse.amplitudes, direction)
+    assert np.sum(jax.jit(jax.grad(ours))(pulse.amplitudes) * direction) == pytest.approx(
+        expected, abs=1e-8
+    )
+
+
+def test_smooth_drive_on_a_string_across_the_cut():
+    pair = jd.Lattice((2,))
+    model = jd.Hamiltonian(pair, jd.terms("Z", [0], 1.5), [jd.terms("YX", [(0, 1)])])
+    chi = jd.first_order(
+        model, jd.product_state(pair, "0"), jd.Smooth(lambda t: jax.numpy.exp(t), 1.0), cut=1
+    )
+    assert chi.vector[3] == pytest.approx(1j * (np.exp(1 - 3j) - 1) / (1 - 3j), abs=1e-12)
+
+
+def test_a_cut_that_nothing_crosses_is_named():
+    model, start = standard(4)
+    with pytest.raises(ValueError, match="No term crosses"):
+        jd.first_order(jd.Hamiltonian(model.lattice, model.controls[0]), start, 1.0, cut=2)

@@ -1,0 +1,126 @@
+"""True error ≤ bound ≤ requested error."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxdyn as jd
+from tests.systems import OpenSystem, RandomSystem, standard
+
+
+def chain(seed, n, d=2):
+    return RandomSystem(seed, n, d, supports=[(i + 1, i) for i in range(n - 1)])
+
+
+def check(result, exact, error, split):
+    change = np.asarray(result.to_dense()) - exact
+    true = np.linalg.norm(change) / np.sqrt(len(exact))
+    if result.norm == "operator":
+        true = (
+            jd.cutcount.diamond_bracket(change)[1]
+            if result.is_channel
+            else np.linalg.norm(change, 2)
+        )
+    assert true <= result.error_bound <= error
+    assert sum(result.errors.values()) == pytest.approx(result.error_bound)
+    assert not split or result.errors["localisation"] > 0
+
+
+@pytest.mark.parametrize(
+    ("time", "error", "norm", "method", "split"),
+    [
+        (0.1, 1e-3, "operator", "auto", True),
+        (0.1, 1e-6, "frobenius", "auto", True),
+        (0.4, 1e-10, "operator", "auto", False),
+        (0.05, 1e-3, "operator", "degree", True),
+        (0.02, 1e-6, "frobenius", "degree", False),
+        (0.02, 1e-10, "operator", "degree", False),
+    ],
+)
+def test_driven_unitaries(time, error, norm, method, split):
+    system = chain(0, 8)
+    pulse = system.pulse(2, time)
+    check(
+        jd.mpo(system.model, pulse, error=error, norm=norm, method=method),
+        system.unitary(pulse),
+        error,
+        split,
+    )
+
+
+@pytest.mark.parametrize(
+    ("time", "error", "method", "split"),
+    [(0.01, 1e-2, "auto", True), (0.01, 1e-2, "degree", True), (0.05, 1e-9, "degree", False)],
+)
+def test_channels(time, error, method, split):
+    system = OpenSystem(1, 4, supports=[(1, 0), (1, 2), (3, 2)])
+    pulse = system.pulse(2, time)
+    check(
+        jd.mpo(system.open_model, pulse, error=error, method=method),
+        system.channel(pulse),
+        error,
+        split,
+    )
+
+
+def test_qutrits_of_longer_range_under_a_polynomial_drive():
+    system = RandomSystem(2, 4, 3, supports=[(0, 2), (3, 2)])
+    drive = jd.Polynomial(system.rng.normal(size=(1, 3, 2)), 0.05)
+    exact = np.asarray(jd.propagator(system.model, drive).matrix)
+    for method in ("auto", "degree"):
+        check(jd.mpo(system.model, drive, error=1e-5, method=method), exact, 1e-5, False)
+
+
+def test_degree_coefficients_follow_the_recursion():
+    system = chain(3, 3)
+    (factor,) = jd.mpo(system.model, 0.3, error=1e-9, method="degree").coefficients
+    assert factor.blocks == (0,)
+    assert np.allclose(
+        factor[[3]].to_dense(), np.linalg.matrix_power(-0.3j * system.dense[0], 3) / 6, atol=1e-9
+    )
+
+
+def hopping_chain(n, seed):
+    rng, lattice = np.random.default_rng(seed), jd.Lattice((n,))
+    couplings, fields = rng.uniform(0.5, 1, n - 1), rng.uniform(-1, 1, n)
+    drift = (
+        jd.terms("+-", lattice.bonds, couplings)
+        + jd.terms("-+", lattice.bonds, couplings)
+        + jd.terms("1", lattice.sites, fields)
+    )
+    return jd.Hamiltonian(lattice, drift), np.diag(fields) + np.diag(couplings, 1) + np.diag(
+        couplings, -1
+    )
+
+
+def test_disordered_xx_chain_against_determinants():
+    model, single = hopping_chain(100, 4)
+    result, u = jd.mpo(model, 0.2, error=1e-5), scipy.linalg.expm(-0.2j * single)
+    for seed in range(6):
+        before = np.sort(np.random.default_rng(seed).choice(99, 5 * seed + 1, replace=False))
+        after = np.append(before[:-1], before[-1] + seed % 2)
+        element = result.element(*(np.isin(np.arange(100), x).astype(int) for x in (after, before)))
+        assert abs(element - np.linalg.det(u[np.ix_(after, before)])) <= result.error_bound <= 1e-5
+
+
+def test_uniform_loss_against_its_closed_form():
+    model, single = hopping_chain(30, 5)
+    result = jd.mpo(jd.Lindbladian(model, jd.terms("+", range(30), 0.7)), 0.02, error=1e-3)
+    u, one = scipy.linalg.expm(-0.02j * single), np.eye(30, dtype=int)
+    for i, j, k, m in ((14, 14, 14, 14), (15, 7, 14, 7), (3, 21, 3, 20)):
+        expected = np.exp(-0.49 * 0.02) * u[i, k] * u[j, m].conj()
+        assert (
+            abs(result.element(one[i] + 2 * one[j], one[k] + 2 * one[m]) - expected)
+            <= result.error_bound
+            <= 1e-3
+        )
+
+
+def test_what_cannot_be_done_is_refused():
+    for lattice in (jd.Lattice((8,), periodic=True), jd.Lattice((3, 3))):
+        with pytest.raises(ValueError, match="open chain"):
+            jd.mpo(jd.models.mixed_field_ising(lattice), 1.0, error=1e-3)
+    with pytest.raises(jd.PrecisionError, match="cannot certify"):
+        jd.mpo(standard(64)[0], 1.0, error=1e-15)
+    with pytest.raises(MemoryError, match="Shorten the time"):
+        jd.mpo(standard(64)[0], 20.0, error=1e-6)

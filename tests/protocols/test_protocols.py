@@ -1,0 +1,69 @@
+"""The lower-bound protocols, and the laws that they give."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import jaxdyn as jd
+from jaxdyn.app.studies.laws import protocol_curves
+
+
+def listed(pairs, decay):
+    angles = np.exp(-decay * np.arange(pairs))
+    return np.sort(functools.reduce(np.kron, np.column_stack([np.cos(angles), np.sin(angles)])))[
+        ::-1
+    ]
+
+
+def test_static_protocol_equals_its_closed_form():
+    model, start, drive, cut = jd.protocols.weak_pairs(4, decay=16.0)
+    values = jd.schmidt(jd.evolve(model, start, drive, digits=45), cut).values
+    assert values[-1] < 1e-40 and np.allclose(values, listed(4, 16.0), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize(("bits", "level"), [(1, 4.6e-3), (2, 3.1e-7), (3, 5.8e-13)])
+def test_driven_pair_has_its_flat_sector(bits, level):
+    model, start, drive, cut = jd.protocols.driven_pair(bits)
+    state = jd.evolve(model, start, drive)
+    sector = jd.protocols.flat_sector(state)
+    assert len(sector) == 2**bits and np.allclose(sector, level, rtol=0.03, atol=0)
+    assert jd.schmidt(state, cut).values[2**bits - 1] >= sector[-1]
+    assert np.exp(jd.protocols.driven_spectrum(bits, pairs=1).parts[0][0][1]) == pytest.approx(
+        level, rel=0.02
+    )
+
+
+def test_histogram_agrees_with_the_list():
+    spectrum = jd.protocols.weak_pairs_spectrum(7, decay=0.7) ** 2 * jd.protocols.flat_spectrum(1.0)
+    values = np.sort(np.kron(np.kron(listed(7, 0.7), listed(7, 0.7)), [0.5**0.5] * 2))[::-1]
+    full, depths, orders = (
+        jd.Spectrum(values, 0.0),
+        np.linspace(1, 25, 13),
+        np.array([0, 0.1, 1, 2, np.inf]),
+    )
+    assert np.allclose(spectrum.log_rank(depths), np.log(full.rank(np.exp(-depths))), atol=2e-3)
+    assert np.allclose(spectrum.renyi(orders), full.renyi(orders))
+    assert jd.protocols.driven_spectrum(20).log_size == pytest.approx(20 * np.log(2**20 + 1))
+
+
+def test_fitted_exponents():
+    curves = protocol_curves()
+    for name, window, exponent, tolerance in (
+        ("static_rank", (1e3, 1e4), 1 / 2, 0.05),
+        ("driven_rank", (1e4, 1e8), 2 / 3, 0.05),
+        ("static_entropy", (30, 300), 1, 0.15),
+        ("driven_entropy", (1e3, 4e3), 2, 0.15),
+    ):
+        assert jd.fits.power_law(*curves[name], window).exponent == pytest.approx(
+            exponent, abs=tolerance
+        )
+
+
+def test_fits_leave_out_the_floor_and_saturation():
+    assert jd.fits.rank_exponent(jd.Spectrum(listed(12, 1.0), 1e-10)).window[1] < np.log(1e8) + 1e-9
+    few = jd.protocols.weak_pairs_spectrum(100)
+    fit = jd.fits.entropy_exponent(few, (10, 1e4))
+    assert fit.window[1] < 200 and fit.exponent == pytest.approx(1, abs=0.1)
+    with pytest.raises(ValueError, match="saturation"):
+        jd.fits.rank_exponent(few, (1e4, 1e5))
