@@ -116,7 +116,10 @@ def _evaluate_one(call: _Call, *operands: Array) -> list[Array]:
     def along(f: Callable[[Arrays], Arrays], v: Arrays) -> Callable[[Arrays], Arrays]:
         return lambda x: jax.jvp(f, (x,), (v,))[1]
 
-    return list(functools.reduce(along, directions, base)(inputs))
+    function: Callable[[Arrays], Arrays] = base
+    for direction in directions:
+        function = along(function, direction)
+    return list(function(inputs))
 
 
 def _evaluate(*operands: Array, call: _Call) -> list[Array]:

@@ -53,7 +53,8 @@ def _device(kind: str) -> contextlib.AbstractContextManager[object]:
         return jax.default_device(jax.local_devices(backend=kind)[0])
     except RuntimeError:
         raise ValueError(
-            f'run.device is "{kind}", but JAX finds only {jax.default_backend()}. For a GPU install '
+            f'run.device is "{kind}", but JAX finds only {jax.default_backend()}. For a '
+            "GPU install "
             'jaxdyn[cuda]; otherwise set device = "auto".'
         ) from None
 

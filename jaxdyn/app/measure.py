@@ -43,8 +43,8 @@ class Questions:
     def of(section: Any) -> "Questions":
         """The questions in a section of the config."""
         given = (getattr(section, key) for key in ("rank", "alpha", "epsilon"))
-        rank, alpha, epsilon = ([] if x is None else np.atleast_1d(x).tolist() for x in given)
-        return Questions(rank, alpha, epsilon, section.width)
+        lists: list[Any] = [[] if x is None else np.atleast_1d(x).tolist() for x in given]
+        return Questions(lists[0], lists[1], lists[2], section.width)
 
     @property
     def labels(self) -> list[str]:
@@ -166,7 +166,7 @@ class Meter:
         """Say which precision was used, and warn of the answers that it leaves open."""
         if digits is not None:
             say(f"Precision: digits = {digits}.")
-        flags = resolved.reshape(-1, max(resolved.shape[-1], 1)).all(0)
+        flags = np.ravel(np.atleast_2d(resolved).all(axis=0))
         unresolved = [x for x, fine in zip(self.questions.labels, flags, strict=False) if not fine]
         if unresolved:
             say(
@@ -180,6 +180,7 @@ def check_finite(floor: Any) -> None:
     """Raise unless at least one evolution gave a result."""
     if not np.isfinite(floor).any():
         raise ValueError(
-            "The evolution gave no finite result: ∫‖H‖dt of one interval is near 1e9 or more. Check "
+            "The evolution gave no finite result: ∫‖H‖dt of one interval is near 1e9 or "
+            "more. Check "
             "the units of the strengths, the amplitudes and the times."
         )

@@ -99,7 +99,8 @@ class Problem:
         return self.folder / Path(name).expanduser()
 
     def settings(self, job: str, section: Any) -> dict[str, Any]:
-        """All that the result of `job` depends on: the resolved config, and digests of its files."""
+        """All that the result of `job` depends on: the resolved config, and digests of its
+        files."""
         settings = {name: getattr(self.config, name).model_dump() for name in ("model", "drive")}
         settings[job] = section.model_dump()
         for part in settings.values():
@@ -144,7 +145,8 @@ class Problem:
         return np.broadcast_to(pairs, (len(self.controls), 2))
 
     def amplitudes(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The amplitudes of the drive, zero if none are given, and any edges. There may be a batch."""
+        """The amplitudes of the drive, zero if none are given, and any edges. There may be a
+        batch."""
         drive, count = self.config.drive, len(self.controls)
         edges = None if drive.edges is None else np.array(drive.edges)
         if drive.file is not None and drive.amplitudes is not None:
@@ -162,7 +164,8 @@ class Problem:
             rows = [np.atleast_1d(row) for row in drive.amplitudes]
             if {len(row) for row in rows} != {count}:
                 raise ValueError(
-                    f"drive.amplitudes needs a row for each interval, with a value for each of {self.controls}."
+                    "drive.amplitudes needs a row for each interval, with a value for "
+                    f"each of {self.controls}."
                 )
             values = np.array(rows)
         else:

@@ -57,7 +57,8 @@ def _edges(table: Table, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         if i and abs(start - ends[i - 1]) > slack:
             fault = "a gap" if start > ends[i - 1] else "an overlap"
             raise ValueError(
-                f"line {line}: {fault} in time. This interval starts at {start}, and the one before "
+                f"line {line}: {fault} in time. This interval starts at {start}, and the "
+                "one before "
                 f"ends at {ends[i - 1]}. Make them equal; for a pause, add a row of zeros."
             )
     return np.maximum.accumulate(np.append(starts[0], ends))
@@ -75,7 +76,8 @@ def _columns(table: Table, controls: Sequence[str]) -> tuple[np.ndarray, np.ndar
             )
         if len(table.values) == 1 and count == 1 and table.values.shape[1] == 3:
             raise ValueError(
-                f"line {table.lines[0]} may be three amplitudes, or one with its times. Add a header."
+                f"line {table.lines[0]} may be three amplitudes, or one with its times. "
+                "Add a header."
             )
         names = [*TIME_COLUMNS, *controls][-table.values.shape[1] :]
     timed = any(name in names for name in TIME_COLUMNS)
@@ -114,7 +116,8 @@ def _as_batch(array: np.ndarray, n_controls: int) -> np.ndarray:
 
 
 def read_batch(path: Path, n_controls: int) -> np.ndarray:
-    """(drives, intervals, controls) amplitudes. For one control, a table has a row for each drive."""
+    """(drives, intervals, controls) amplitudes. For one control, a table has a row for each
+    drive."""
     data = read_bytes(path)
     try:
         array = _array(data) if _is_array(path, data) else parse_table(lines_of(data), None).values

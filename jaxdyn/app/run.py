@@ -41,7 +41,7 @@ def say(text: str) -> None:
 
 
 @contextlib.contextmanager
-def progress(label: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
+def progress(label: str, total: float, done: int = 0) -> Iterator[Callable[[float], None]]:
     """A progress bar, as a function that takes the amount done."""
     columns = (*rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn())
     console = rich.console.Console(stderr=True)

@@ -124,7 +124,8 @@ def _numbers(line: Line, cells: list[str]) -> list[float]:
 
 
 def parse_table(text: list[str], known: Sequence[str] | None, one_column: bool = False) -> Table:
-    """The table in some lines. A header may hold only `known` names; if that is None, it is skipped.
+    """The table in some lines. A header may hold only `known` names; if that is None, it is
+    skipped.
 
     `one_column` says that a table of one column would make sense, so that 0,5 may be one number.
     """

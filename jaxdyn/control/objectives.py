@@ -28,7 +28,7 @@ def total_variation(drive: Drive) -> Float[Array, ""]:
     else:
         degree = drive.coefficients.shape[1] - 1
         points = -np.cos(np.linspace(0, np.pi, 32 * degree + 1))
-        values = (chebyshev.chebvander(points, degree) @ drive.coefficients).reshape(
+        values = jnp.matmul(chebyshev.chebvander(points, degree), drive.coefficients).reshape(
             -1, drive.n_controls
         )
     return jnp.abs(jnp.diff(values, axis=0)).sum()

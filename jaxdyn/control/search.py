@@ -163,7 +163,7 @@ def optimize(
             search = _restart(search, family, seed)
         if callback is not None:
             callback(search)
-    if faults := np.isnan(search.history).any(axis=0).nonzero()[0].tolist():
+    if faults := np.flatnonzero(np.isnan(search.history).any(axis=0)).tolist():
         warnings.warn(
             f"Starts {faults} met an objective that is not finite or is beneath the noise floor. "
             "Each keeps its best sound value.",

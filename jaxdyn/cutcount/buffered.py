@@ -57,7 +57,8 @@ class ProductSum:
     def at_cut(self, cut: Cut) -> "ProductSum":
         """The same sum with every term across `cut`.
 
-        Moving a term past k sites makes at most local_dim^(2k) of it, or the square of that for a map.
+        Moving a term past k sites makes at most local_dim^(2k) of it, or the square of that for a
+        map.
         """
         matrix = self.to_dense()
         split = Split(matrix, self.lattice.sides(cut), self.lattice.local_dim)
@@ -67,7 +68,8 @@ class ProductSum:
 
 
 def truncated(lattice: Lattice, parts: ArrayLike, regions: Sequence[Cut], eps: float) -> ProductSum:
-    """The sum of `parts` to within `eps`, each split at its own cut. The smallest terms go first."""
+    """The sum of `parts` to within `eps`, each split at its own cut. The smallest terms go
+    first."""
     matrices, allowed = np.asarray(parts), float(positive(eps, "eps"))
     is_channel = matrices.shape[-1] > lattice.dim
     splits = [

@@ -114,7 +114,7 @@ def _tails(actions: Array) -> Float[Array, " orders"]:
         newest = weights @ recent / k
         return jnp.append(newest, recent[:-1]), newest
 
-    series = lax.scan(term, jnp.eye(1, len(actions))[0], np.arange(1, last + 1))[1]
+    series = lax.scan(term, jnp.eye(1, len(actions))[0], jnp.arange(1, last + 1))[1]
     beyond = jnp.exp(actions @ 1.5 ** np.arange(1, len(actions) + 1) - last * math.log(1.5))
     return jnp.minimum(lax.cumsum(series, reverse=True) + beyond, jnp.expm1(actions.sum()))[
         : MAX_ORDER + 1

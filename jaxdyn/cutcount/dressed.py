@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike
 from jaxdyn._checks import integer, positive, require_memory
 from jaxdyn.cutcount.buffered import Products, ProductSum
 from jaxdyn.cutcount.norms import Split, robust_svd
-from jaxdyn.drives.drive import Drive, as_piecewise
+from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
 from jaxdyn.drives.schedule import checked_times, schedule_of
 from jaxdyn.dynamics.hops import dense
 from jaxdyn.dynamics.unitary import advance
@@ -124,11 +124,11 @@ class _Halves:
 
 
 @jax.jit
-def unitaries(model: Hamiltonian, drive: Drive, times: np.ndarray) -> jax.Array:
+def unitaries(model: Hamiltonian, drive: Piecewise, times: ArrayLike) -> jax.Array:
     """The propagators at the sorted times."""
-    return advance(model, jnp.eye(model.lattice.dim, dtype=complex), schedule_of(drive, times))[
-        0
-    ].swapaxes(1, 2)  # type: ignore[arg-type]
+    return advance(
+        model, jnp.eye(model.lattice.dim, dtype=complex), schedule_of(drive, jnp.asarray(times))
+    )[0].swapaxes(1, 2)
 
 
 def _conjugated(x: np.ndarray, u: np.ndarray) -> np.ndarray:
@@ -144,14 +144,18 @@ def _nested(h: np.ndarray, x: np.ndarray, order: int) -> np.ndarray:
 
 
 def dressed(model: Hamiltonian, drive: Drive | ArrayLike, *, cut: Cut, time: float) -> Operator:
-    """U₀†(τ) V(τ) U₀(τ) at τ = `time`, where V is every term across `cut` and U₀ leaves them out."""
+    """U₀†(τ) V(τ) U₀(τ) at τ = `time`, where V is every term across `cut` and U₀ leaves them
+    out."""
     halves = _Halves(model, drive, cut)
-    matrix = halves.summed(halves.sample(np.asarray(checked_times([time])), np.ones(1))).to_dense()
+    matrix = halves.summed(
+        halves.sample(np.asarray(checked_times(np.array([time]))), np.ones(1))
+    ).to_dense()
     return Operator(model.lattice, matrix, 1e-13 * np.linalg.norm(matrix) / math.sqrt(len(matrix)))
 
 
 def commutator_power(model: Hamiltonian, power: int, *, cut: Cut) -> ProductSum:
-    """ad_A^q(B), for the drift's terms B across `cut` and the rest A, in (q + 1) · rank(B) terms."""
+    """ad_A^q(B), for the drift's terms B across `cut` and the rest A, in (q + 1) · rank(B)
+    terms."""
     halves, q = _Halves(model, 0.0, cut), integer(power, "power", 0, 100)
     a, b = (
         _nested(h[0], x[halves.owner == 0], q)
@@ -219,7 +223,8 @@ def dressed_integral(
     error: float,
     method: Literal["commutator", "windows", "interpolation"] = "interpolation",
 ) -> DressedIntegral:
-    """∫ U₀†VU₀ dτ as product terms across `cut`, refined until its measured error is at most `error`.
+    """∫ U₀†VU₀ dτ as product terms across `cut`, refined until its measured error is at most
+    `error`.
 
     `"commutator"` expands in ad_A^q(B), for a static model or a pulse. `"windows"` halves the
     windows and raises the Dyson order together, and its rank does not depend on how the drive

@@ -96,8 +96,9 @@ def _weighted_sum(
 def coefficient(phi: Function, index: Sequence[int]) -> Array:
     """The coefficient of λ^index in Φ(λ), at a cost polynomial in its order.
 
-    Along λ = x z, the coefficient of x^|s| is homogeneous in z. Averaging it over the roots of unity
-    of order s_p + 1 in each z_p keeps the powers that are at least s_p, and only λ^s has those.
+    Along λ = x z, the coefficient of x^|s| is homogeneous in z. Averaging it over the roots of
+    unity of order s_p + 1 in each z_p keeps the powers that are at least s_p, and only λ^s has
+    those.
     """
     powers = np.array([integer(s, "A power", 0, MAX_ORDER) for s in index])
     integer(int(np.prod(powers + 1.0)), "The product of (power + 1) over the cuts", 1, MAX_BRANCHES)
@@ -120,7 +121,12 @@ def native_parts(
         own = np.arange(n_cuts) == cut.native_cut
         parts.append(
             _weighted_sum(
-                phi, cut.phases * ~own, cut.phases * own, cut.coefficients, cut.max_insertions, 0
+                phi,
+                cut.phases * ~own,
+                cut.phases * own,
+                jnp.asarray(cut.coefficients),
+                cut.max_insertions,
+                0,
             )
         )
         if progress is not None:

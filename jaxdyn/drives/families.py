@@ -74,7 +74,7 @@ class _Piecewise(Family):
 
     def drive(self, parameters: Parameters) -> Pulse:
         shape, shares = jnp.split(parameters, [self.intervals * self.n_controls])
-        edges = np.arange(self.intervals + 1) / self.intervals * self.duration
+        edges = self.duration * (np.arange(self.intervals + 1) / self.intervals)
         if self.free_times:
             ends = jnp.cumsum(shares + 1.001)
             edges = jnp.pad(ends / ends[-1], (1, 0)) * self.duration

@@ -83,7 +83,7 @@ def _per_control(x: ArrayLike | None, name: str, count: int) -> PerControl | Non
 
 def _shrink(size: PerControl, limit: ArrayLike) -> Float[Array, "1 1 controls"]:
     allowed = limit * (1 - 1e-12)
-    return (allowed / jnp.maximum(size, allowed))[None, None]
+    return jnp.divide(allowed, jnp.maximum(size, allowed))[None, None]
 
 
 def peak(series: Series) -> PerControl:
@@ -96,7 +96,12 @@ def peak(series: Series) -> PerControl:
 def slew_rate(series: Series, widths: Float[Array, " intervals"]) -> PerControl:
     """A bound on |du/dt|, for a pulse or a continuous polynomial."""
     if series.shape[1] > 1:
-        return peak(chebyshev.chebder(np.eye(series.shape[1])) @ series * 2 / widths[:, None, None])
+        return peak(
+            jnp.asarray(chebyshev.chebder(np.eye(series.shape[1])))
+            @ series
+            * 2
+            / widths[:, None, None]
+        )
     gaps = (widths[1:] + widths[:-1])[:, None] / 2
     return (jnp.abs(jnp.diff(series[:, 0], axis=0)) / gaps).max(axis=0, initial=0)
 

@@ -59,7 +59,8 @@ class Polynomial(eqx.Module):
         values = numbers(coefficients, "coefficients", real=True)
         if values.ndim not in (1, 2, 3) or 0 in values.shape[:2]:
             raise ValueError(
-                f"coefficients must have shape (intervals, degree + 1, controls), got {values.shape}."
+                "coefficients must have shape (intervals, degree + 1, controls), got "
+                f"{values.shape}."
             )
         if basis not in ("chebyshev", "power"):
             raise ValueError(f'basis must be "chebyshev" or "power", got {basis!r}.')

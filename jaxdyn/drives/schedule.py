@@ -11,7 +11,8 @@ from jaxdyn.drives.pulse import Pulse
 
 
 class Schedule(NamedTuple):
-    """Step j lasts widths[j] under Σ_{n,c} coefficients[j, n, c] T_n(x) H_c, where H_0 is the drift.
+    """Step j lasts widths[j] under Σ_{n,c} coefficients[j, n, c] T_n(x) H_c, where H_0 is the
+    drift.
 
     The Chebyshev variable x runs from origins[j] over spans[j]. Output i is taken after stops[i]
     steps, and `stops` never decreases. Steps that are `padding` may be skipped.

@@ -106,7 +106,7 @@ def resolve(
             lambda p: function(fraction * duration, *p), (frozen,), (direction,)
         )
         return jnp.concatenate(
-            [value * norms * duration, 1e-3 * jnp.nan_to_num(change, 0, 0, 0, 0)]
+            [value * norms * duration, 1e-3 * jnp.nan_to_num(change, posinf=0, neginf=0)]
         )
 
     fractions, error = _mesh(probe, len(norms), drive, tolerance)
@@ -133,7 +133,9 @@ def _mesh(probe: Callable[[Array], Array], n: int, drive: Smooth, tolerance: Any
     # Cell i of level l is entry 2^l + i. It is clear if nothing within it fails.
     finest = (drive.resolution - 1).bit_length()
     level = np.repeat(np.arange(finest + 1), 2 ** np.arange(finest + 1))
-    passed = jax.vmap(judge)((np.arange(len(level)) + 1) / 2.0**level - 1, 0.5**level)[0]
+    passed = jax.vmap(judge)(
+        (jnp.arange(len(level)) + 1) * 0.5**level - 1, jnp.asarray(0.5**level)
+    )[0]
     layers = [passed[2**finest - 1 :]]
     for k in reversed(range(finest)):
         layers.insert(0, passed[2**k - 1 : 2 ** (k + 1) - 1] & layers[0].reshape(-1, 2).all(axis=1))

@@ -120,7 +120,7 @@ def _terms(tau: Limbs, reach: Array) -> tuple[Float[Array, "terms limbs"], Int[A
     reciprocals = fx.constants([Fraction(1, int(k) + 1) for k in n], limbs)
     bits = n * jnp.log2(jnp.maximum(reach, 2.0**-10)) - scipy.special.gammaln(n + 1) / math.log(2)
     needed = jnp.minimum(limbs + jnp.ceil(bits / fx.BITS), limbs)
-    factors = fx.multiply(tau[..., None], reciprocals)[:, 0].T
+    factors = fx.multiply(tau[..., None], jnp.asarray(reciprocals))[:, 0].T
     return factors, jnp.where(needed > 2, needed, 0).astype(int)
 
 

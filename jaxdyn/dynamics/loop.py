@@ -40,11 +40,13 @@ class _Loop(Rule):
         numbers, start = self.input_tree.unflatten(inputs)
         leaves, tree = jax.tree.flatten(numbers)
         moving = {i: leaves[i] for i in wanted if i < len(leaves)}
-        end, end_bar = (jax.tree.structure(start).unflatten(x) for x in (outputs, cotangents))
+        end, end_bar = (
+            jax.tree.unflatten(jax.tree.structure(start), x) for x in (outputs, cotangents)
+        )
 
         def pull(i: Array, before: Any, bars: Any) -> Any:
             def step(changed: dict[int, Array], carry: Any) -> Any:
-                merged = tree.unflatten([changed.get(k, x) for k, x in enumerate(leaves)])
+                merged = jax.tree.unflatten(tree, [changed.get(k, x) for k, x in enumerate(leaves)])
                 return self.step(i, constants, merged, carry)
 
             numbers_bar, carry_bar = jax.vjp(step, moving, before)[1](bars[1])
@@ -80,7 +82,8 @@ def _from_checkpoints(
     stored = lax.scan(lambda x, span: (run(*span, x), x), start, spans)[1]
 
     def back(bars: Any, data: Any) -> Any:
-        return _from_checkpoints(run, pull, levels - 1, *data, bars), None
+        low, high, carry = data
+        return _from_checkpoints(run, pull, levels - 1, low, high, carry, bars), None
 
     return lax.scan(back, bars, (*spans, stored), reverse=True)[0]
 
@@ -104,4 +107,4 @@ def loop(
     constants, fixed_tree = jax.tree.flatten((*bounds, lax.stop_gradient(fixed)))
     inputs, input_tree = jax.tree.flatten((numbers, carry))
     rule = _Loop(step, undo, shortcut or step, fixed_tree, input_tree)
-    return jax.tree.structure(carry).unflatten(rule(tuple(constants), tuple(inputs)))
+    return jax.tree.unflatten(jax.tree.structure(carry), rule(tuple(constants), tuple(inputs)))

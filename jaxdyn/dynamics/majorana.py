@@ -21,7 +21,7 @@ from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import TermGroup, Terms
 
-_PAULIS = {
+_PAULIS: dict[str, dict[str, complex]] = {
     "+": {"X": 0.5, "Y": 0.5j},
     "-": {"X": 0.5, "Y": -0.5j},
     "0": {"I": 0.5, "Z": 0.5},
@@ -72,7 +72,8 @@ def _bilinears(
             ):
                 raise ValueError(
                     f"The term {group.name} on {support} is not quadratic in fermions. With this "
-                    f"state, use strings that are {frame[2]}, or that have {frame[0]} or {frame[1]} "
+                    f"state, use strings that are {frame[2]}, or that have {frame[0]} or "
+                    f"{frame[1]} "
                     f"at each end and {frame[2]} on every site between."
                 )
             yield (
@@ -113,7 +114,7 @@ def correlation_problem(
     for part in model.parts:
         shifts, entries = diagonals(part.within(sites), frame, len(sites))
         group = TermGroup(
-            entries, np.ones(2), ((0,), (1,)), tuple((s,) for s in shifts), size, None
+            entries, jnp.asarray(np.ones(2)), ((0,), (1,)), tuple((s,) for s in shifts), size, None
         )
         parts.append(Terms((group,)))
     pair = Lattice((2,), size)

@@ -94,7 +94,8 @@ def propagate(
 def pull_back(layout: Layout, every_slot: bool, drift: bool, *args: Array) -> tuple[Array, ...]:
     """The kernel's form of `chebyshev._pull_back`.
 
-    The tables' cotangent is right only with `every_slot`, and the drift's weights only with `drift`.
+    The tables' cotangent is right only with `every_slot`, and the drift's weights only with
+    `drift`.
     """
     _, _, tables, weights, outputs, _ = args
     results = (tables, weights, jax.ShapeDtypeStruct(outputs.shape[1:], outputs.dtype))

@@ -115,5 +115,5 @@ def scaled(
         schedule.spans * two_to(-halvings),
     )
     counts = jnp.where(schedule.padding, 0, 1 << halvings)
-    grid = Grid(jnp.cumsum(counts), lax.stop_gradient(jnp.nan_to_num(rate * lengths, 0, 0, 0, 0)))
+    grid = Grid(jnp.cumsum(counts), lax.stop_gradient(jnp.nan_to_num(rate * lengths, posinf=0)))
     return grid, Numbers(*(x.astype(complex) for x in numbers))

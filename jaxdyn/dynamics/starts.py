@@ -48,7 +48,7 @@ def expand(ar: Arithmetic, factors: Array) -> Array:
         pair = padded[..., site + np.array([0, half]), :]
         return ar.multiply(halves, pair[..., jnp.asarray(labels)[site]]), None
 
-    halves = lax.scan(extend, ar.lift(np.ones((2, d**half))), np.arange(half))[0]
+    halves = lax.scan(extend, ar.lift(np.ones((2, d**half))), jnp.arange(half))[0]
     product = ar.matmul(halves[..., 0, : d ** (n - half), None], halves[..., 1, None, :])
     return product.reshape(*product.shape[:-2], -1)
 

@@ -55,7 +55,7 @@ def local_series(
         return (ar.tidy(newest.at[..., 0, :].add(series[..., n, :])), pair[0]), None
 
     zero = jnp.zeros_like(series)
-    return lax.scan(clenshaw, (zero, zero), np.arange(count), reverse=True)[0][0]
+    return lax.scan(clenshaw, (zero, zero), jnp.arange(count), reverse=True)[0][0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +146,7 @@ class Stepper:
         row = states.reshape(*states.shape[:-2], 1, -1)
         history = jnp.pad(row, [(0, 0)] * (row.ndim - 2) + [(0, self.degree), (0, 0)])
         start = (jnp.zeros_like(states), history)
-        return ar.tidy(states + lax.scan(term, start, np.arange(self.n_terms))[0][0])
+        return ar.tidy(states + lax.scan(term, start, jnp.arange(self.n_terms))[0][0])
 
     def forward(self, piece: Array, grid: Grid, generator: Generator, states: Array) -> Array:
         """Go through one piece."""

@@ -38,8 +38,8 @@ def _gathered(strings: Iterable[_String]) -> Terms:
 def from_quspin(static: Iterable[Any], *, pauli: int = 1) -> Terms:
     """The terms of a spin-1/2 list such as `[["zz", [[J, 0, 1]]], ["x", [[h, 0], [h, 1]]]]`.
 
-    `pauli` is the flag of the QuSpin basis. With 1, its default, the matrices are Pauli's and "+" is
-    X + iY. With −1 they are Pauli's and "+" is |0><1|. With 0 they are the spin operators.
+    `pauli` is the flag of the QuSpin basis. With 1, its default, the matrices are Pauli's and "+"
+    is X + iY. With −1 they are Pauli's and "+" is |0><1|. With 0 they are the spin operators.
     """
     if pauli not in _SCALES:
         raise ValueError(f"pauli must be 1, 0 or -1, as in the QuSpin basis; got {pauli!r}.")

@@ -38,7 +38,7 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
     ]
     train, bonds = trains.centred(trains.as_train(ordered), 0), [info.make_valid()[None]]
     for i, site in enumerate(sites):
-        # Each bond gets a basis of definite charges, by splitting the rows by the charge they carry.
+        # Splitting the rows by the charge they carry gives each bond a basis of definite charges.
         own, matrix = site.leg.to_qflat() * site.leg.qconj, train[i].reshape(-1, train[i].shape[2])
         carried = info.make_valid(
             (bonds[-1][:, None, None] + own[:, None] - own).reshape(len(matrix), -1)

@@ -2,6 +2,7 @@
 
 import collections
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -46,7 +47,7 @@ class Hamiltonian(eqx.Module):
 
 
 def _check_hermitian(part: Terms, name: str) -> None:
-    by_sites = collections.defaultdict(list)
+    by_sites: dict[frozenset[int], list[Any]] = collections.defaultdict(list)
     for group in part.groups:
         entries, strength = known(group.entries), known(group.strength)
         for index, support in enumerate(group.supports):

@@ -85,7 +85,7 @@ class Lattice(eqx.Module):
 
     def sides(self, cut: Cut) -> Sides:
         """The sites on each side of `cut`: a count of leading sites, or a collection of sites."""
-        if isinstance(cut, Iterable) and getattr(cut, "ndim", 1):
+        if isinstance(cut, Iterable) and getattr(cut, "ndim", True):
             chosen = [integer(site, "A site of the cut", 0, self.size - 1) for site in cut]
         else:
             chosen = list(range(integer(cut, "cut, a count of leading sites,", 1, self.size - 1)))

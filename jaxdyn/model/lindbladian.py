@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ class Lindbladian(eqx.Module):
     def __init__(self, hamiltonian: Hamiltonian, jumps: Terms | Sequence[Terms] | None):
         if not isinstance(hamiltonian, Hamiltonian):
             raise TypeError(f"hamiltonian must be a Hamiltonian, got {type(hamiltonian).__name__}.")
-        listed = jumps if isinstance(jumps, list | tuple) else [] if jumps is None else [jumps]
+        listed: Any = jumps if isinstance(jumps, list | tuple) else [] if jumps is None else [jumps]
         if not all(isinstance(item, Terms) for item in listed):
             raise TypeError('jumps must be made by terms(), as in terms("-", sites, rate**0.5).')
         self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms())
@@ -79,7 +80,8 @@ def _dissipator(group: TermGroup, n: int) -> Terms:
 
 
 def doubled(model: Lindbladian) -> tuple[Terms, ...]:
-    """The parts of K in d vec(ρ)/dt = −iK vec(ρ), on the n bra sites followed by the n ket sites."""
+    """The parts of K in d vec(ρ)/dt = −iK vec(ρ), on the n bra sites followed by the n ket
+    sites."""
     n = model.lattice.size
     parts = [
         sum((_both_sides(g, n) for g in part.groups), Terms()) for part in model.hamiltonian.parts

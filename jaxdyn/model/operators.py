@@ -55,7 +55,8 @@ class DensityMatrix(eqx.Module):
         values = numbers(matrix, "A density matrix")
         if values.shape != (lattice.dim,) * 2:
             raise ValueError(
-                f"A density matrix on this lattice has shape {(lattice.dim,) * 2}, got {values.shape}."
+                f"A density matrix on this lattice has shape {(lattice.dim,) * 2}, got "
+                f"{values.shape}."
             )
         value = known(values)
         if value is not None and np.abs(value - value.conj().T).max() > 1e-8 * np.abs(value).max():
@@ -71,7 +72,7 @@ def _site_order(sides: Sides, copies: int) -> list[int]:
     return [copy * n + site for side in sides for copy in range(copies) for site in side]
 
 
-def split_operator(matrix: Array, sides: Sides, d: int) -> Complex[Array, "left right"]:
+def split_operator(matrix: Any, sides: Sides, d: int) -> Complex[Array, "left right"]:
     """An operator or a channel, rearranged so that A ⊗ B becomes vec(A) vec(B)ᵀ, row by row."""
     n = len(sides[0]) + len(sides[1])
     copies = 2 if matrix.shape[-1] == d**n else 4
@@ -79,7 +80,7 @@ def split_operator(matrix: Array, sides: Sides, d: int) -> Complex[Array, "left 
     return legs.reshape(d ** (copies * len(sides[0])), -1)
 
 
-def join_operator(split: Array, sides: Sides, d: int) -> Complex[Array, "rows rows"]:
+def join_operator(split: Any, sides: Sides, d: int) -> Complex[Array, "rows rows"]:
     """The inverse of `split_operator`."""
     n = len(sides[0]) + len(sides[1])
     copies = 2 if split.size == d ** (2 * n) else 4

@@ -75,7 +75,7 @@ def pick(states: Any, index: Any) -> Any:
 
 def device_mesh() -> jax.sharding.Mesh:
     """Every device of every process, of the kind that is the default, along one axis."""
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return jax.sharding.Mesh(
         np.array(jax.devices(getattr(default, "platform", default))), ("devices",)
     )

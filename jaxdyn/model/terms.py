@@ -189,17 +189,19 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
 def _supports(supports: Iterable[Any]) -> tuple[Support, ...]:
     if not isinstance(supports, Iterable) or isinstance(supports, str):
         raise TypeError(
-            f"supports must list sites or tuples of sites, such as [0] or [(0, 1)]; got {supports!r}."
+            "supports must list sites or tuples of sites, such as [0] or [(0, 1)]; got "
+            f"{supports!r}."
         )
-    placed = []
+    placed: list[Support] = []
     for item in supports:
-        sites = item if isinstance(item, Iterable) and getattr(item, "ndim", 1) else (item,)
+        sites = item if isinstance(item, Iterable) and getattr(item, "ndim", True) else (item,)
         support = tuple(integer(site, "A term's site", 0) for site in sites)
         if not support or len(set(support)) != len(support):
             raise ValueError(f"The support {support} must list one or more different sites.")
         if placed and len(support) != len(placed[0]):
             raise ValueError(
-                f"The supports {placed[0]} and {support} differ in size. Call terms() for each size."
+                f"The supports {placed[0]} and {support} differ in size. Call terms() for "
+                "each size."
             )
         placed.append(support)
     return tuple(placed)

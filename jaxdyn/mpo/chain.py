@@ -67,7 +67,8 @@ class Chain:
                 sites = range(first, last + 1)
                 if self.dim ** len(sites) > _MAX_TERM_ROWS:
                     raise ValueError(
-                        f"A term runs from site {first} to site {last}. mpo() needs a finite range, "
+                        f"A term runs from site {first} to site {last}. mpo() needs a "
+                        "finite range, "
                         f"of at most {int(math.log(_MAX_TERM_ROWS + 1, self.dim))} sites here."
                     )
                 legs = [x + k for x in sites for k in (0, n)] if self.is_channel else list(sites)
@@ -120,7 +121,8 @@ class Chain:
         )
 
     def widening(self, sites: int) -> float:
-        """How far the operator or diamond norm on so many sites can exceed the normalised Frobenius."""
+        """How far the operator or diamond norm on so many sites can exceed the normalised
+        Frobenius."""
         return sqrt_of_power(self.local_dim, sites * (3 if self.is_channel else 1))
 
     def embedded(self, term: Local, sites: range) -> np.ndarray:

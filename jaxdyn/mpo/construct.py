@@ -99,7 +99,8 @@ def _by_degrees(
     spread = widening * largest * inverse * cutoff ** (len(blocks) / 2)
     if 1e-16 * math.exp(min(sum(actions), 600)) > 1e3 * allowed:
         raise PrecisionError(
-            f'The coefficients of method="degree" grow toward e^{sum(actions):.0f} here, and their sum '
+            f'The coefficients of method="degree" grow toward e^{sum(actions):.0f} here, '
+            "and their sum "
             'would be lost in rounding. Shorten the time, or use method="auto".'
         )
     train, defect, mass = series(chain, sites, undone, allowed / (3 * spread), blocks, cutoff)
@@ -166,11 +167,13 @@ def mpo(
     lattice, allowed = model.lattice, float(positive(error, "error"))
     if norm not in ("operator", "frobenius") or method not in ("auto", "degree"):
         raise ValueError(
-            f'norm is "operator" or "frobenius", and method "auto" or "degree"; got {norm!r}, {method!r}.'
+            'norm is "operator" or "frobenius", and method "auto" or "degree"; got '
+            f"{norm!r}, {method!r}."
         )
     if sum(length > 1 for length in lattice.shape) > 1 or any(lattice.periodic):
         raise ValueError(
-            "mpo() needs an open chain: on a ring or a grid the terms have no finite range along it."
+            "mpo() needs an open chain: on a ring or a grid the terms have no finite "
+            "range along it."
         )
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, drive))):
         raise TypeError(
@@ -178,7 +181,8 @@ def mpo(
         )
     if allowed < (least := 1e-13 * lattice.size):
         raise PrecisionError(
-            f"float64 cannot certify an error of {allowed:g} on {lattice.size} sites. Ask for {least:.1g} or more."
+            f"float64 cannot certify an error of {allowed:g} on {lattice.size} sites. Ask "
+            f"for {least:.1g} or more."
         )
     allowed = min(allowed, 0.3)
     piecewise, drive_error = as_piecewise(drive, model.controls, allowed / 100)
@@ -231,6 +235,7 @@ def mpo(
         errors["truncation"] += lost
     if (bound := sum(errors.values())) > allowed:
         raise PrecisionError(
-            f"Rounding leaves a bound of {bound:.1g} here, over the error of {allowed:g}. Raise error=, or shorten the time."
+            f"Rounding leaves a bound of {bound:.1g} here, over the error of {allowed:g}. "
+            "Raise error=, or shorten the time."
         )
     return MPO(lattice, trains.as_operator(train), bound, norm, errors, resolved, 1.0)

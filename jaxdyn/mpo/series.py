@@ -12,6 +12,7 @@ import bisect
 import math
 from collections.abc import Iterator, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -81,7 +82,9 @@ def _operator(strings: Sequence[_String], dims: Sequence[int]) -> Train:
 def _steps(chain: Chain, norms: np.ndarray) -> Iterator[np.ndarray]:
     """For each piece, last first: its length times the drive's coefficients in reversed time."""
     schedule = chain.schedule
-    halvings = np.asarray(pieces.short_enough(schedule, norms, 2.0, _REACH)).argmax(axis=0)
+    halvings = np.asarray(pieces.short_enough(schedule, jnp.asarray(norms), 2.0, _REACH)).argmax(
+        axis=0
+    )
     for j in np.flatnonzero(schedule.widths)[::-1]:
         count = 2 ** int(halvings[j])
         for k in range(count, 0, -1):

@@ -9,6 +9,7 @@ scaled by 1/√dimension, so that the train's 2-norm is the normalised Frobenius
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy
@@ -40,7 +41,9 @@ def left_basis(matrix: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
     if matrix.shape[1] > 2 * len(matrix):
         # A few long strips stay in the cache, where one QR of the whole would not.
         strips = np.array_split(matrix, -(-matrix.shape[1] // max(16 * len(matrix), 4096)), axis=1)
-        matrix = np.linalg.qr(np.vstack([np.linalg.qr(x.T, "r") for x in strips]), "r").T
+        matrix = np.transpose(
+            np.linalg.qr(np.vstack([np.linalg.qr(x.T, "r") for x in strips]), "r")
+        )
     u, values, _ = robust_svd(matrix)
     count, error = keep(values, allowed)
     return u[:, :count], error
@@ -120,13 +123,14 @@ def as_operator(train: Sequence[np.ndarray]) -> Train:
     return [x.reshape(len(x), d, d, -1) * math.sqrt(d) for x, d in zip(train, dims, strict=True)]
 
 
-def as_train(operator: Sequence[np.ndarray]) -> Train:
+def as_train(operator: Sequence[Any]) -> Train:
     """The inverse of `as_operator`."""
     return [np.asarray(x).reshape(len(x), -1, x.shape[3]) / math.sqrt(x.shape[1]) for x in operator]
 
 
 def peel(front: np.ndarray, dim: int, allowed: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Split the first site off (bond, out, in) matrices. Gives its tensor, the rest and the error."""
+    """Split the first site off (bond, out, in) matrices. Gives its tensor, the rest and the
+    error."""
     bond, rest = len(front), front.shape[1] // dim
     matrix = (
         front.reshape(bond, dim, rest, dim, rest)

@@ -122,7 +122,10 @@ class FermionSpectrum(eqx.Module):
         if known(entropy) is not None:
             lower, upper = lax.stop_gradient(self).renyi_bounds(alpha)
             if (gap := known(jnp.max(upper - lower))) is not None and gap > ENTROPY_GAP:
-                message = f"Modes beneath the floor could raise renyi({alpha}) by {gap:.2g}. Pass more digits=."
+                message = (
+                    f"Modes beneath the floor could raise renyi({alpha}) by {gap:.2g}. Pass "
+                    "more digits=."
+                )
                 warnings.warn(message, PrecisionWarning, stacklevel=2)
         return entropy
 

@@ -32,7 +32,10 @@ class Fit:
     points: int
 
     def __str__(self) -> str:
-        return f"{self.exponent:.3f} ± {self.uncertainty:.3f} on [{self.window[0]:.4g}, {self.window[1]:.4g}]"
+        return (
+            f"{self.exponent:.3f} ± {self.uncertainty:.3f} on [{self.window[0]:.4g}, "
+            f"{self.window[1]:.4g}]"
+        )
 
 
 def power_law(x: ArrayLike, y: ArrayLike, window: Window = None) -> Fit:
@@ -42,7 +45,8 @@ def power_law(x: ArrayLike, y: ArrayLike, window: Window = None) -> Fit:
     kept = np.flatnonzero((xs > 0) & (xs >= low) & (xs <= high) & (ys > 0) & np.isfinite(xs + ys))
     if len(kept) < 6:
         raise ValueError(
-            f"Only {len(kept)} points of the window are clear of the floor and of saturation, and a "
+            f"Only {len(kept)} points of the window are clear of the floor and of "
+            "saturation, and a "
             "fit needs 6. Widen the window, or use more digits or a larger system."
         )
     kept = kept[np.argsort(xs[kept])]
@@ -78,7 +82,8 @@ def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
         limit = -np.log(max(100 * float(spectrum.floor), 1e-150))
         if isinstance(spectrum, FermionSpectrum):
             limit = min(limit, -np.log(max(2 * float(spectrum._leading.values[-1]), 1e-150)))
-    depths = np.geomspace(*(window or (2, max(limit, 2))), 60)
+    low, high = window or (2, max(limit, 2))
+    depths = np.geomspace(low, high, 60)
     depths = depths[depths <= limit]
     logs = (
         spectrum.log_rank(depths)
@@ -93,7 +98,8 @@ def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
 
     It leaves out orders at which the floor could add 1%, and entropies above half the largest.
     """
-    inverse = np.geomspace(*(window or (2, 1e4)), 60)
+    low, high = window or (2, 1e4)
+    inverse = np.geomspace(low, high, 60)
     if isinstance(spectrum, ProductSpectrum):
         lower = spectrum.renyi(1 / inverse)
         upper = lower + len(spectrum.parts) * np.exp(

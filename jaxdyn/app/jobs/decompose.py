@@ -41,10 +41,15 @@ def main(problem: Problem, where: Destination) -> None:
                 show(len(errors))
         ranks = result.buffered(section.epsilon).ranks
         say(
-            f"Order {result.order}: error {errors[-1]:.3g}, bound {bounds[-1]:.3g}, {sum(result.branch_counts)} branches."
+            f"Order {result.order}: error {errors[-1]:.3g}, bound {bounds[-1]:.3g}, "
+            f"{sum(result.branch_counts)} branches."
         )
         say(f"Buffered rank at ε = {section.epsilon:g}: {sum(ranks)}, by native cut {list(ranks)}.")
-        headline = {"order": result.order, "true_error": errors[-1], "error_bound": bounds[-1]}
+        headline: dict = {
+            "order": result.order,
+            "true_error": errors[-1],
+            "error_bound": bounds[-1],
+        }
         headline |= {
             "branch_counts": result.branch_counts,
             "buffered_rank": sum(ranks),

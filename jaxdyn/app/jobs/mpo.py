@@ -15,7 +15,8 @@ def main(problem: Problem, where: Destination) -> None:
             result = mpo(problem.model, pulse, **section.model_dump(), progress=show)
         parts = ", ".join(f"{name} {value:.2g}" for name, value in result.errors.items())
         say(
-            f"Largest bond {max(result.bond_dims, default=1)}; error bound {result.error_bound:.3g} ({parts})."
+            f"Largest bond {max(result.bond_dims, default=1)}; error bound "
+            f"{result.error_bound:.3g} ({parts})."
         )
         figure, (ax,) = plots.panels()
         ax.plot(range(1, len(result.tensors)), result.bond_dims, "o-", ms=3)

@@ -70,7 +70,9 @@ def _objective(
                 drawn = rng.normal(size=(average.samples, len(group.supports))) * np.asarray(
                     group.strength
                 )
-                entries = np.broadcast_to(group.entries, (average.samples, *group.entries.shape))
+                entries = jax.numpy.broadcast_to(
+                    group.entries, (average.samples, *group.entries.shape)
+                )
                 groups.append(dataclasses.replace(group, entries=entries, strength=drawn))
         samples = (
             rng.normal(1, average.gain, shape),
@@ -92,7 +94,7 @@ def _search(
     )
     if run.saved and run.saved["digits"] == (digits or 0):
         leaves = [run.saved[f"search/{i}"] for i in range(len(leaves))]
-    search = jax.tree.map(jax.numpy.asarray, tree.unflatten(leaves))
+    search = jax.tree.map(jax.numpy.asarray, jax.tree.unflatten(tree, leaves))
     with progress("Optimising", section.steps, int(search.step)) as show:
 
         def after_step(now: Search) -> None:
@@ -154,7 +156,7 @@ def main(problem: Problem, where: Destination) -> None:
             "static_objective": static_value,
             "random_objective": result.random_value,
             "random_drives": n_random,
-            "faulty_starts": np.isnan(result.history).any(axis=0).nonzero()[0],
+            "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
             "digits": digits,
             "unresolved": meter.announce(digits, resolved),
             "floor": spectrum.floor,

@@ -129,7 +129,8 @@ def main(problem: Problem, where: Destination) -> None:
         )
         if not sound.all():
             say(
-                f"Warning: drives {(~sound).nonzero()[0][:20].tolist()} gave no finite state, and are left empty."
+                f"Warning: drives {(~sound).nonzero()[0][:20].tolist()} gave no finite "
+                "state, and are left empty."
             )
         splits = np.cumsum([len(questions.rank), len(questions.alpha)])
         data |= dict(

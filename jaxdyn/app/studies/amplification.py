@@ -27,9 +27,14 @@ _QUICK = {"sites": 5, "intervals": [0, 1, 8], "depths": [30, 45, 60], "digits": 
 
 
 def probe(sites: int, intervals: int, digits: int) -> Spectrum:
-    """The spectrum of χ for two chains under seeded random signs, or with no drive for 0 intervals."""
+    """The spectrum of χ for two chains under seeded random signs, or with no drive for 0
+    intervals."""
     chain = Lattice((2 * sites,))
-    signs = np.random.default_rng(intervals).choice([-1.0, 1.0], intervals) if intervals else [0.0]
+    signs = (
+        np.random.default_rng(intervals).choice([-1.0, 1.0], intervals)
+        if intervals
+        else np.zeros(1)
+    )
     model, start = mixed_field_ising(chain), product_state(chain, "+")
     return schmidt(first_order(model, start, Pulse(signs, 1.0), cut=sites, digits=digits), sites)
 
@@ -66,7 +71,8 @@ def main(where: Destination, quick: bool) -> None:
         }
         say(f"M = {counts[-1]} has {headline['rise_over_static'].round(2)} times the static rank.")
         say(
-            f"From M = {counts[-2]} it changes by {(100 * headline['last_change']).round(1)} per cent."
+            f"From M = {counts[-2]} it changes by "
+            f"{(100 * headline['last_change']).round(1)} per cent."
         )
         table = format_table(
             ["M", *(f"D at L={x}" for x in depths)], np.column_stack([counts, ranks])

@@ -39,7 +39,8 @@ def main(where: Destination, quick: bool) -> None:
         logs, depths = np.log(rows), -np.log(_ERRORS)
         # The law has unknown constants. One for each of its terms, and an offset, are fitted.
         shapes = np.stack(
-            np.broadcast_arrays(rank_law(times, 0)[:, None], rank_law(0, depths), 1), axis=-1
+            np.broadcast_arrays(rank_law(np.array(times), 0)[:, None], rank_law(0, depths), 1),
+            axis=-1,
         )
         constants = np.linalg.lstsq(shapes.reshape(-1, 3), logs.ravel())[0]
         law = shapes @ constants

@@ -17,8 +17,8 @@ from jaxdyn.model.named import mixed_field_ising
 from jaxdyn.model.states import product_state
 from jaxdyn.spectra.schmidt import schmidt
 
-_FULL = {"sites": 10, "rank": 16, "seeds": 3, "starts": 8, "steps": 60}
-_FULL |= {"switches": [1, 2, 4, 8, 16], "bandwidth": [2, 4, 8, 16, 32]}  # type: ignore[dict-item]
+_FULL: dict = {"sites": 10, "rank": 16, "seeds": 3, "starts": 8, "steps": 60}
+_FULL |= {"switches": [1, 2, 4, 8, 16], "bandwidth": [2, 4, 8, 16, 32]}
 _QUICK = {
     "sites": 6,
     "rank": 4,

@@ -95,10 +95,8 @@ def main(where: Destination, quick: bool) -> None:
         simulated = run.once("simulated", lambda: _simulated(quick)) | run.once(
             "fermions", lambda: _fermions(quick)
         )
-        found = {
-            name: fits.power_law(*(simulated | formula)[name], window)
-            for name, (_, window) in _LAWS.items()
-        }  # type: ignore[call-arg]
+        curves = simulated | formula
+        found = {k: fits.power_law(curves[k][0], curves[k][1], w) for k, (_, w) in _LAWS.items()}
         for name, fit in found.items():
             say(f"{name}: exponent {fit}; the paper's is {_LAWS[name][0]:.3g}")
         figure, axes = plots.panels(1, 2, height=4.2)

@@ -1,0 +1,14 @@
+"""Print the tables named on the command line, or all but the longest."""
+
+import importlib
+import sys
+
+from jaxdyn.app.run import environment
+
+TABLES = ("speed", "large", "scale", "precision", "operators", "probe")
+
+for name in sys.argv[1:] or TABLES[:-1]:
+    if name not in TABLES:
+        sys.exit(f"There is no table {name}. Choose from {', '.join(TABLES)}.")
+    print(f"\n## {name} on {environment()['device']}", flush=True)
+    importlib.import_module(f"benchmarks.{name}").main()

@@ -1,0 +1,33 @@
+"""The manual runs, and names all that is public."""
+
+import re
+import types
+from pathlib import Path
+
+import pytest
+
+import jaxdyn as jd
+from jaxdyn.app import config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_run_and_links_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)[#)]", text))
+
+
+def test_every_public_name_and_config_key_is_listed():
+    modules = [x for x in map(vars(jd).get, jd.__all__) if isinstance(x, types.ModuleType)]
+    names = {name for module in [jd, *modules] for name in module.__all__}
+    assert names <= set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text("utf-8")))
+    keys = {
+        key
+        for section in vars(config).values()
+        if isinstance(section, type) and issubclass(section, config._Section)
+        for key in section.model_fields
+    }
+    assert keys <= set(re.findall(r"\w+", (ROOT / "docs/cli.md").read_text("utf-8")))
