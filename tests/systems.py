@@ -113,6 +113,7 @@ cut = 2
 terms = [
   { op = "ZZ", on = "bonds" },
   { op = "Y", on = [0, 3], strength = [0.8, -0.3] },
+  { op = "X", on = "sites", strength = 0.6 },
   { op = "X", on = "sites", control = "s" },
 ]
 

@@ -145,16 +145,16 @@ class Meter:
         return jax.jit(read, static_argnums=1)
 
     def settle(
-        self, drive: Drive, digits: int | None
+        self, drive: Drive, digits: int | None, rungs: int = len(_LADDER)
     ) -> tuple[int | None, Spectrum, np.ndarray, np.ndarray]:
         """The precision that `drive` needs, from `digits` up; its spectrum, answers and flags."""
         while True:
             spectrum, answers, resolved = self._compiled(drive, digits)
             check_finite(spectrum.floor)
-            more = self.more_digits(digits, np.asarray(resolved))
+            more = self.more_digits(digits, np.asarray(resolved)) if rungs else digits
             if more == digits:
                 return digits, spectrum, np.asarray(answers), np.asarray(resolved)
-            digits = more
+            digits, rungs = more, rungs - 1
 
     def chunk(self, digits: int | None, copies: int = 1) -> int:
         """How many drives fit on a device at a time, with their gradients."""

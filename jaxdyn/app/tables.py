@@ -129,7 +129,9 @@ def parse_table(text: list[str], known: Sequence[str] | None, one_column: bool =
 
     `one_column` says that a table of one column would make sense, so that 0,5 may be one number.
     """
-    lines = [(n, x.translate(_SIGNS)) for n, x in enumerate(text, 1) if x.strip(' \t,;"\u00a0')]
+    lines = [
+        (n, x.translate(_SIGNS)) for n, x in enumerate(text, 1) if re.search(r'[^\s,;"\ufeff]', x)
+    ]
     content = [
         line for line in lines if _OPENS_LIKE_DATA.match(line[1]) or not _COMMENT.match(line[1])
     ]

@@ -80,7 +80,12 @@ def compress(
 
     The changes at different bonds are orthogonal, so their squares add.
     """
-    result, spent = left_canonical(train), 0.0
+    result, spent = mirrored(train), 0.0
+    # Bonds that are wider than all the sites beyond them shrink at little cost, so they go first.
+    for i in range(len(result) - 1):
+        if result[i].shape[0] * result[i].shape[1] < result[i].shape[2]:
+            result[i : i + 2] = left_canonical(result[i : i + 2])
+    result = left_canonical(mirrored(result))
     for i in range(len(train) - 1, 0, -1):
         u, values, vh = robust_svd(result[i].reshape(len(result[i]), -1))
         count, error = keep(values, math.sqrt(max(allowed**2 - spent, 0) / i), most)

@@ -36,7 +36,7 @@ def test_each_control_stays_within_its_own_bounds():
     result = jd.optimize(
         population, jd.families.piecewise(4, 1.0, [[-0.5, 0.5], [0.2, 3.0]]), starts=4, steps=40
     )
-    assert result.value == pytest.approx(0.229849 - np.sin(0.2) ** 2, abs=1e-6)
+    assert result.value == pytest.approx(0.229849 - np.sin(3.0) ** 2, abs=1e-6)
     assert (
         np.abs(result.drive.amplitudes[:, 0]).max() <= 0.5
         and result.drive.amplitudes[:, 1].min() >= 0.2

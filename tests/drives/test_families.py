@@ -20,7 +20,7 @@ TIMES = np.linspace(0, 2, 20001)[:-1]
     ],
 )
 def test_limits_hold(family):
-    make = jax.jit(family.drive)
+    make = jax.jit(lambda x: family.drive(x))
     for parameters in np.random.default_rng(0).uniform(-3, 3, (8, family.size)).clip(-1, 1):
         drive = make(parameters)
         values, times = np.asarray(drive(TIMES)), TIMES

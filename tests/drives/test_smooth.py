@@ -38,12 +38,8 @@ def test_agrees_with_an_ode_solver():
 
 def test_orders_of_convergence():
     grid = np.linspace(0, 2, 997)
-    errors = [
-        np.abs(
-            jd.Polynomial.interpolate(waves, 2.0, intervals=n, degree=11)(grid) - waves(grid).T
-        ).max()
-        for n in (8, 16)
-    ]
+    fits = (jd.Polynomial.interpolate(np.sin, 18.0, intervals=n, degree=11) for n in (4, 8))
+    errors = [np.abs(fit(9 * grid)[:, 0] - np.sin(9 * grid)).max() for fit in fits]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(12, abs=0.5)
     pulses = (as_pulse(jd.Smooth(lambda t: waves(t, jnp), 2.0), n) for n in (64, 128))
     errors = [np.linalg.norm(SYSTEM.unitary(p) @ SYSTEM.vector - solved([2.0])[0]) for p in pulses]

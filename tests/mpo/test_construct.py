@@ -53,7 +53,7 @@ def test_driven_unitaries(time, error, norm, method, split):
     [(0.01, 1e-2, "auto", True), (0.01, 1e-2, "degree", True), (0.05, 1e-9, "degree", False)],
 )
 def test_channels(time, error, method, split):
-    system = OpenSystem(1, 4, supports=[(1, 0), (1, 2), (3, 2)])
+    system = OpenSystem(1, 3 + split, supports=[(1, 0), (1, 2), (3, 2)][: 2 + split])
     pulse = system.pulse(2, time)
     check(
         jd.mpo(system.open_model, pulse, error=error, method=method),

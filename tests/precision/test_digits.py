@@ -10,7 +10,14 @@ import jaxdyn as jd
 from jaxdyn.dynamics import extended_series, native
 from jaxdyn.dynamics.unitary import operator_of
 from jaxdyn.precision import fixed
-from tests.systems import REFERENCE, RandomSystem, complex_normal, embed, standard
+from tests.systems import (
+    REFERENCE,
+    RandomSystem,
+    central_difference,
+    complex_normal,
+    embed,
+    standard,
+)
 
 
 def marked(case):
@@ -19,7 +26,7 @@ def marked(case):
     return pytest.param(case, id=name, marks=[] if quick else [pytest.mark.slow])
 
 
-@pytest.mark.parametrize("case", map(marked, REFERENCE))
+@pytest.mark.parametrize("case", [marked(case) for case in REFERENCE])
 def test_reference_values_ranks_and_gradients(case):
     probe = case["kind"] == "first_order"
     cut = case["sites"] if probe else case["sites"] // 2
@@ -36,9 +43,16 @@ def test_reference_values_ranks_and_gradients(case):
         measure = jax.value_and_grad(
             lambda x: ((s := spectrum_of(x)).log_tail(tail["rank"]), s), has_aux=True
         )
-        (value, spectrum), gradient = jax.jit(measure)(drive)
+        measure = jax.jit(measure)
+        (value, spectrum), gradient = measure(drive)
         assert value == pytest.approx(tail["value"], abs=1e-7)
-        assert np.allclose(gradient, tail["gradient"], rtol=2e-5, atol=2e-5)
+        # The reference is a central difference of step 1e-4. Where that falls short of the
+        # derivative, the same step must give the reference, and a finer one our gradient.
+        for i in np.flatnonzero(np.abs(gradient - np.array(tail["gradient"])) > 2e-5):
+            line = (lambda x: measure(x)[0][0], drive, np.eye(len(drive))[i])
+            assert abs(central_difference(*line, 1e-4) - tail["gradient"][i]) < 1e-6
+            assert abs(central_difference(*line, 1e-5) - gradient[i]) < 1e-6
+        assert np.isfinite(gradient).all()
     else:
         spectrum = spectrum_of(drive)
     expected = np.array([x for x in case["schmidt_values"] if x > 1e-68])

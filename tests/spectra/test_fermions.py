@@ -40,7 +40,7 @@ def test_driven_ising_chain_and_its_gradient():
         jax.jit(full)(amplitudes),
     )
     assert np.allclose(ours, theirs, atol=1e-11, rtol=0)
-    assert a == pytest.approx(b, abs=1e-8) and np.allclose(slope, expected, atol=1e-6)
+    assert a == pytest.approx(float(b), abs=1e-8) and np.allclose(slope, expected, atol=1e-6)
 
 
 def test_complex_hopping_and_pairing_at_depth():
@@ -72,7 +72,7 @@ def test_the_floor_covers_the_sites_left_out():
     model, start = ising(1000)
     wide, narrow = (
         jd.fermions.schmidt(model, start, jd.Pulse([0.9], 0.5), cut=500, window=w, count=64)
-        for w in (None, 16)
+        for w in (None, 32)
     )
     assert wide.floor < 1e-10 < narrow.floor < 1e-2
     assert np.abs(wide.values - narrow.values).max() <= narrow.floor

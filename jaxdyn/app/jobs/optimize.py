@@ -144,7 +144,9 @@ def main(problem: Problem, where: Destination) -> None:
                 break
             digits = needed
         static = Pulse(np.zeros((1, family.n_controls)), family.duration)
-        static_digits, static_spectrum, *_ = meter.settle(static, digits)
+        # Without a drive the tail may be exactly zero, which no precision resolves.
+        say("Now the static drive, for comparison.")
+        static_digits, static_spectrum, *_ = meter.settle(static, digits, rungs=1)
         static_value = result.static_value
         if static_digits != digits:
             static_value = jax.jit(_objective(meter, section, static_digits))(static)
