@@ -25,8 +25,9 @@ from jaxdyn.precision.fixed import MAX_DIGITS, limbs_for
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
 
-# An answer counts as resolved when the floor could change it by less than this.
-MARGIN = 1e-5
+# An answer is resolved when the floor is under this share of its tail or its ε, or could change its
+# entropy by no more than this. The floor is a worst case, some hundred times the usual error.
+MARGIN, ENTROPY_MARGIN = 1e-3, 1e-5
 _LADDER = (36, 60, 100, MAX_DIGITS)
 
 
@@ -73,7 +74,7 @@ class Questions:
             np.array(self.epsilon),
         )
         deep = [MARGIN * depth > spectrum.floor for depth in depths]
-        return jnp.concatenate([deep[0], upper - lower < MARGIN, deep[1]])
+        return jnp.concatenate([deep[0], upper - lower < ENTROPY_MARGIN, deep[1]])
 
 
 @dataclasses.dataclass(frozen=True)

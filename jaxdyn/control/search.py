@@ -83,13 +83,17 @@ def first_search(
 def _update(
     optimizer: optax.GradientTransformation, sign: int, search: Search, values: Array, slopes: Array
 ) -> Search:
+    scores = jnp.where(jnp.isfinite(values), sign * values, -jnp.inf)
+    leader = search.parameters[scores.argmax()]
+
     def one(x: Array, best: Array, score: Array, state: Any, value: Array, slope: Array) -> Any:
         sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
         better = sound & (sign * value > score)
         best, score = jnp.where(better, x, best), jnp.where(better, sign * value, score)
         change, moved_state = optimizer.update(-sign * slope, state, x)
-        # A start that has stepped out of sight goes half way back to its best point.
-        x = jnp.where(sound, optax.projections.projection_box(x + change, -1, 1), (x + best) / 2)
+        # A start that is out of sight goes half way to its best point or, with none, to anyone's.
+        refuge = jnp.where(jnp.isfinite(score), best, leader)
+        x = jnp.where(sound, optax.projections.projection_box(x + change, -1, 1), (x + refuge) / 2)
         state = jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved_state, state)
         return jnp.where(sound, value, jnp.nan), x, best, score, state
 
@@ -166,7 +170,7 @@ def optimize(
     if faults := np.flatnonzero(np.isnan(search.history).any(axis=0)).tolist():
         warnings.warn(
             f"Starts {faults} met an objective that is not finite or is beneath the noise floor. "
-            "Each keeps its best sound value.",
+            "They stepped back from it.",
             PrecisionWarning,
             stacklevel=2,
         )

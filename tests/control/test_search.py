@@ -65,7 +65,7 @@ def test_a_start_that_is_not_finite_spoils_no_other():
         result = jd.optimize(
             lambda d: jnp.log(d.amplitudes[0, 0]), jd.families.piecewise(1, 1.0), starts=8, steps=20
         )
-    assert result.value == 0 and np.isnan(result.values).any()
+    assert result.value == 0 and np.isnan(result.history[0]).any()
     with pytest.raises(jd.PrecisionError, match="digits"):
         jd.optimize(lambda d: jnp.nan * d.amplitudes.sum(), jd.families.piecewise(1, 1.0), starts=8)
 

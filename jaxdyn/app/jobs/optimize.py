@@ -115,6 +115,15 @@ def _search(
         )
 
 
+def _first_digits(meter: Meter, section: OptimizeSection, family: Family) -> int | None:
+    """The precision at which most starts can be seen. A few may nearly cancel the dynamics."""
+    digits = meter.first_digits
+    starts = first_search(family, section.starts, 1, section.seed).parameters[:7]
+    drives = [family.sketch(x) for x in starts]
+    dim = [drive for drive in drives if not meter.settle(drive, digits, rungs=0)[3].all()]
+    return meter.settle(dim[0], digits)[0] if 2 * len(dim) > len(drives) else digits
+
+
 def _n_random(meter: Meter, section: OptimizeSection, digits: int | None) -> int:
     cheap = digits is None and meter.problem.config.drive.family in ("piecewise", "bang_bang")
     return (1000 if cheap else 100) if section.random is None else section.random
@@ -135,8 +144,7 @@ def main(problem: Problem, where: Destination) -> None:
         if run.saved:
             digits = int(run.saved["digits"]) or None
         else:
-            start = first_search(family, section.starts, 1, section.seed).parameters[0]
-            digits = meter.settle(family.sketch(start), meter.first_digits)[0]
+            digits = _first_digits(meter, section, family)
         while True:
             result = _search(run, meter, section, family, digits)
             needed, spectrum, _, resolved = meter.settle(result.drive, digits)
