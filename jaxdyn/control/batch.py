@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401 (JAX takes its LAPACK from here)
+import threadpoolctl
 from jax.experimental import multihost_utils
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -27,7 +29,7 @@ def batched(function: Callable[..., Any], *, chunk: int = 32) -> Callable[..., A
     mapped = jax.vmap(function)
     if mesh.size > 1:
         mapped = jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    compiled = jax.jit(mapped)
+    compiled, pools = jax.jit(mapped), threadpoolctl.ThreadpoolController()
 
     def place(x: np.ndarray) -> Any:
         if mesh.size == 1:
@@ -53,8 +55,10 @@ def batched(function: Callable[..., Any], *, chunk: int = 32) -> Callable[..., A
         for first in range(0, total, size):
             # The last member fills up a short chunk, so that there is one shape to compile.
             index = np.minimum(np.arange(first, first + size), total - 1)
-            outputs = compiled(*jax.tree.map(lambda x, i=index: place(x[i]), inputs))
-            results.append(jax.tree.map(fetch, outputs))
+            # The members keep the cores busy, and idle BLAS threads would spin beside them.
+            with pools.limit(limits=1 if size > 1 else None, user_api="blas"):
+                outputs = compiled(*jax.tree.map(lambda x, i=index: place(x[i]), inputs))
+                results.append(jax.tree.map(fetch, outputs))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
 
     return run
