@@ -60,7 +60,7 @@ class Team {
 // separate tasks where they can, and to the rows of one state when it holds `size` numbers or more.
 template <class F>
 void share(Index tasks, Index size, Index threads, F work) {
-  constexpr Index kWorthAThread = 1 << 12, kOneAtATime = 1 << 20;
+  constexpr Index kWorthAThread = 1 << 14, kOneAtATime = 1 << 20;
   const Index workers = size >= kOneAtATime ? 1 : std::clamp<Index>(tasks, 1, threads);
   const Index team_size = std::clamp<Index>(size / kWorthAThread, 1, threads / workers);
   std::atomic<Index> counter{0};
