@@ -37,7 +37,7 @@ $(BIN)/uv:
 
 # uv is quicker, and pip knows the index and certificate settings that uv does not read.
 $(VENV)/.has-%: $(BUILD) | $(BIN)/uv
-	$(BIN)/uv pip install -q --compile-bytecode -p $(VENV) --reinstall-package jaxdyn -e "$(TARGET)" \
+	$(BIN)/uv pip install -q -p $(VENV) --reinstall-package jaxdyn -e "$(TARGET)" \
 		|| $(BIN)/python -m pip install -q -e "$(TARGET)"
 	touch $@ $(VENV)/.has-core
 

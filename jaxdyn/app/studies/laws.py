@@ -78,11 +78,11 @@ def _simulated(quick: bool) -> dict[str, np.ndarray]:
 
 
 def _fermions(quick: bool) -> dict[str, np.ndarray]:
-    chain, inverse = Lattice((1000,)), np.geomspace(2, 3.5 if quick else 25, 12)
+    chain, inverse = Lattice((1000,)), np.geomspace(2, 3.5 if quick else 15, 12)
     model = Hamiltonian(chain, terms("XX", chain.bonds, 0.5), [terms("Z", chain.sites, 0.5)])
     pulse = Pulse(np.random.default_rng(0).choice([-1.0, 1.0], 8), 1.0)
     spectrum = fermions.schmidt(
-        model, product_state(chain, "0"), pulse, cut=500, digits=None if quick else 80, count=1
+        model, product_state(chain, "0"), pulse, cut=500, digits=None if quick else 40, count=1
     )
     lower, upper = spectrum.renyi_bounds(1 / inverse)
     return {"fermion_entropy": np.array([inverse, np.where(upper < 1.01 * lower, lower, np.nan)])}
