@@ -57,7 +57,7 @@ def test_optimised_pulse_feeds_the_other_jobs(tmp_path, capsys):
         return jd.schmidt(jd.evolve(problem.model, problem.start(), jd.Pulse(x, 1.0)), 2).renyi(2.0)
 
     assert stored["gradient"][1].sum() == pytest.approx(
-        central_difference(entropy, stored["amplitudes"], 1), abs=1e-8
+        float(central_difference(entropy, stored["amplitudes"], 1)), abs=1e-8
     )
     assert (tmp_path / "two/sensitivity.png").read_bytes().startswith(b"\x89PNG")
 
