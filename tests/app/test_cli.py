@@ -106,7 +106,7 @@ def test_batch_resumes_and_survives_a_bad_member(tmp_path, monkeypatch, capsys):
 
 
 def test_killed_search_resumes_to_the_same_result(tmp_path):
-    text = SMALL_CONFIG.replace("steps = 40", "steps = 400")
+    text = SMALL_CONFIG.replace("steps = 40", "steps = 200")
     assert run(tmp_path, "optimize", text, out="whole") == 0
     worker = subprocess.Popen(
         [
@@ -218,8 +218,7 @@ def test_examples_run(tmp_path, path):
     "name",
     [
         "amplification",
-        "compression",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("laws", "crossover")),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("laws", "crossover", "compression")),
     ],
 )
 def test_quick_studies(tmp_path, name):

@@ -23,11 +23,13 @@ assert np.allclose(values, [single(x)[0] for x in batch], atol=1e-13)
 assert np.allclose(slopes, [single(x)[1] for x in batch], atol=1e-13)
 
 pulse = jd.Pulse(batch[0], 1.0)
-compiled = jax.jit(jd.evolve).lower(system.model, jd.sharded(system.start), pulse).compile()
-vector = compiled(system.model, jd.sharded(system.start), pulse).vector
+vector = jd.evolve(system.model, jd.sharded(system.start), pulse).vector
 assert [shard.data.shape for shard in vector.addressable_shards] == [(64,)] * 4
-gathered = re.findall(r"c128\[([\d,]+)\]\S* all-gather", compiled.as_text())
-assert all(np.prod([int(n) for n in shape.split(",")]) < 64 for shape in gathered)
+# Only tables and factors may be gathered, and at 16 sites those are far smaller than a shard.
+large = jd.Hamiltonian(jd.Lattice((16,)), system.model.drift, system.model.controls)
+program = jax.jit(jd.evolve).lower(large, jd.sharded(jd.product_state(large.lattice, "+")), pulse)
+gathered = re.findall(r"c128\[([\d,]+)\]\S* all-gather", program.compile().as_text())
+assert all(np.prod([int(n) for n in shape.split(",")]) <= 1024 for shape in gathered), gathered
 assert np.allclose(vector, system.unitary(pulse) @ system.vector, atol=1e-12)
 assert np.allclose(
     jax.jit(jax.grad(lambda x: entropy(x, jd.sharded(system.start))))(batch[0]),

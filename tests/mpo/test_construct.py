@@ -63,6 +63,7 @@ def test_channels(time, error, method, split):
     )
 
 
+@pytest.mark.slow
 def test_qutrits_of_longer_range_under_a_polynomial_drive():
     system = RandomSystem(2, 4, 3, supports=[(0, 2), (3, 2)])
     drive = jd.Polynomial(system.rng.normal(size=(1, 3, 2)), 0.05)

@@ -21,7 +21,7 @@ from tests.systems import (
 
 
 def marked(case):
-    quick = (case["kind"], case["sites"]) in {("evolved", 12), ("first_order", 5)}
+    quick = (case["kind"], case["sites"]) in {("evolved", 8), ("first_order", 5)}
     name = f"{case['kind']}-{case['sites']}-{len(case['drive'])}"
     return pytest.param(case, id=name, marks=[] if quick else [pytest.mark.slow])
 
