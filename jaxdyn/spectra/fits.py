@@ -96,7 +96,8 @@ def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
 def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
     """The exponent of E_α against 1/α, over a window of 1/α.
 
-    It leaves out orders at which the floor could add 1%, and entropies above half the largest.
+    It leaves out orders at which the floor could add 1%, and entropies above a quarter of the
+    largest possible.
     """
     low, high = window or (2, 1e4)
     inverse = np.geomspace(low, high, 60)
@@ -109,5 +110,5 @@ def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
         lower, upper = map(np.asarray, spectrum.renyi_bounds(1 / inverse))
     return power_law(
         inverse,
-        np.where((upper <= 1.01 * lower) & (upper <= _log_size(spectrum) / 2), lower, np.nan),
+        np.where((upper <= 1.01 * lower) & (upper <= _log_size(spectrum) / 4), lower, np.nan),
     )

@@ -105,6 +105,7 @@ def test_batch_resumes_and_survives_a_bad_member(tmp_path, monkeypatch, capsys):
     )
 
 
+@pytest.mark.slow
 def test_killed_search_resumes_to_the_same_result(tmp_path):
     text = SMALL_CONFIG.replace("steps = 40", "steps = 200")
     assert run(tmp_path, "optimize", text, out="whole") == 0
@@ -179,6 +180,7 @@ def test_bad_input_exits_with_its_cause(tmp_path, capsys, old, new, words):
     assert words in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_operator_jobs(tmp_path):
     text = MODEL + "[drive]\nduration = 0.2\n[decompose]\ncuts = [1, 2]\norder = 1\n"
     assert run(tmp_path, "decompose", text) == run(tmp_path, "mpo", text, out="mpo") == 0

@@ -68,7 +68,15 @@ def test_coefficients_of_a_users_function():
     )
 
 
-@pytest.mark.parametrize("kind", ["static", "driven", "long-range", "grid", "lindblad"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "driven",
+        "long-range",
+        "lindblad",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("static", "grid")),
+    ],
+)
 def test_true_error_is_under_the_bound_and_falls(kind):
     cuts = [1, 2, 3]
     if kind == "lindblad":

@@ -31,7 +31,7 @@ def check(result, exact, error, split):
     [
         (0.1, 1e-3, "operator", "auto", True),
         (0.1, 1e-6, "frobenius", "auto", True),
-        (0.4, 1e-10, "operator", "auto", False),
+        pytest.param(0.4, 1e-10, "operator", "auto", False, marks=pytest.mark.slow),
         (0.05, 1e-3, "operator", "degree", True),
         (0.02, 1e-6, "frobenius", "degree", False),
         (0.02, 1e-10, "operator", "degree", False),
@@ -104,6 +104,7 @@ def test_disordered_xx_chain_against_determinants():
         assert abs(element - np.linalg.det(u[np.ix_(after, before)])) <= result.error_bound <= 1e-5
 
 
+@pytest.mark.slow
 def test_uniform_loss_against_its_closed_form():
     model, single = hopping_chain(30, 5)
     result = jd.mpo(jd.Lindbladian(model, jd.terms("+", range(30), 0.7)), 0.02, error=1e-3)

@@ -85,6 +85,7 @@ def test_no_float64_step_entangles_uncoupled_sides():
     assert np.all(jd.schmidt(states, 2).values[:, 1] < 1e-70)
 
 
+@pytest.mark.slow
 def test_complex_qutrits_against_mpmath_with_derivatives():
     system = RandomSystem(2, 2, 3, supports=[(0,), (1,)])
     coupling, vector = system.pieces[2][0][0], np.kron([1, 0.5j, 0.25], [0.5, 1, -0.25j])

@@ -62,8 +62,8 @@ def test_fitted_exponents():
 
 def test_fits_leave_out_the_floor_and_saturation():
     assert jd.fits.rank_exponent(jd.Spectrum(listed(12, 1.0), 1e-10)).window[1] < np.log(1e8) + 1e-9
-    few = jd.protocols.weak_pairs_spectrum(100)
+    few = jd.protocols.weak_pairs_spectrum(400)
     fit = jd.fits.entropy_exponent(few, (30, 1e4))
     assert fit.window[1] < 200 and fit.exponent == pytest.approx(1, abs=0.1)
     with pytest.raises(ValueError, match="saturation"):
-        jd.fits.rank_exponent(few, (1e4, 1e5))
+        jd.fits.rank_exponent(few, (1e5, 1e6))

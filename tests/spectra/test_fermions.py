@@ -43,6 +43,7 @@ def test_driven_ising_chain_and_its_gradient():
     assert a == pytest.approx(float(b), abs=1e-8) and np.allclose(slope, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_complex_hopping_and_pairing_at_depth():
     chain, pairs, strengths = (
         jd.Lattice((6,)),
