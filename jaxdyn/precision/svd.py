@@ -75,7 +75,7 @@ def _couplings(change: Matrix, u: Array, values: Array, vh: Array, floor: Array)
 @jax.custom_jvp
 def _departure(matrix: Matrix, *basis: Array) -> Matrix:
     """The couplings of the matrix's departure from its present value: zero, at no cost."""
-    return jnp.zeros_like(matrix)
+    return 0 * matrix
 
 
 @_departure.defjvp
@@ -86,7 +86,8 @@ def _departure_jvp(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def _values(matrix: Matrix, floor: Array) -> tuple[Array, Array]:
     values = safe_svd(matrix, vectors=False)
-    return values, jnp.zeros_like(values)
+    # A constant would not be batched by vmap, as its derivative is, and grad would misread it.
+    return values, 0 * values
 
 
 @_values.defjvp
