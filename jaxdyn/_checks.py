@@ -29,11 +29,15 @@ def known(x: Any) -> np.ndarray | None:
     return None if x is None else np.asarray(x)
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether some transformation of JAX is following any leaf of `tree`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def numbers(x: Any, name: str, *, real: bool = False) -> Array:
     """`x` as a finite float64 or complex128 array; known values stay known inside `jit`."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
     try:
-        array: Any = jnp.asarray(x) if traced else np.asarray(x)
+        array: Any = jnp.asarray(x) if is_traced(x) else np.asarray(x)
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
             raise TypeError
     except (TypeError, ValueError):
@@ -46,7 +50,7 @@ def numbers(x: Any, name: str, *, real: bool = False) -> Array:
         where = f" at index {index}" if value.ndim else ""
         raise ValueError(f"{name} must be finite, but holds NaN or infinity{where}.")
     dtype = np.complex128 if jnp.iscomplexobj(array) else np.float64
-    if traced:
+    if is_traced(x):
         return jax.lax.convert_element_type(array, dtype)
     with jax.ensure_compile_time_eval():
         return jnp.asarray(x if isinstance(x, jax.Array) else array, dtype)

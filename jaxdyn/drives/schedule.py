@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxdyn._checks import known, numbers
@@ -77,3 +78,14 @@ def schedule_of(drive: Pulse | Polynomial, times: Float[Array, " times"] | None 
     padding = (widths == 0) & (lengths == 0) & (ends == drive.duration) & (controls.shape[1] > 1)
     padding &= ~controls.any(axis=(1, 2)) & (interval < len(drive.edges))
     return Schedule(widths, controls.at[:, 0, 0].set(1.0), origins, widths * scale, padding, stops)
+
+
+def join_repeats(schedule: Schedule, edges: Float[Array, " steps"]) -> Schedule:
+    """The schedule of a whole pulse, with each run of equal amplitudes as one step.
+
+    Derivatives in the pulse need its intervals apart, so this is for constants only.
+    """
+    repeats = jnp.all(schedule.coefficients[1:] == schedule.coefficients[:-1], axis=(1, 2))
+    skipped = jnp.append(repeats, False)
+    ends = lax.cummax(jnp.where(skipped, 0, edges))
+    return schedule._replace(widths=jnp.diff(ends, prepend=0.0), padding=skipped)

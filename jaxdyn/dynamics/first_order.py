@@ -19,9 +19,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._autodiff import Arrays
-from jaxdyn._checks import require_memory
+from jaxdyn._checks import is_traced, require_memory
 from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
-from jaxdyn.drives.schedule import schedule_of
+from jaxdyn.drives.pulse import Pulse
+from jaxdyn.drives.schedule import join_repeats, schedule_of
 from jaxdyn.dynamics import pieces
 from jaxdyn.dynamics.arithmetic import Arithmetic, arithmetic_for, with_limbs
 from jaxdyn.dynamics.boundary import Boundary, boundary_of
@@ -69,12 +70,13 @@ def first_order(
     piecewise, drive_error = as_piecewise(drive, model.controls, None, digits)
     size = 16 * model.lattice.dim * (4 if digits is None else 24 * fx.limbs_for(digits))
     require_memory(size, f"χ on {model.lattice.size} sites", "Use fewer sites or digits.")
-    result = _first_order(model, state, piecewise, drive_error, sides, digits)
+    joined = digits is not None and isinstance(piecewise, Pulse) and not is_traced(piecewise)
+    result = _first_order(model, state, piecewise, drive_error, sides, digits, joined)
     explain_failure(result.error)
     return result
 
 
-def _n_nodes(ar: Arithmetic, degree: int, sites: int, intervals: int) -> int:
+def _n_nodes(ar: Arithmetic, degree: int, sites: int, intervals: float) -> int:
     if degree:
         growth = 4 * pieces.TAYLOR_REACH * ar.radius + math.log(256 / ar.unit)
         return math.ceil(growth / (2 * math.log(4 * ar.radius - 4)))
@@ -83,7 +85,7 @@ def _n_nodes(ar: Arithmetic, degree: int, sites: int, intervals: int) -> int:
     return next(k for k in itertools.count(2) if highest_frequency(k, ar.unit) >= 2 * action)
 
 
-@functools.partial(jax.jit, static_argnames=("sides", "digits"))
+@functools.partial(jax.jit, static_argnames=("sides", "digits", "joined"))
 def _first_order(
     model: Hamiltonian,
     state: State,
@@ -91,9 +93,12 @@ def _first_order(
     drive_error: Float[Array, ""],
     sides: Sides,
     digits: int | None,
+    joined: bool,
 ) -> State:
     ar, d = arithmetic_for(digits), model.lattice.local_dim
     schedule, start = schedule_of(drive), start_of(state)
+    if joined:
+        schedule = join_repeats(schedule, drive.edges)
     across = [part.crossing(sides[0]) for part in model.parts]
     # Read in opposite directions, the halves of a uniform chain are the same model.
     sides = (sides[0], sides[1][::-1]) if len(sides[0]) == len(sides[1]) and digits else sides
@@ -109,7 +114,9 @@ def _first_order(
     ]
     norms.append(jnp.stack([part.norm_bound for part in across]))
 
-    nodes = _n_nodes(ar, schedule.degree, model.lattice.size, len(drive.edges) - 1)
+    # A few more nodes cost less than halving the longer runs.
+    steps = (len(drive.edges) - 1) / (4 if joined else 1)
+    nodes = _n_nodes(ar, schedule.degree, model.lattice.size, steps)
     allowed = steppers[0].allows(schedule, norms[0]) & steppers[1].allows(schedule, norms[1])
     if schedule.degree:
         allowed &= pieces.rates(schedule, norms[2], ar.radius) <= 16 * pieces.rates(

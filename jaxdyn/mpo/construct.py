@@ -5,11 +5,10 @@ import math
 from collections.abc import Callable
 from typing import Literal
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import PrecisionError, positive, require_memory
+from jaxdyn._checks import PrecisionError, is_traced, positive, require_memory
 from jaxdyn.drives.drive import Drive, as_piecewise
 from jaxdyn.model.lindbladian import Model, check_model
 from jaxdyn.mpo import trains
@@ -175,7 +174,7 @@ def mpo(
             "mpo() needs an open chain: on a ring or a grid the terms have no finite "
             "range along it."
         )
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, drive))):
+    if is_traced((model, drive)):
         raise TypeError(
             "mpo() chooses its bonds from the numbers, so it cannot run under jit, vmap or grad."
         )
