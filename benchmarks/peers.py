@@ -24,14 +24,24 @@ def quspin(work):
     from quspin.tools.evolution import expm_multiply_parallel
 
     space = np.zeros(2 * work.lattice.dim, complex)
-
-    def make(h):
-        exponential = expm_multiply_parallel(h, a=-1j * work.step, dtype=np.complex128)
-        return functools.partial(
-            exponential.dot, work_array=space, overwrite_v=True, tol=ERROR / 64
+    exponential = functools.cache(
+        lambda s: expm_multiply_parallel(
+            work.sparse[0] + s * work.sparse[1], a=-1j * work.step, dtype=np.complex128
         )
+    )
+    start = np.array(work.start.vector)
 
-    return _stepped(work, make)
+    def run(signs, tol):
+        psi = start.copy()
+        for s in np.asarray(signs):
+            psi = exponential(float(s)).dot(psi, work_array=space, overwrite_v=True, tol=tol)
+        return psi
+
+    # The loosest tolerance whose error, over 64 steps, is within ours.
+    exact = run([1, -1], 1e-16)
+    for tol in 10.0 ** np.arange(-8, -16, -1):
+        if 32 * np.linalg.norm(run([1, -1], tol) - exact) < ERROR:
+            return functools.partial(run, tol=tol)
 
 
 def scipy_(work):

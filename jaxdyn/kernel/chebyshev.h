@@ -11,6 +11,8 @@ constexpr double kMaxAction = 1e9;  // MAX_ACTION in chebyshev.py
 // The reverse pass stores a whole series twice over, so it takes shorter steps.
 constexpr double kForwardRadius = 64, kReverseRadius = 6;
 
+constexpr Index kFitsTheCache = 1 << 13;
+
 class Stepper {
  public:
   Stepper(const Plan& plan, Team& team, Index parts, Index slots)
@@ -19,43 +21,41 @@ class Stepper {
 
   // The state is vector 0 of side 0, and its adjoint is vector 0 of side 1.
   void load(Index side, const Complex* from, bool conjugate, bool add) {
+    angle_ = 0;
     visit(side, [=](double& re, double& im, Index i) {
       re = (add ? re : 0) + from[i].real();
       im = (add ? im : 0) + (conjugate ? -from[i].imag() : from[i].imag());
     });
   }
   void save(Index side, Complex* to, bool conjugate) {
-    visit(side, [=](double& re, double& im, Index i) { to[i] = {re, conjugate ? -im : im}; });
+    const double c = std::cos(angle_), s = std::sin(angle_), sign = conjugate ? -1 : 1;
+    visit(side, [=](double& re, double& im, Index i) { to[i] = {c * re + s * im, sign * (c * im - s * re)}; });
   }
 
   // Clenshaw's recurrence for the change of the state, so that rounding shrinks with the step.
+  // The phase of the spectrum's centre waits for `save`, so each coefficient is real or imaginary.
   void advance(const Complex* tables, const double* weights, double tolerance) {
     if (std::all_of(weights, weights + parts_, [](double w) { return w == 0; })) return;
     if (!prepare(tables, weights, kForwardRadius)) return;
     const double x = radius_ / repeats_;
     const Index degree = degree_for(x, tolerance / repeats_);
-    const auto j = bessel(x, degree);
-    std::vector<Complex> c;
-    auto phase = std::polar(1.0L, -static_cast<long double>(centre_) / repeats_);
-    for (Index n = 0; n <= degree; ++n, phase = {phase.imag(), -phase.real()})
-      c.emplace_back(phase * j[n] - (n ? 0.0L : 1.0L));
+    auto j = bessel(x, degree);
+    j[0] -= 1;
+    for (Index n = 0; n <= degree; ++n) j[n] *= (n + 1) & 2 ? -1 : 1;
+    // The top vector is a multiple of the state, and is never formed.
+    j[degree - 2] -= j[degree];
+    angle_ += centre_;
     auto& v = vectors(0, 3);
     for (Index repeat = 0; repeat < repeats_; ++repeat) {
-      const Complex top = c[degree];
-      double *newer = v[1], *older = v[2];
-      team_.split(plan_.rows, [&](Index first, Index last, Index) {
-        for (Index at = 2 * plan_.width * first; at < 2 * plan_.width * last; at += 2 * plan_.width)
-          for (Index i = at; i < at + plan_.width; ++i) {
-            const double re = v[0][i], im = v[0][i + plan_.width];
-            newer[i] = top.real() * re - top.imag() * im;
-            newer[i + plan_.width] = top.real() * im + top.imag() * re;
-          }
-      });
+      std::vector<Recurrence> series;
       for (Index n = degree - 1; n >= 0; --n) {
-        recur(older, n ? 2 : 1, newer, n == degree - 1 ? nullptr : older, c[n], v[0], n == 0);
-        std::swap(newer, older);
+        const bool top = n == degree - 1;
+        double *out = v[1 + n % 2], scale = (n ? 2 : 1) * (top ? j[degree] : 1);
+        series.push_back({op_, top ? v[0] : v[2 - n % 2], n < degree - 2 ? out : nullptr, v[0], out,
+                          scale, double(j[n]), top && degree % 2, n % 2 == 1, n == 0});
       }
-      std::swap(v[0], newer == v[1] ? v[1] : v[2]);
+      run_series(series, team_);
+      std::swap(v[0], v[1]);
     }
   }
 
@@ -70,6 +70,7 @@ class Stepper {
   // Ask it only for the derivatives in the weights of the parts from `first` on, which is cheaper.
   void watch_parts(const Complex* tables, Index first) {
     watched_parts_.clear();
+    watched_parts_.reserve(parts_);
     for (Index c = first; c < parts_; ++c) {
       for (Index s = 0; s < slots_; ++s)
         table_[s] = tables[c * slots_ + s].real(), table_[slots_ + s] = tables[c * slots_ + s].imag();
@@ -99,13 +100,22 @@ class Stepper {
     }
     const Complex phase = std::polar(1.0, centre_ / repeats_);
     for (Index repeat = 0; repeat < repeats_; ++repeat) {
-      for (Index side : {0, 1}) {
-        auto& v = vectors(side, terms);
+      vectors(0, terms), vectors(1, terms);
+      const auto expand = [&](Index side, Team& team) {
+        const auto& v = vectors_[side];
+        std::vector<Recurrence> series;
         for (Index n = 1; n < terms; ++n)
-          recur(v[n], n > 1 ? 2 : 1, v[n - 1], n > 1 ? v[n - 2] : nullptr, 0, nullptr, false);
-        const Combination job{plan_.width, terms, outputs, mix.data(), v.data(), phase};
-        team_.split(plan_.rows, [&](Index first, Index last, Index) { run(job, first, last); });
-      }
+          series.push_back({op_, v[n - 1], n > 1 ? v[n - 2] : nullptr, nullptr, v[n], n > 1 ? 2.0 : 1.0});
+        run_series(series, team);
+        const Combination job{plan_.width, plan_.gap, terms, outputs, mix.data(), v.data(), phase};
+        team.split(plan_.rows, [&](Index first, Index last, Index) { run(job, first, last); });
+      };
+      if (team_.size() != 2) expand(0, team_), expand(1, team_);
+      else
+        team_.split(2, [&](Index side, Index, Index) {
+          Team alone(1);
+          expand(side, alone);
+        });
       team_.split(plan_.rows, [&](Index first, Index last, Index member) {
         for (Index k = 1; k < outputs; ++k) {
           const double *state = vectors_[0][k], *adjoint = vectors_[1][k];
@@ -126,7 +136,7 @@ class Stepper {
   void clean() {
     if (plan_.columns == plan_.width) return;
     for (auto& side : vectors_)
-      for (double* x : side) std::fill_n(x, 2 * plan_.width * plan_.rows, 0.0);
+      for (double* x : side) std::fill_n(x, 2 * plan_.gap, 0.0);
   }
 
   // Set by a step that is not finite or too long to take; the results are then NaN.
@@ -161,16 +171,29 @@ class Stepper {
     return true;
   }
 
-  void recur(double* out, double scale, const double* x, const double* older, Complex weight,
-             const double* z, bool finish) {
-    const Recurrence job{op_, x, older, z, out, scale, weight, finish};
-    team_.split(plan_.rows, [&](Index first, Index last, Index) { run(job, first, last); });
+  // Under a real H the planes do not meet until the series ends. Two threads then take one each
+  // and never wait; more threads take each plane in turn, which needs half the cache.
+  void run_series(const std::vector<Recurrence>& series, Team& team) const {
+    const Index planes = op_.imaginary.empty ? 1 : 2;
+    const bool shared = planes == 2 ? plan_.dim > kFitsTheCache : team.size() > 2;
+    const auto on_planes = [&](Index low, Index high, Index) {
+      if (high == low + 1 && series[0].z && plan_.dim <= kFitsTheCache)
+        run(Fetch{series[0].z + !low * plan_.gap, series.back().out + low * plan_.gap}, 0, plan_.gap);
+      for (; low < high; low += planes)
+        for (Recurrence job : series) {
+          job.low = low, job.high = low + planes;
+          if (shared) team.split(plan_.rows, [&](Index first, Index last, Index) { run(job, first, last); });
+          else run(job, 0, plan_.rows);
+        }
+    };
+    if (shared || planes == 2) on_planes(0, 2, 0);
+    else team.split(2, on_planes);
   }
 
   std::vector<double*>& vectors(Index side, Index count) {
     while (Index(vectors_[side].size()) < count) {
       // Unequal margins keep the vectors from falling on the same cache sets.
-      buffers_.emplace_back(2 * plan_.width * plan_.rows, plan_.width + 72 * (buffers_.size() % 16));
+      buffers_.emplace_back(2 * plan_.gap, plan_.width + 72 * (buffers_.size() % 16));
       vectors_[side].push_back(buffers_.back().data());
     }
     return vectors_[side];
@@ -181,8 +204,8 @@ class Stepper {
     double* x = vectors(side, 1)[0];
     team_.split(plan_.rows, [&](Index first, Index last, Index) {
       for (Index row = first; row < last; ++row)
-        for (Index c = 0, at = 2 * plan_.width * row; c < plan_.columns; ++c)
-          f(x[at + c], x[at + plan_.width + c], row * plan_.columns + c);
+        for (Index c = 0, at = plan_.width * row; c < plan_.columns; ++c)
+          f(x[at + c], x[at + plan_.gap + c], row * plan_.columns + c);
     });
   }
 
@@ -190,6 +213,7 @@ class Stepper {
   Team& team_;
   Index parts_, slots_, repeats_ = 1;
   double centre_ = 0, radius_ = 0;
+  long double angle_ = 0;
   Operator op_;
   std::vector<Operator> watched_parts_;
   std::vector<double> table_;

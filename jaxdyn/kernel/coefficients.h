@@ -12,7 +12,7 @@ namespace jaxdyn {
 // The degree past which the Chebyshev series of exp(−ix·) sums to less than `tolerance`.
 inline Index degree_for(double x, double tolerance) {
   Index n = 1;
-  for (double term = x / 2; n < x || 4 * term > tolerance;) term *= x / 2 / ++n;
+  for (double term = x / 2; n < x || 2 * term > tolerance * (1 - x / (2 * n + 2));) term *= x / 2 / ++n;
   return std::max<Index>(n - 1, 2);
 }
 

@@ -48,12 +48,20 @@ struct Evolution {
   Index stop(Index output) const { return output < 0 ? 0 : std::clamp<Index>(stops[output], 0, steps); }
 };
 
+// The size of a state, for `share`. A long evolution in two halves that seldom meet repays a second
+// thread sooner: the planes under a real H, or a state and its adjoint.
+Index worth(const Plan& plan, Reals weights, bool halves) {
+  return std::max(2 * plan.dim, halves && plan.dim >= 1 << 12 && extent(weights, 2) >= 8 ? 2 * kWorthAThread : 0);
+}
+
 ffi::Error propagate(Reals tolerance, Integers stops, Complexes tables, Reals weights, Complexes states,
                      ffi::Result<Complexes> results, Numbers numbers, Index threads) {
   return guarded([&] {
     const Plan plan(numbers.begin());
     const Index columns = extent(states, 2);
-    share(tolerance.element_count() * columns, 2 * plan.dim, threads, [&](Team& team, auto next) {
+    const Complex* table = tables.typed_data();
+    const bool real = std::all_of(table, table + extent(tables, 2) * extent(tables, 1), [](Complex c) { return c.imag() == 0; });
+    share(tolerance.element_count() * columns, worth(plan, weights, real), threads, [&](Team& team, auto next) {
       Stepper stepper(plan, team, extent(tables, 2), extent(tables, 1));
       for (Index task; (task = next()) >= 0;) {
         const Evolution e(tolerance, stops, tables, weights, task / columns);
@@ -81,7 +89,7 @@ ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals we
     std::fill_n(tables_bar->typed_data(), tables_bar->element_count(), 0.0);
     std::fill_n(weights_bar->typed_data(), weights_bar->element_count(), 0.0);
     // A member's columns stay on one worker, so that their sum has a fixed order.
-    share(tolerance.element_count(), 2 * plan.dim, threads, [&](Team& team, auto next) {
+    share(tolerance.element_count(), worth(plan, weights, true), threads, [&](Team& team, auto next) {
       Stepper stepper(plan, team, extent(tables, 2), extent(tables, 1));
       std::vector<double> pulled(2 * extent(tables, 1));
       for (Index member; (member = next()) >= 0;) {

@@ -13,7 +13,7 @@ constexpr double kBase = 1 << 21;
 constexpr double kRounder = 6755399441055744.0;  // adding 1.5 · 2^52 rounds to an integer
 constexpr Index kMaxLimbs = 64, kExactProducts = 4096;
 
-// The limbs [low, high) that matter in a vector. Limb l of a row starts at l · 2 · width.
+// The limbs [low, high) that matter in a vector. A row holds each limb's real and imaginary parts in turn.
 struct Span { Index low, high; };
 
 // Bring limbs (low, high) into [−base/2, base/2], for `size` numbers whose limbs lie `stride` apart.
@@ -151,7 +151,7 @@ struct LimbProduct {
         if (!flip) from = source + column, from_width = width;
         else
           for (Index l = span.low; l < span.high; ++l)
-            Block<Lanes>::gather(source + 2 * width * l, column, flip, scratch + 2 * size * l);
+            Block<Lanes>::gather(source + 2 * width * l, width, column, flip, scratch + 2 * size * l);
       }
       if ((products += 2 * weight * op->longest) > kExactProducts) {
         carry<2 * size>(held, 2 * size, span);
@@ -201,7 +201,7 @@ struct LimbCorrelation {
           const double* source = state + at + passes.list[e].offset;
           if (flip)
             for (Index b = 0; low + b < limbs; ++b)
-              Block<Lanes>::gather(source - column + b * step, column, flip, flipped[b]);
+              Block<Lanes>::gather(source - column + b * step, width, column, flip, flipped[b]);
           const double* moved = flip ? flipped[0] : source;
           const Index moved_width = flip ? size : width;
           for (Index l = low; l < limbs; ++l) {

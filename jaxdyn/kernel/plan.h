@@ -16,14 +16,14 @@ namespace jaxdyn {
 using Index = std::int64_t;
 constexpr Index kChunk = 32;
 
-// A state is stored row by row, as `width` real parts and then `width` imaginary parts.
+// A state is a real plane and, `gap` further on, an imaginary one. Each is rows of `width` numbers.
 struct Plan {
   struct Entry { Index jump, slide, wide; };
   // Qubits move by XOR: of the row with `rows`, and of the column with `flip`. Others slide.
   struct Move { Index first, last, rows, flip; };
   struct Hop { Index start, stop, diagonal; };
 
-  Index outers, inners, columns, width, moves, n_entries, n_hops, qubits, rows, dim, n_coefficients = 0;
+  Index outers, inners, columns, width, moves, n_entries, n_hops, qubits, rows, dim, gap, n_coefficients = 0;
   const Index *outer, *inner, *source;
   const Entry* entries;
   const Move* move;
@@ -31,7 +31,7 @@ struct Plan {
 
   explicit Plan(const Index* p)
       : outers(p[0]), inners(p[1]), columns(p[2]), width(p[3]), moves(p[4]), n_entries(p[5]),
-        n_hops(p[6]), qubits(p[7]), rows(outers * inners), dim(rows * columns) {
+        n_hops(p[6]), qubits(p[7]), rows(outers * inners), dim(rows * columns), gap((rows + 1) * width) {
     outer = p + 8;
     inner = outer + outers * moves;
     entries = reinterpret_cast<const Entry*>(inner + inners * moves);
@@ -41,6 +41,8 @@ struct Plan {
     for (Index e = 0; e < n_entries; ++e) n_coefficients += length(e);
   }
   Index length(Index e) const { return entries[e].wide ? width : 1; }
+  // Whether a `Stencil` can hold the move.
+  bool is_simple(const Move& move) const { return qubits && !(move.flip && (move.rows || (move.flip & (move.flip - 1)))); }
 };
 
 // Zeroed, aligned memory. A slid row reads a little past either end, with coefficient zero.
@@ -110,7 +112,7 @@ struct Passes {
 
   // Whether a move has one real coefficient everywhere, and is simple enough for a `Stencil`.
   bool uniform(const Plan& plan, const Plan::Move& move, const double* coefficients) const {
-    if (!plan.qubits || (move.flip && (move.rows || (move.flip & (move.flip - 1))))) return false;
+    if (!plan.is_simple(move)) return false;
     return std::all_of(&list[move.first], &list[move.last - 1] + 1, [&](Pass p) {
       return p.kind <= kReal && coefficients[p.at] == coefficients[list[move.first].at];
     });
@@ -123,6 +125,7 @@ struct Stencil {
   double near[5] = {};
   std::vector<Far> far;
 
+  void clear() { std::fill_n(near, 5, 0.0), far.clear(); }
   void add(const Plan::Move& move, double c) {
     if (move.flip) near[__builtin_ctzll(move.flip)] += c;
     else far.push_back({move.rows, c});

@@ -36,12 +36,12 @@ struct Block {
   }
 
   // Copy the block at `column ^ flip` of a row to `out`, in the order of `column`.
-  static INLINE void gather(const double* row, Index column, Index flip, double* out) {
+  static INLINE void gather(const double* row, Index gap, Index column, Index flip, double* out) {
     const double* x = row + (column ^ (flip & -kSize));
     EACH_VECTOR {
       const Index u = v ^ (flip / Lanes & 3);
       permute(at(out)[v], at(x)[u], flip & (Lanes - 1));
-      permute(at(out + kSize)[v], at(x + kChunk)[u], flip & (Lanes - 1));
+      permute(at(out + kSize)[v], at(x + gap)[u], flip & (Lanes - 1));
     }
   }
 
@@ -147,13 +147,16 @@ struct Block {
   }
 };
 
-// The entry of move m in the current row is outer[m] + inner[m].
+// A row, as the values o and i of its outer and inner sites. Indexing gives the entry of a move.
 struct Cursor {
-  const Index *outer, *inner;
-  INLINE Cursor(const Plan& plan, Index row)
-      : outer(plan.outer + std::uint32_t(row) / std::uint32_t(plan.inners) * plan.moves),
-        inner(plan.inner + std::uint32_t(row) % std::uint32_t(plan.inners) * plan.moves) {}
-  INLINE Index operator[](Index m) const { return outer[m] + inner[m]; }
+  const Plan& plan;
+  Index row, o, i;
+  INLINE Cursor(const Plan& plan, Index row) : plan(plan), row(row), o(row / plan.inners), i(row % plan.inners) {}
+  INLINE void next() {
+    ++row;
+    if (++i == plan.inners) i = 0, ++o;
+  }
+  INLINE Index operator[](Index m) const { return plan.outer[o * plan.moves + m] + plan.inner[i * plan.moves + m]; }
 };
 
 // Where each entry's correlation sums lie: a row's width for a wide entry, else eight lanes.
@@ -186,11 +189,11 @@ inline int lanes() {
   return limit ? std::min(widest, std::atoi(limit)) : widest;
 }
 template <class Job>
-__attribute__((target("avx512f,fma"))) void run8(const Job& job, Index first, Index last) {
+__attribute__((target("avx512f,fma,prfchw"))) void run8(const Job& job, Index first, Index last) {
   job.template run<8>(first, last);
 }
 template <class Job>
-__attribute__((target("avx2,fma"))) void run4(const Job& job, Index first, Index last) {
+__attribute__((target("avx2,fma,prfchw"))) void run4(const Job& job, Index first, Index last) {
   job.template run<4>(first, last);
 }
 #else

@@ -20,18 +20,17 @@ struct CauchyTerm {
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
     const Plan& plan = ops[0].plan;
-    for (Index row = first; row < last; ++row) {
-      const Cursor entry(plan, row);
-      for (Index column = 0; column < plan.width; column += Block<Lanes>::kSize) {
-        const Index at = 2 * plan.width * row + column;
-        Block<Lanes> sum, result;
-        for (const Index j : active)
-          if (j <= order) ops[j].apply(sum, x[order - j], entry, row, column);
-        EACH_VECTOR { result.re[v] = scale * sum.im[v], result.im[v] = -scale * sum.re[v]; }
-        result.add(1, z + at, plan.width);
-        result.store(out + at, plan.width);
-      }
-    }
+    for (Cursor row(plan, first); row.row < last; row.next())
+      for (Index plane = 0; plane < 2; ++plane)
+        for (Index column = 0; column < plan.width; column += kChunk) {
+          const Index at = plane * plan.gap + plan.width * row.row + column;
+          Strip<Lanes> sum;
+          for (const Index j : active)
+            if (j <= order) ops[j].apply(sum, x[order - j], !plane, row, column);
+          sum.scale(plane ? -scale : scale);
+          sum.add(1, z + at);
+          sum.store(out + at);
+        }
   }
 };
 
@@ -39,9 +38,10 @@ class TaylorStepper {
  public:
   TaylorStepper(const Plan& plan, Team& team, Index orders, Index slots)
       : plan_(plan), team_(team), orders_(orders), slots_(slots), table_(2 * slots) {
+    ops_.reserve(orders);
     for (Index j = 0; j < orders; ++j) ops_.emplace_back(plan);
     for (Index i = 0; i < 3 * orders; ++i)
-      vectors_.push_back(buffers_.emplace_back(2 * plan.width * plan.rows, plan.width + 72 * (i % 16)).data());
+      vectors_.push_back(buffers_.emplace_back(2 * plan.gap, plan.width + 72 * (i % 16)).data());
   }
 
   void prepare(const Complex* tables, Index most) {
@@ -81,7 +81,7 @@ class TaylorStepper {
     }
     each(partial, stride, [&](double& re, double& im, Index i) { to[i] = {re, im}; });
     if (plan_.columns != plan_.width && !std::isfinite(to[0].real()))
-      for (double* x : vectors_) std::fill_n(x, 2 * plan_.width * plan_.rows, 0.0);
+      for (double* x : vectors_) std::fill_n(x, 2 * plan_.gap, 0.0);
   }
 
  private:
@@ -89,8 +89,8 @@ class TaylorStepper {
   void each(double* const* vectors, Index stride, F f) {
     for (Index s = 0; s < orders_; ++s)
       for (Index row = 0; row < plan_.rows; ++row)
-        for (Index c = 0, at = 2 * plan_.width * row; c < plan_.columns; ++c)
-          f(vectors[s][at + c], vectors[s][at + plan_.width + c], s * stride + row * plan_.columns + c);
+        for (Index c = 0, at = plan_.width * row; c < plan_.columns; ++c)
+          f(vectors[s][at + c], vectors[s][at + plan_.gap + c], s * stride + row * plan_.columns + c);
   }
 
   const Plan& plan_;

@@ -10,39 +10,48 @@
 
 namespace jaxdyn {
 
+constexpr Index kWorthAThread = 1 << 14, kOneAtATime = 1 << 20;
+
 class Team {
  public:
-  explicit Team(Index size) : size_(size) {
+  explicit Team(Index size) : size_(size), claims_(size) {
     for (Index member = 1; member < size; ++member)
       threads_.emplace_back([this, member] {
-        for (Index seen = 0;; ++seen) {
-          wait([&] { return round_.load(std::memory_order_acquire) > seen; });
-          if (!run_) return;
-          run_(job_, member);
-          done_.fetch_add(1, std::memory_order_release);
+        for (Index seen = 0;;) {
+          wait([&] { return round_.load(std::memory_order_acquire) != seen; });
+          if ((seen = round_.load(std::memory_order_acquire)) < 0) return;
+          attempt(member, seen);
         }
       });
   }
   ~Team() {
-    run_ = nullptr;
-    round_.fetch_add(1, std::memory_order_release);
+    round_.store(-1, std::memory_order_release);
     for (auto& thread : threads_) thread.join();
   }
   Index size() const { return size_; }
 
-  // Call f(first, last, member) on shares of [0, count), and wait for them all.
+  // Call f(first, last, member) on shares of [0, count), and wait for them all. The caller also
+  // takes the share of any member that has not begun, so a busy machine does not hold it up.
   template <class F>
   void split(Index count, F f) {
     auto job = [&](Index member) { f(count * member / size_, count * (member + 1) / size_, member); };
     job_ = &job;
     run_ = [](void* p, Index member) { (*static_cast<decltype(job)*>(p))(member); };
     done_.store(1, std::memory_order_relaxed);
-    round_.fetch_add(1, std::memory_order_release);
+    const Index round = round_.fetch_add(1, std::memory_order_release) + 1;
     job(0);
+    for (Index member = 1; member < size_; ++member) attempt(member, round);
     wait([&] { return done_.load(std::memory_order_acquire) == size_; });
   }
 
  private:
+  void attempt(Index member, Index round) {
+    Index previous = round - 1;
+    if (!claims_[member].compare_exchange_strong(previous, round)) return;
+    run_(job_, member);
+    done_.fetch_add(1, std::memory_order_release);
+  }
+
   // Rounds last microseconds, too short to sleep between; yielding keeps a busy machine moving.
   template <class F>
   static void wait(F ready) {
@@ -50,6 +59,7 @@ class Team {
       if (spins > 2000) std::this_thread::yield();
   }
   Index size_;
+  std::vector<std::atomic<Index>> claims_;
   std::vector<std::thread> threads_;
   std::atomic<Index> round_{0}, done_{0};
   void* job_ = nullptr;
@@ -60,7 +70,6 @@ class Team {
 // separate tasks where they can, and to the rows of one state when it holds `size` numbers or more.
 template <class F>
 void share(Index tasks, Index size, Index threads, F work) {
-  constexpr Index kWorthAThread = 1 << 14, kOneAtATime = 1 << 20;
   const Index workers = size >= kOneAtATime ? 1 : std::clamp<Index>(tasks, 1, threads);
   const Index team_size = std::clamp<Index>(size / kWorthAThread, 1, threads / workers);
   std::atomic<Index> counter{0};

@@ -1,0 +1,186 @@
+// H·x in double precision, one plane at a time. H is a real matrix plus i times another, and each
+// is sorted into lists of the runs of x that a row adds, so that zeros cost nothing.
+#pragma once
+
+#include "rows.h"
+
+namespace jaxdyn {
+
+#define EACH_IN_STRIP _Pragma("GCC unroll 16") for (int v = 0; v < kCount; ++v)
+
+// A chunk of one plane, which stays in registers.
+template <int Lanes>
+struct Strip {
+  using Vector = typename Block<Lanes>::Vector;
+  static constexpr int kCount = kChunk / Lanes;
+  Vector sum[kCount] = {};
+
+  INLINE void scale(double c) { EACH_IN_STRIP sum[v] *= c; }
+  INLINE void store(double* x) const { EACH_IN_STRIP Block<Lanes>::at(x)[v] = sum[v]; }
+  INLINE void add(double c, const double* x) {
+    const auto* p = Block<Lanes>::opaque(x);
+    EACH_IN_STRIP sum[v] += c * p[v];
+  }
+  INLINE void add(const double* c, const double* x) {
+    const auto *a = Block<Lanes>::opaque(c), *p = Block<Lanes>::opaque(x);
+    EACH_IN_STRIP sum[v] += a[v] * p[v];
+  }
+
+  // Add c[i] x[i ^ flip]. The search ends at the instance whose shuffles are constants.
+  template <int Low = 0, int Range = Lanes>
+  INLINE void add(const double* c, const double* x, Index flip) {
+    if constexpr (Range > 1) {
+      if (flip & Range / 2) add<Low + Range / 2, Range / 2>(c, x, flip);
+      else add<Low, Range / 2>(c, x, flip);
+    } else {
+      const auto* a = Block<Lanes>::opaque(c);
+      const Index across = flip & -Lanes;
+      EACH_IN_STRIP {
+        Vector moved;
+        Block<Lanes>::permute(moved, *Block<Lanes>::at(x + (v * Lanes ^ across)), Low);
+        sum[v] += a[v] * moved;
+      }
+    }
+  }
+
+  // Add Σ_bit near[bit] x[i ^ 2^bit], reading x once.
+  INLINE void add_near(const double* near, const double* x) {
+    const auto* p = Block<Lanes>::opaque(x);
+    EACH_IN_STRIP {
+      const Vector value = p[v];
+      _Pragma("GCC unroll 5") for (int bit = 0; bit < 5; ++bit) {
+        Vector moved;
+        Block<Lanes>::permute(moved, value, (1 << bit) % Lanes);
+        sum[v ^ (1 << bit) / Lanes] += near[bit] * moved;
+      }
+    }
+  }
+
+  INLINE void dot(double sign, const double* x, Vector& total) const {
+    Vector part = {};
+    EACH_IN_STRIP part += sum[v] * Block<Lanes>::at(x)[v];
+    total += sign * part;
+  }
+};
+
+// What some moves add to a row: a multiple of the row itself, and runs at fixed offsets from it.
+struct Runs {
+  struct Scalar { Index offset; double c; };
+  struct Wide { Index offset; const double* c; Index flip; };
+  double own = 0;
+  std::vector<Scalar> scalars;
+  std::vector<Wide> wides;
+
+  template <int Lanes>
+  INLINE void apply(Strip<Lanes>& sum, const double* x, Index column) const {
+    for (const auto& run : scalars) sum.add(run.c, x + run.offset);
+    for (const auto& run : wides) {
+      if (run.flip) sum.add(run.c, x + run.offset, run.flip);
+      else sum.add(run.c + column, x + run.offset);
+    }
+  }
+};
+
+// One real matrix. A move whose entry depends on the outer sites alone, or on the inner ones alone,
+// is listed for each of their values. Those that straddle the two are listed by entry.
+class RealOperator {
+ public:
+  bool empty = true;
+
+  explicit RealOperator(const Plan& plan) : plan_(plan) {}
+
+  // `part` is kReal or kImaginary, and `c` is that plane of the coefficients.
+  void fill(const Passes& passes, const double* c, int part) {
+    const Plan& plan = plan_;
+    const auto used = [&](Pass pass) { return pass.kind & part; };
+    empty = std::none_of(passes.list.begin(), passes.list.end(), used);
+    if (empty) return;
+    lists_.resize(plan.outers + plan.inners);
+    for (auto& runs : lists_) runs.own = 0, runs.scalars.clear(), runs.wides.clear();
+    straddling_.clear();
+    stencil_.clear();
+    has_near_ = false;
+    for (Index m = 0; m < plan.moves; ++m) {
+      const auto& move = plan.move[m];
+      const Pass *first = &passes.list[move.first], *last = first + (move.last - move.first);
+      if (std::none_of(first, last, used)) continue;
+      const bool even = std::all_of(first, last, [&](Pass p) { return p.kind < kWide && c[p.at] == c[first->at]; });
+      if (even && plan.is_simple(move) && (move.flip || move.rows)) {
+        stencil_.add(move, c[first->at]);
+        has_near_ |= move.flip;
+        continue;
+      }
+      const Index *outer = plan.outer + m, *inner = plan.inner + m;
+      const bool by_outer = outer[(plan.outers - 1) * plan.moves] != *outer, by_inner = inner[(plan.inners - 1) * plan.moves] != *inner;
+      const auto list = [&](Runs& runs, Index entry) {
+        const Pass pass = passes.list[entry];
+        if (!used(pass)) return;
+        if (pass.kind & kWide || move.flip) runs.wides.push_back({pass.offset, c + pass.at, move.flip});
+        else if (pass.offset) runs.scalars.push_back({pass.offset, c[pass.at]});
+        else runs.own += c[pass.at];
+      };
+      if (by_outer && by_inner) {
+        straddling_.push_back(m);
+        by_entry_.resize(plan.n_entries);
+        for (Index e = move.first; e < move.last; ++e) {
+          Runs& runs = by_entry_[e];
+          runs.own = 0, runs.scalars.clear(), runs.wides.clear();
+          list(runs, e);
+        }
+      } else if (by_inner) {
+        for (Index i = 0; i < plan.inners; ++i) list(lists_[plan.outers + i], *outer + inner[i * plan.moves]);
+      } else {
+        for (Index o = 0; o < plan.outers; ++o) list(lists_[o], outer[o * plan.moves] + *inner);
+      }
+    }
+  }
+
+  template <int Lanes>
+  INLINE void apply(Strip<Lanes>& sum, const double* plane, const Cursor& at, Index column) const {
+    const double* x = plane + at.row * plan_.width + column;
+    for (const auto& far : stencil_.far) sum.add(far.c, plane + (at.row ^ far.rows) * kChunk);
+    if (has_near_) sum.add_near(stencil_.near, x);
+    double own = 0;
+    for (Index i = -2, count = straddling_.size(); i < count; ++i) {
+      const Runs& runs = i >= 0 ? by_entry_[at[straddling_[i]]] : lists_[i == -2 ? at.o : plan_.outers + at.i];
+      runs.apply(sum, x, column);
+      own += runs.own;
+    }
+    if (own != 0) sum.add(own, x);
+  }
+
+ private:
+  const Plan& plan_;
+  Stencil stencil_;
+  bool has_near_ = false;
+  std::vector<Runs> lists_, by_entry_;
+  std::vector<Index> straddling_;
+};
+
+struct Operator {
+  const Plan& plan;
+  Passes passes;
+  Buffer coefficients;
+  RealOperator real, imaginary;
+
+  explicit Operator(const Plan& plan)
+      : plan(plan), passes(plan, plan.width), coefficients(2 * passes.plane), real(plan), imaginary(plan) {}
+
+  void fill(const double* re, const double* im, double scale) {
+    passes.fill(plan, re, im, scale, coefficients.data());
+    real.fill(passes, coefficients.data(), kReal);
+    imaginary.fill(passes, coefficients.data() + passes.plane, kImaginary);
+  }
+
+  // Add one strip of a plane of H x to `sum`: the real plane for 0, the imaginary one for 1.
+  template <int Lanes>
+  INLINE void apply(Strip<Lanes>& sum, const double* x, Index plane, const Cursor& at, Index column) const {
+    for (Index cross = !imaginary.empty; cross >= real.empty; --cross) {
+      if (cross > plane) sum.scale(-1);
+      (cross ? imaginary : real).apply(sum, x + (plane ^ cross) * plan.gap, at, column);
+      if (cross > plane) sum.scale(-1);
+    }
+  }
+};
+
+}  // namespace jaxdyn
