@@ -2,6 +2,7 @@
 #pragma once
 
 #include <atomic>
+#include <chrono>
 #include <exception>
 #include <mutex>
 #include <thread>
@@ -35,16 +36,27 @@ class Team {
   template <class F>
   void split(Index count, F f) {
     auto job = [&](Index member) { f(count * member / size_, count * (member + 1) / size_, member); };
+    const auto began = size_ > 1 ? Clock::now() : Clock::time_point();
+    if (began <= alone_until_) {
+      for (Index member = 0; member < size_; ++member) job(member);
+      return;
+    }
     job_ = &job;
     run_ = [](void* p, Index member) { (*static_cast<decltype(job)*>(p))(member); };
     done_.store(1, std::memory_order_relaxed);
     const Index round = round_.fetch_add(1, std::memory_order_release) + 1;
     job(0);
     for (Index member = 1; member < size_; ++member) attempt(member, round);
+    const auto worked = Clock::now();
     wait([&] { return done_.load(std::memory_order_acquire) == size_; });
+    // A long wait means that a member lost its core part way, as to an idle BLAS thread that spins.
+    const auto now = Clock::now();
+    if (now - worked > 4 * (worked - began) + std::chrono::microseconds(500)) alone_until_ = now + 8 * (now - worked);
   }
 
  private:
+  using Clock = std::chrono::steady_clock;
+
   void attempt(Index member, Index round) {
     Index previous = round - 1;
     if (!claims_[member].compare_exchange_strong(previous, round)) return;
@@ -59,6 +71,7 @@ class Team {
       if (spins > 2000) std::this_thread::yield();
   }
   Index size_;
+  Clock::time_point alone_until_;
   std::vector<std::atomic<Index>> claims_;
   std::vector<std::thread> threads_;
   std::atomic<Index> round_{0}, done_{0};
