@@ -76,10 +76,8 @@ def compare(work, names, intervals, gradient=False):
 
 
 def _batch(work):
-    drives, orders = (
-        np.random.default_rng(0).choice([-1.0, 1.0], (1024, 64)),
-        np.geomspace(0.5, 8, 16),
-    )
+    drives = np.random.default_rng(0).choice([-1.0, 1.0], (1024, 64))
+    orders = np.geomspace(0.5, 8, 16)
     ours = jd.batched(lambda s: jd.schmidt(work.state(s), 6).renyi(orders), chunk=64)
     first = once(lambda: ours(drives[:64]))[0]
     seconds, expected = once(lambda: ours(drives))

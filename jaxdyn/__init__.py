@@ -3,11 +3,6 @@
 Importing this package turns on JAX's 64-bit mode.
 """
 
-import os
-
-# After each SVD, OpenBLAS would keep its idle threads spinning for 0.1 s on the kernel's cores.
-os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
-
 import jax
 
 jax.config.update("jax_enable_x64", True)

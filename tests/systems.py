@@ -8,6 +8,8 @@ import numpy as np
 import scipy.linalg
 
 import jaxdyn as jd
+from jaxdyn.app.config import read_config
+from jaxdyn.app.problem import Problem
 
 LETTERS = {
     "I": np.eye(2),
@@ -128,3 +130,7 @@ starts = 3
 steps = 40
 random = 5
 """
+
+
+def problem_in(path):
+    return Problem.of(read_config(path), path.parent)

@@ -54,8 +54,7 @@ def _device(kind: str) -> contextlib.AbstractContextManager[object]:
     except RuntimeError:
         raise ValueError(
             f'run.device is "{kind}", but JAX finds only {jax.default_backend()}. For a '
-            "GPU install "
-            'jaxdyn[cuda]; otherwise set device = "auto".'
+            'GPU install jaxdyn[cuda]; otherwise set device = "auto".'
         ) from None
 
 
@@ -71,9 +70,10 @@ def _job(name: str) -> Callable[..., None]:
     ) -> None:
         if distributed:
             _join_cluster()
-        with _device(read_config(config).run.device):
+        parsed = read_config(config)
+        with _device(parsed.run.device):
             job = importlib.import_module(f"jaxdyn.app.jobs.{name}")
-            job.main(Problem.read(config), Destination(out, resume, overwrite))
+            job.main(Problem.of(parsed, config.parent), Destination(out, resume, overwrite))
 
     return command
 

@@ -67,13 +67,10 @@ class Questions:
 
     def resolved(self, spectrum: Spectrum) -> Bool[Array, " answers"]:
         """Which answers stand well clear of the floor."""
-        tails = jnp.sqrt(jnp.append(jnp.cumsum(spectrum.values[::-1] ** 2)[::-1], np.inf))
         lower, upper = spectrum.renyi_bounds(np.array(self.alpha, float))
-        depths = (
-            tails[np.minimum(np.array(self.rank, int), len(tails) - 1)],
-            np.array(self.epsilon),
-        )
-        deep = [MARGIN * depth > spectrum.floor for depth in depths]
+        ranks = np.array(self.rank, int)
+        tails = jnp.where(ranks < spectrum.values.size, spectrum.tail(ranks), np.inf)
+        deep = [MARGIN * depth > spectrum.floor for depth in (tails, np.array(self.epsilon))]
         return jnp.concatenate([deep[0], upper - lower < ENTROPY_MARGIN, deep[1]])
 
 
@@ -94,8 +91,13 @@ class Meter:
             raise ValueError(
                 'digits needs a pure state: no jumps, and a probe other than "propagator".'
             )
-        jax.eval_shape(lambda: meter.spectrum(1.0, meter.first_digits))
+        _ = meter.n_values
         return meter
+
+    @functools.cached_property
+    def n_values(self) -> int:
+        """The number of Schmidt values. Finding it traces, and so checks, the whole way."""
+        return jax.eval_shape(lambda: self.spectrum(1.0, self.first_digits)).values.size
 
     @property
     def _extensible(self) -> bool:
@@ -145,16 +147,21 @@ class Meter:
 
         return jax.jit(read, static_argnums=1)
 
+    def read(self, drive: Drive, digits: int | None) -> tuple[Spectrum, np.ndarray, np.ndarray]:
+        """The spectrum of `drive` at one precision, its answers, and which are resolved."""
+        spectrum, answers, resolved = self._compiled(drive, digits)
+        check_finite(spectrum.floor)
+        return spectrum, np.asarray(answers), np.asarray(resolved)
+
     def settle(
         self, drive: Drive, digits: int | None, rungs: int = len(_LADDER)
     ) -> tuple[int | None, Spectrum, np.ndarray, np.ndarray]:
         """The precision that `drive` needs, from `digits` up; its spectrum, answers and flags."""
         while True:
-            spectrum, answers, resolved = self._compiled(drive, digits)
-            check_finite(spectrum.floor)
-            more = self.more_digits(digits, np.asarray(resolved)) if rungs else digits
+            spectrum, answers, resolved = self.read(drive, digits)
+            more = self.more_digits(digits, resolved) if rungs else digits
             if more == digits:
-                return digits, spectrum, np.asarray(answers), np.asarray(resolved)
+                return digits, spectrum, answers, resolved
             digits, rungs = more, rungs - 1
 
     def chunk(self, digits: int | None, copies: int = 1) -> int:
@@ -182,6 +189,5 @@ def check_finite(floor: Any) -> None:
     if not np.isfinite(floor).any():
         raise ValueError(
             "The evolution gave no finite result: ∫‖H‖dt of one interval is near 1e9 or "
-            "more. Check "
-            "the units of the strengths, the amplitudes and the times."
+            "more. Check the units of the strengths, the amplitudes and the times."
         )

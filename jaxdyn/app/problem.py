@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdyn.app.config import Config, Jump, read_config
+from jaxdyn.app.config import Config, Jump
 from jaxdyn.app.pulse_files import TIME_COLUMNS, read_amplitudes, timed_pulse
 from jaxdyn.app.text import read_bytes
 from jaxdyn.drives import families
@@ -68,9 +68,8 @@ class Problem:
     controls: list[str]
 
     @staticmethod
-    def read(path: Path) -> "Problem":
-        """The problem in a config file."""
-        config = read_config(path)
+    def of(config: Config, folder: Path) -> "Problem":
+        """The problem in a config, whose paths are relative to `folder`."""
         section = config.model
         with at_key("model.lattice"):
             lattice = Lattice(section.lattice, section.local_dim, section.periodic)
@@ -91,7 +90,7 @@ class Problem:
             hamiltonian = Hamiltonian(lattice, parts[None], [parts[name] for name in names])
         jumps = [terms_of(x, lattice, f"model.jumps[{i}]") for i, x in enumerate(section.jumps)]
         return Problem(
-            config, path.parent, Lindbladian(hamiltonian, jumps) if jumps else hamiltonian, names
+            config, folder, Lindbladian(hamiltonian, jumps) if jumps else hamiltonian, names
         )
 
     def file(self, name: str) -> Path:
@@ -99,8 +98,7 @@ class Problem:
         return self.folder / Path(name).expanduser()
 
     def settings(self, job: str, section: Any) -> dict[str, Any]:
-        """All that the result of `job` depends on: the resolved config, and digests of its
-        files."""
+        """All that the result of `job` depends on: the config, and digests of its files."""
         settings = {name: getattr(self.config, name).model_dump() for name in ("model", "drive")}
         settings[job] = section.model_dump()
         for part in settings.values():
@@ -145,8 +143,7 @@ class Problem:
         return np.broadcast_to(pairs, (len(self.controls), 2))
 
     def amplitudes(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The amplitudes of the drive, zero if none are given, and any edges. There may be a
-        batch."""
+        """The amplitudes of the drive or batch, zero if none are given, and any edges."""
         drive, count = self.config.drive, len(self.controls)
         edges = None if drive.edges is None else np.array(drive.edges)
         if drive.file is not None and drive.amplitudes is not None:

@@ -57,9 +57,8 @@ def _edges(table: Table, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         if i and abs(start - ends[i - 1]) > slack:
             fault = "a gap" if start > ends[i - 1] else "an overlap"
             raise ValueError(
-                f"line {line}: {fault} in time. This interval starts at {start}, and the "
-                "one before "
-                f"ends at {ends[i - 1]}. Make them equal; for a pause, add a row of zeros."
+                f"line {line}: {fault} in time. This interval starts at {start}, and the one "
+                f"before ends at {ends[i - 1]}. Make them equal; for a pause, add a row of zeros."
             )
     return np.maximum.accumulate(np.append(starts[0], ends))
 
@@ -116,8 +115,7 @@ def _as_batch(array: np.ndarray, n_controls: int) -> np.ndarray:
 
 
 def read_batch(path: Path, n_controls: int) -> np.ndarray:
-    """(drives, intervals, controls) amplitudes. For one control, a table has a row for each
-    drive."""
+    """(drives, intervals, controls) amplitudes. A table has one control, and a row a drive."""
     data = read_bytes(path)
     try:
         array = _array(data) if _is_array(path, data) else parse_table(lines_of(data), None).values

@@ -28,8 +28,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def lines_of(data: bytes, expected: Iterable[str] = ()) -> list[str]:
-    """The lines of a text. Of the legacy code pages, the one that shows most `expected` words
-    wins."""
+    """The lines of a text. The legacy code page that shows most `expected` words wins."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"

@@ -68,8 +68,7 @@ class ProductSum:
 
 
 def truncated(lattice: Lattice, parts: ArrayLike, regions: Sequence[Cut], eps: float) -> ProductSum:
-    """The sum of `parts` to within `eps`, each split at its own cut. The smallest terms go
-    first."""
+    """The sum of `parts` to within `eps`, each split at its own cut. Small terms go first."""
     matrices, allowed = np.asarray(parts), float(positive(eps, "eps"))
     is_channel = matrices.shape[-1] > lattice.dim
     splits = [

@@ -175,10 +175,8 @@ def cut_count(
     n_cuts, size = len(phi.regions), rows_of(model) ** (2 if state is None else 1)
     order = _order_for(phi, float(positive(error, "error"))) if order is None else order
     count, depth = sum(branch_counts(n_cuts, order)), 2 * order // n_cuts + 1
-    what, cure = (
-        f"Working {count:,} branches of {size:,} entries",
-        "Lower the order or the number of cuts or sites, or pass state=.",
-    )
+    what = f"Working {count:,} branches of {size:,} entries"
+    cure = "Lower the order or the number of cuts or sites, or pass state=."
     require_memory(16 * size * (6 * depth + 2 * n_cuts), what, cure)
     if count * depth * size > MAX_WORK:
         raise ValueError(f"{what} would take days. {cure}")

@@ -10,21 +10,21 @@ from collections.abc import Iterator
 from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdyn._checks import integer, positive, require_memory
 from jaxdyn.cutcount.buffered import Products, ProductSum
-from jaxdyn.cutcount.norms import Split, robust_svd
-from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
+from jaxdyn.cutcount.norms import Split
+from jaxdyn.drives.drive import Drive, as_piecewise
 from jaxdyn.drives.schedule import checked_times, schedule_of
 from jaxdyn.dynamics.hops import dense
-from jaxdyn.dynamics.unitary import advance
+from jaxdyn.dynamics.propagator import unitaries
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.lindbladian import restricted
 from jaxdyn.model.operators import Operator
+from jaxdyn.precision.svd import host_svd
 
 # Two stacks of matrices, for Σ_j left[j] ⊗ right[j].
 Pair = tuple[np.ndarray, np.ndarray]
@@ -123,14 +123,6 @@ class _Halves:
         return ProductSum(self.lattice, (Products(self.sides, left, right),), error)
 
 
-@jax.jit
-def unitaries(model: Hamiltonian, drive: Piecewise, times: ArrayLike) -> jax.Array:
-    """The propagators at the sorted times."""
-    return advance(
-        model, jnp.eye(model.lattice.dim, dtype=complex), schedule_of(drive, jnp.asarray(times))
-    )[0].swapaxes(1, 2)
-
-
 def _conjugated(x: np.ndarray, u: np.ndarray) -> np.ndarray:
     return u.conj().swapaxes(-1, -2) @ x @ u
 
@@ -144,8 +136,7 @@ def _nested(h: np.ndarray, x: np.ndarray, order: int) -> np.ndarray:
 
 
 def dressed(model: Hamiltonian, drive: Drive | ArrayLike, *, cut: Cut, time: float) -> Operator:
-    """U₀†(τ) V(τ) U₀(τ) at τ = `time`, where V is every term across `cut` and U₀ leaves them
-    out."""
+    """U₀†(τ) V(τ) U₀(τ) at τ = `time`, for the terms V across `cut`, which U₀ leaves out."""
     halves = _Halves(model, drive, cut)
     matrix = halves.summed(
         halves.sample(np.asarray(checked_times(np.array([time]))), np.ones(1))
@@ -154,8 +145,7 @@ def dressed(model: Hamiltonian, drive: Drive | ArrayLike, *, cut: Cut, time: flo
 
 
 def commutator_power(model: Hamiltonian, power: int, *, cut: Cut) -> ProductSum:
-    """ad_A^q(B), for the drift's terms B across `cut` and the rest A, in (q + 1) · rank(B)
-    terms."""
+    """ad_A^q(B), in (q + 1) · rank(B) terms, where B is the drift across `cut` and A the rest."""
     halves, q = _Halves(model, 0.0, cut), integer(power, "power", 0, 100)
     a, b = (
         _nested(h[0], x[halves.owner == 0], q)
@@ -198,7 +188,7 @@ def _window_levels(halves: _Halves) -> Iterator[Pair]:
     for order in range(_MAX_WINDOWS.bit_length()):
         # To this order in its Dyson series, the left factor stays in the span of the nested
         # commutators of the parts, whatever the drive does within a window.
-        _, values, vh = robust_svd(words.reshape(len(words), -1))
+        _, values, vh = host_svd(words.reshape(len(words), -1))
         basis = vh[values > 1e-12 * values[0]].reshape(-1, rows, rows)
         coarse = np.linspace(0, base[-1], 2**order + 1)
         fine = np.union1d(base, coarse)

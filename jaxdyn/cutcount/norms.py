@@ -5,20 +5,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 from jaxtyping import ArrayLike
 
 from jaxdyn._checks import PrecisionError, positive
 from jaxdyn.model.lattice import Cut, Sides
 from jaxdyn.model.operators import Operator, join_operator, split_operator
-
-
-def robust_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The thin SVD on the host, by QR iteration where divide-and-conquer fails."""
-    try:
-        return tuple(np.linalg.svd(matrix, full_matrices=False))  # type: ignore[return-value]
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+from jaxdyn.precision.svd import host_svd
 
 
 def diamond_bracket(channel: ArrayLike) -> tuple[float, float]:
@@ -31,7 +23,7 @@ def diamond_bracket(channel: ArrayLike) -> tuple[float, float]:
     d = math.isqrt(len(matrix)) if matrix.ndim else 0
     if not d or matrix.shape != (d * d, d * d):
         raise ValueError(f"A map on d × d matrices has shape (d², d²), got {matrix.shape}.")
-    u, values, vh = robust_svd(matrix.reshape(d, d, d, d).transpose(3, 1, 2, 0).reshape(d * d, -1))
+    u, values, vh = host_svd(matrix.reshape(d, d, d, d).transpose(3, 1, 2, 0).reshape(d * d, -1))
     left, right = (np.linalg.norm((x * np.sqrt(values)).reshape(d, -1), 2) for x in (u, vh.T))
     return float(values.sum() / d), float(left * right)
 
@@ -46,7 +38,7 @@ class Split:
 
     def __init__(self, matrix: ArrayLike, sides: Sides, local_dim: int):
         self.sides, self.local_dim = sides, local_dim
-        self.u, self.values, self.vh = robust_svd(
+        self.u, self.values, self.vh = host_svd(
             np.asarray(split_operator(np.asarray(matrix), sides, local_dim))
         )
 

@@ -71,10 +71,8 @@ def _weighted_sum(
 ) -> Array:
     """Σ_b weights[b] Σ_{lowest ≤ s ≤ order} of the series along line b."""
     shape = jax.eval_shape(lambda: phi(points[0]))
-    what, cure = (
-        f"A series of order {order} in {shape.size:,} numbers",
-        "Lower the order or the size.",
-    )
+    what = f"A series of order {order} in {shape.size:,} numbers"
+    cure = "Lower the order or the size."
     require_memory(16 * 6 * (order + 1) * shape.size, what, cure)
     rounds = -(-len(points) // max(_BATCH_SIZE // (shape.size * (order + 1)), 1))
     size = -(-len(points) // rounds)

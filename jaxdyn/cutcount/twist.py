@@ -118,10 +118,8 @@ class Evolution(eqx.Module):
         check_model(model)
         self.model, self.regions, self.start = model, checked_cuts(model.lattice, cuts), None
         self.drive, self.drive_error = as_piecewise(drive, model.controls)
-        size, cure = (
-            16 * rows_of(model) ** (2 if state is None else 1),
-            "Pass state=, or use fewer sites.",
-        )
+        size = 16 * rows_of(model) ** (2 if state is None else 1)
+        cure = "Pass state=, or use fewer sites."
         require_memory(8 * size, f"An evolution on {model.lattice.size} sites", cure)
         if state is not None:
             check_pair(model, state)

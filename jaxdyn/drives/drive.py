@@ -57,9 +57,8 @@ def as_piecewise(
     polynomial, error = resolve(drive, norms, allowed)
     if (value := known(error)) is not None and not np.isfinite(value):
         raise ValueError(
-            "The Smooth drive is not finite, or needs more than "
-            f"max_steps={drive.max_steps} steps. "
-            "Check its function, or raise max_steps= or tolerance=."
+            f"The Smooth drive is not finite, or needs more than max_steps={drive.max_steps} "
+            "steps. Check its function, or raise max_steps= or tolerance=."
         )
     return polynomial, error
 

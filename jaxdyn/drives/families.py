@@ -93,10 +93,8 @@ class _Piecewise(Family):
         return noise.at[: len(slow)].set(jnp.tanh(slow + 0.2 * noise[: len(slow)]))
 
     def random(self, key: PRNGKeyArray) -> Parameters:
-        drawn, is_amplitude = (
-            Family.sample(self, key),
-            np.arange(self.size) < self.intervals * self.n_controls,
-        )
+        drawn = Family.sample(self, key)
+        is_amplitude = np.arange(self.size) < self.intervals * self.n_controls
         return jnp.where(is_amplitude, jnp.sign(drawn), drawn)
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -67,6 +68,7 @@ def _merge_times(
     return jnp.where(sound, ends[order], jnp.nan), jnp.cumsum(is_edge) - is_edge, stops
 
 
+@jax.jit
 def schedule_of(drive: Pulse | Polynomial, times: Float[Array, " times"] | None = None) -> Schedule:
     """The steps that lead to the sorted `times`, or to the end of the drive."""
     ends, interval, stops = _merge_times(drive.edges, times)

@@ -73,8 +73,7 @@ def _bilinears(
                 raise ValueError(
                     f"The term {group.name} on {support} is not quadratic in fermions. With this "
                     f"state, use strings that are {frame[2]}, or that have {frame[0]} or "
-                    f"{frame[1]} "
-                    f"at each end and {frame[2]} on every site between."
+                    f"{frame[1]} at each end and {frame[2]} on every site between."
                 )
             yield (
                 2 * first + (word[0] == "X"),

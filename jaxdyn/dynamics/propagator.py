@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import require_memory
 from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
 from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.dynamics.open import advance_open
 from jaxdyn.dynamics.unitary import advance, explain_failure
+from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
 from jaxdyn.model.operators import Operator
 
@@ -47,3 +48,13 @@ def _propagator(model: Model, drive: Piecewise, drive_error: Float[Array, ""]) -
         columns, error = advance(model, one, schedule)
     error = error[0] + 2 * drive_error + 0 * jnp.abs(columns).max()
     return Operator(model.lattice, columns[0].T, lax.stop_gradient(error))
+
+
+@jax.jit
+def unitaries(
+    model: Hamiltonian, drive: Piecewise, times: ArrayLike
+) -> Complex[Array, "times rows rows"]:
+    """The propagators at the sorted times."""
+    one = jnp.eye(model.lattice.dim, dtype=complex)
+    schedule = schedule_of(drive, jnp.asarray(times))
+    return advance(model, one, schedule)[0].swapaxes(1, 2)

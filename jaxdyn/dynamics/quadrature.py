@@ -28,9 +28,11 @@ def gauss_legendre(count: int, bits: int) -> tuple[list[Fraction], list[Fraction
 
 @functools.cache
 def legendre_modes(count: int, bits: int) -> list[Fraction]:
-    """Two count × count matrices S and T, flattened, with SᵀT = 1. They take values at the nodes,
-    the second times their weights, to Legendre coefficients, which fall fast for smooth
-    functions."""
+    """Two count × count matrices S and T, flattened, with SᵀT = 1.
+
+    They take values at the nodes, the second times their weights, to Legendre coefficients, which
+    fall fast for smooth functions.
+    """
     nodes, weights = gauss_legendre(count, bits)
     x, rows = np.array([2 * node - 1 for node in nodes]), [np.array([Fraction(1)] * count)]
     for n in range(1, count):

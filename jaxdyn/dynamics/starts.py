@@ -61,8 +61,10 @@ def run_core(
     exponent_in: Array,
     exponent_out: Array,
 ) -> Array:
-    """2^exponent_out · core(inputs): a complex array, or a wide one. `core` is told 0 limbs for
-    double precision."""
+    """2^exponent_out · core(inputs): a complex array, or a wide one.
+
+    `core` is told 0 limbs for double precision.
+    """
     if isinstance(ar, Extended):
         return lifted.in_limbs(core, ar.limbs, fixed, inputs, exponent_in, exponent_out)
     return core(0, fixed, inputs) * fx.two_to(exponent_out)

@@ -33,8 +33,7 @@ def from_qutip(state: Any, lattice: Lattice | None = None) -> State | DensityMat
 
 
 def terms_from_qutip(op: Any, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
-    """`terms` for a local QuTiP operator, whose i-th subsystem acts on the i-th site of a
-    support."""
+    """`terms` for a local QuTiP operator, whose subsystem i acts on site i of a support."""
     _chain(op)
     return terms(op.full(), supports, strength)
 

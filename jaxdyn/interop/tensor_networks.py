@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxdyn.cutcount.norms import robust_svd
 from jaxdyn.interop.optional import library
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.operator import MPO
+from jaxdyn.precision.svd import host_svd
 
 
 def to_quimb(operator: MPO) -> Any:
@@ -55,7 +55,7 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
         blocks, order, charges = [], [], []
         for charge in sorted(set(map(tuple, carried)), key=lambda q: q[::-1]):
             rows = np.flatnonzero((carried == charge).all(axis=1))
-            u, values, _ = robust_svd(matrix[rows])
+            u, values, _ = host_svd(matrix[rows])
             blocks.append(u[:, values > 1e-14 * np.linalg.norm(matrix)])
             order += list(rows)
             charges += [charge] * blocks[-1].shape[1]

@@ -80,8 +80,7 @@ def _dissipator(group: TermGroup, n: int) -> Terms:
 
 
 def doubled(model: Lindbladian) -> tuple[Terms, ...]:
-    """The parts of K in d vec(ρ)/dt = −iK vec(ρ), on the n bra sites followed by the n ket
-    sites."""
+    """The parts of K in d vec(ρ)/dt = −iK vec(ρ), on the n bra sites and then the n kets."""
     n = model.lattice.size
     parts = [
         sum((_both_sides(g, n) for g in part.groups), Terms()) for part in model.hamiltonian.parts

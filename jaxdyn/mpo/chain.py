@@ -52,10 +52,8 @@ class Chain:
     def __init__(self, model: Model, drive: Piecewise):
         self.model, self.drive, self.is_channel = model, drive, isinstance(model, Lindbladian)
         n, d = self.size, self.local_dim = model.lattice.size, model.lattice.local_dim
-        self.dim, self.schedule = (
-            d ** (1 + self.is_channel),
-            jax.tree.map(np.asarray, schedule_of(drive)),
-        )
+        self.dim = d ** (1 + self.is_channel)
+        self.schedule = jax.tree.map(np.asarray, schedule_of(drive))
         # For each part, a bound on the integral of the size of its amplitude.
         self.exposure = self.schedule.widths @ np.abs(self.schedule.coefficients).sum(axis=1)
         plain = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
@@ -66,10 +64,10 @@ class Chain:
             for (first, last), members in _by_span(part, n).items():
                 sites = range(first, last + 1)
                 if self.dim ** len(sites) > _MAX_TERM_ROWS:
+                    most = int(math.log(_MAX_TERM_ROWS + 1, self.dim))
                     raise ValueError(
                         f"A term runs from site {first} to site {last}. mpo() needs a "
-                        "finite range, "
-                        f"of at most {int(math.log(_MAX_TERM_ROWS + 1, self.dim))} sites here."
+                        f"finite range, of at most {most} sites here."
                     )
                 legs = [x + k for x in sites for k in (0, n)] if self.is_channel else list(sites)
                 matrix = dense(sum(members, Terms()).within(legs), len(legs), d)
@@ -114,15 +112,13 @@ class Chain:
         """A bound on the integral of the norm of their sum."""
         return float(sum(x.norm * self.exposure[x.part] for x in terms))
 
-    def growth(self, sites: range, rate: str) -> float:
+    def growth(self, sites: range, rate: str, duration: float | None = None) -> float:
         """exp of the duration times the total `loss` or `gain` on `sites`; 1 for a unitary."""
-        return math.exp(
-            min(self.exposure[0] * sum(getattr(x, rate) for x in self.within(sites)), 600)
-        )
+        total = sum(getattr(x, rate) for x in self.within(sites))
+        return math.exp(min(total * (self.exposure[0] if duration is None else duration), 600))
 
     def widening(self, sites: int) -> float:
-        """How far the operator or diamond norm on so many sites can exceed the normalised
-        Frobenius."""
+        """The most operator or diamond norm on so many sites, per normalised Frobenius norm."""
         return sqrt_of_power(self.local_dim, sites * (3 if self.is_channel else 1))
 
     def embedded(self, term: Local, sites: range) -> np.ndarray:

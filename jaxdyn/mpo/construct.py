@@ -13,10 +13,11 @@ from jaxdyn.drives.drive import Drive, as_piecewise
 from jaxdyn.model.lindbladian import Model, check_model
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
-from jaxdyn.mpo.localise import Junctions
+from jaxdyn.mpo.degrees import DegreeResolved, Factor, by_degrees, short_steps
+from jaxdyn.mpo.localise import Junctions, overlapping
 from jaxdyn.mpo.merge import merge
-from jaxdyn.mpo.operator import MPO, DegreeResolved, Norm
-from jaxdyn.mpo.series import degree_cutoff, series
+from jaxdyn.mpo.operator import MPO, Norm
+from jaxdyn.mpo.series import Stroke, series, strokes_of
 from jaxdyn.mpo.sweep import sweep
 
 Method = Literal["auto", "degree"]
@@ -25,36 +26,39 @@ Method = Literal["auto", "degree"]
 _GATE_ROWS, _WHOLE_ROWS = 512, 4096
 # The most that a window may widen a Frobenius error, beyond its overlaps.
 _WIDENING = 1024
+# The most that the whole chain may widen it, where time steps are composed along all of it.
+_STEPPED_WIDENING = 4096
 
 
 @dataclasses.dataclass
 class _Plan:
-    """Factors on `windows`, which share `overlap` sites, built from dense gates or by series."""
+    """Factors on `windows`, which share `overlap` sites, built from dense gates or by series.
+
+    A channel that is localised within each time step has one window, and its `steps`: the strokes,
+    and a bound on their inverses.
+    """
 
     windows: list[range]
     overlap: int
     by_gates: bool
     localisation: float
+    steps: tuple[list[Stroke], float] | None = None
 
 
-def _windows(size: int, overlap: int, length: int) -> list[range]:
-    """Windows of about `length` sites, and at least two overlaps, that cover the chain."""
-    count = max((size - overlap) // max(length - overlap, overlap), 1)
-    starts = [(size - overlap) // count * i for i in range(count)]
-    return [
-        range(a, b + overlap) for a, b in zip(starts, [*starts[1:], size - overlap], strict=True)
-    ]
-
-
-def _plan(chain: Chain, frobenius: bool, method: Method, allowed: float) -> _Plan:
-    n, junctions = chain.size, Junctions(chain, frobenius)
+def _plan(chain: Chain, norm: Norm, method: Method, allowed: float) -> _Plan:
+    n, frobenius = chain.size, norm == "frobenius" and method == "auto"
+    composable = norm == "frobenius" or chain.widening(n) <= _STEPPED_WIDENING
+    if method == "degree" and chain.is_channel and composable:
+        strokes, cost, inverse = short_steps(chain, allowed)
+        return _Plan([range(n)], 0, False, cost, (strokes, inverse))
+    junctions = Junctions(chain, frobenius)
     whole = _Plan([range(n)], n - 1, method == "auto" and chain.dim**n <= _WHOLE_ROWS, 0.0)
     for overlap in range(chain.range, n - 1, chain.range):
         by_gates = method == "auto" and chain.dim ** (overlap + 1) <= _GATE_ROWS * (
             1 + chain.is_channel
         )
         length = int(math.log(_WIDENING) / math.log(chain.widening(1))) if by_gates else 0
-        windows = [range(n)] if frobenius and method == "auto" else _windows(n, overlap, length)
+        windows = [range(n)] if frobenius else overlapping(n, overlap, length)
         if not by_gates and (whole.by_gates or len(windows) == 1):
             break
         ends = range(overlap + 1, n) if by_gates else [w.stop for w in windows[:-1]]
@@ -75,39 +79,10 @@ def _check_bonds(chain: Chain, error: float) -> None:
     )
 
 
-@dataclasses.dataclass
-class _Factor:
-    train: trains.Train
-    series: float
-    truncation: float
-    rounding: float
-    resolved: DegreeResolved | None = None
-
-
-def _by_degrees(
-    chain: Chain, sites: range, undone: int, allowed: float, widening: float, width: int
-) -> _Factor:
-    blocks = tuple(range(0, max(len(sites) - width // 2, 1), width))
-    ends, inverse = [*blocks[1:], len(sites)], chain.growth(sites[:undone], "loss")
-    terms = chain.within(sites) + chain.within(sites[:undone])
-    actions = [
-        chain.action([x for x in terms if a <= x.first - sites.start < b])
-        for a, b in zip(blocks, ends, strict=True)
-    ]
-    cutoff, bound, largest = degree_cutoff(actions, allowed / (3 * inverse))
-    spread = widening * largest * inverse * cutoff ** (len(blocks) / 2)
-    if 1e-16 * math.exp(min(sum(actions), 600)) > 1e3 * allowed:
-        raise PrecisionError(
-            f'The coefficients of method="degree" grow toward e^{sum(actions):.0f} here, '
-            "and their sum "
-            'would be lost in rounding. Shorten the time, or use method="auto".'
-        )
-    train, defect, mass = series(chain, sites, undone, allowed / (3 * spread), blocks, cutoff)
-    resolved = DegreeResolved(sites, blocks, cutoff, chain.local_dim, train)
-    summed = resolved.contracted([np.ones(cutoff)] * len(blocks))
-    return _Factor(
-        summed, bound * inverse, defect * spread, mass * cutoff ** (len(blocks) / 2), resolved
-    )
+def _compressed(factor: Factor, allowed: float, widening: float) -> Factor:
+    room = 0.9 * (allowed - factor.series - factor.truncation) / widening
+    train, error = trains.compress(factor.train, room)
+    return factor._replace(train=train, truncation=factor.truncation + error * widening)
 
 
 def _factor(
@@ -118,26 +93,26 @@ def _factor(
     frobenius: bool,
     width: int,
     tick: Callable[[int], None],
-) -> _Factor:
+) -> Factor:
     """One factor, with its errors in the operator norm or, if `frobenius`, in that."""
-    widening, undone = (
-        1.0 if frobenius else chain.widening(len(sites)),
-        plan.overlap * (sites.start > 0),
-    )
-    if width:
-        factor = _by_degrees(chain, sites, undone, allowed, widening, width)
-    elif plan.by_gates:
+    widening = 1.0 if frobenius else chain.widening(len(sites))
+    undone = plan.overlap * (sites.start > 0)
+    if plan.by_gates:
         train, error = sweep(chain, sites, plan.overlap, undone > 0, allowed / (2 * widening), tick)
-        factor = _Factor(train, 0.0, error * widening, 1.0)
-    else:
-        spread = widening * chain.growth(sites[:undone], "loss") * chain.growth(sites, "gain")
-        train, defect, mass = series(chain, sites, undone, allowed / (2 * spread))
-        factor = _Factor(train, defect * spread, 0.0, mass)
-    factor.train, error = trains.compress(
-        factor.train, 0.9 * (allowed - factor.series - factor.truncation) / widening
+        return _compressed(Factor(train, 0.0, error * widening, 1.0), allowed, widening)
+    strokes, inverse = plan.steps or (
+        strokes_of(chain, sites, undone),
+        chain.growth(sites[:undone], "loss"),
     )
-    factor.truncation += error * widening
-    return factor
+    # Later strokes can grow an error in the 2-norm, once for each layer that goes forwards.
+    layers = 2 if plan.steps and plan.localisation else 1
+    spread = widening * chain.growth(sites, "gain") ** (layers if frobenius else 0)
+    if width:
+        factor = by_degrees(chain, sites, strokes, inverse, allowed, spread, width)
+    else:
+        train, defect, mass = series(chain, sites, strokes, allowed / (2 * spread * inverse))
+        factor = Factor(train, defect * spread * inverse, 0.0, mass)
+    return _compressed(factor, allowed, widening)
 
 
 def mpo(
@@ -190,7 +165,7 @@ def mpo(
 
     # In the Frobenius norm, all that is left over goes to a last compression, which sets the bonds.
     budget = allowed * (0.85 if norm == "frobenius" else 0.95) / (1 + allowed)
-    plan = _plan(chain, norm == "frobenius" and method == "auto", method, 0.8 * budget)
+    plan = _plan(chain, norm, method, 0.8 * budget)
     frobenius, several = norm == "frobenius" and len(plan.windows) == 1, len(plan.windows) > 1
     later = max(chain.growth(w[: plan.overlap], "loss") for w in plan.windows) if several else 1.0
     share = (budget - plan.localisation) / later / (1.5 if several else 1) / (2 if frobenius else 1)
@@ -200,8 +175,9 @@ def mpo(
         else 0
     )
     report = progress or (lambda _: None)
-    built: dict[tuple[bytes, bool], _Factor] = {}
-    factors, resolved = [], []
+    built: dict[tuple[bytes, bool], Factor] = {}
+    factors: list[Factor] = []
+    resolved: list[DegreeResolved] = []
     for sites in plan.windows:
         key = (chain.key(sites), sites.start > 0)
         if key not in built:
@@ -219,7 +195,7 @@ def mpo(
         report(sites.stop / chain.size)
     train, merging = merge(chain, [f.train for f in factors], plan.overlap, share / 2)
 
-    rounding = 2 * trains.ROUNDING * sum(len(f.train) * (f.rounding + 4) for f in factors)
+    rounding = 2 * trains.ROUNDING * sum(len(f.train) * (f.mass + 4) for f in factors)
     errors = {
         "localisation": plan.localisation,
         "series": later * sum(f.series for f in factors) + 2 * float(drive_error),

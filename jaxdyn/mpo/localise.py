@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxdyn.cutcount.dressed import unitaries
 from jaxdyn.cutcount.norms import Split
 from jaxdyn.drives.polynomial import chebyshev_fit, chebyshev_nodes
 from jaxdyn.dynamics import pieces
+from jaxdyn.dynamics.propagator import unitaries
 from jaxdyn.model.lindbladian import restricted
 from jaxdyn.mpo.chain import Chain
 
@@ -24,18 +24,28 @@ _MAX_WORK = 1.5e11
 _RADIUS, _REACH = 4.0, 3.0
 
 
-def path_bound(chain: Chain, middle: range) -> float:
-    """The Lieb–Robinson bound x^(k+1) / (2 (k+1)!) for k cells in B, where x = ∫ 2‖V‖dt."""
-    rates = np.zeros((len(middle) // chain.range + 1, len(chain.exposure)))
+def overlapping(size: int, overlap: int, length: int = 0) -> list[range]:
+    """Windows of about `length` sites, and at least two overlaps, that cover the chain."""
+    count = max((size - overlap) // max(length - overlap, overlap), 1)
+    starts = [(size - overlap) // count * i for i in range(count)]
+    ends = [*starts[1:], size - overlap]
+    return [range(a, b + overlap) for a, b in zip(starts, ends, strict=True)]
+
+
+def path_bound(chain: Chain, middle: range, exposure: np.ndarray) -> float:
+    """The Lieb–Robinson bound x^(k+1) / (2 (k+1)!) for k cells in B, where x = ∫ 2‖V‖dt.
+
+    `exposure` is as for a `Chain`, over the time in question.
+    """
+    rates = np.zeros((len(middle) // chain.range + 1, len(exposure)))
     for row, cut in zip(rates, range(middle.start, middle.stop + 1, chain.range), strict=True):
         for term in chain.across(cut):
             row[term.part] += term.norm
-    if not (rates @ chain.exposure).all():
+    if not (rates @ exposure).all():
         return 0.0
-    log_bound = len(rates) * math.log(2 * rates.max(axis=0) @ chain.exposure) - math.lgamma(
-        len(rates) + 1
-    )
-    return math.exp(min(log_bound, 600)) / 2 * chain.growth(middle, "loss")
+    x, steps = 2 * rates.max(axis=0) @ exposure, len(rates)
+    log_bound = steps * math.log(x) - math.lgamma(steps + 1)
+    return math.exp(min(log_bound, 600)) / 2 * chain.growth(middle, "loss", exposure[0])
 
 
 def _edge_operators(chain: Chain, cut: int, middle: range) -> np.ndarray:
@@ -104,10 +114,8 @@ def commutator_bound(chain: Chain, middle: range, frobenius: bool, aim: float) -
         axis=0
     )
     starts = np.cumsum(widths) - widths
-    times, weights = (
-        (starts[:, None] + widths[:, None] * (x + 1) / 2).ravel(),
-        np.outer(widths, lebesgue).ravel(),
-    )
+    times = (starts[:, None] + widths[:, None] * (x + 1) / 2).ravel()
+    weights = np.outer(widths, lebesgue).ravel()
     total, held = 0.0, []
     if static:
         energies, basis = np.linalg.eigh(
@@ -166,7 +174,7 @@ class Junctions:
             around = range(max(middle.start - chain.range, 0), min(end + chain.range, chain.size))
             key = (chain.key(around), middle.start - around.start, overlap)
             if key not in self._known:
-                bound = path_bound(chain, middle)
+                bound = path_bound(chain, middle, chain.exposure)
                 self._known[key] = (
                     bound
                     if bound <= aim

@@ -1,8 +1,6 @@
 """Matrix product operators and states."""
 
-import dataclasses
 import functools
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
@@ -213,36 +211,3 @@ class MPO(eqx.Module):
 @schmidt.register(MPO)
 def _(operator: MPO, cut: int) -> Spectrum:
     return chain_spectrum(trains.as_train(operator.tensors), cut, float(operator.error_bound), True)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class DegreeResolved:
-    """One local factor of `method="degree"`. `factor[m]` is its coefficient U_m, as an MPO.
-
-    Attributes:
-        sites: The sites that the factor acts on.
-        blocks: The first site of each sub-block, counted within those.
-        cutoff: M. Each degree m_j runs from 0 to M − 1.
-    """
-
-    sites: range
-    blocks: tuple[int, ...]
-    cutoff: int
-    local_dim: int
-    # A leg for each degree stands before the first site of its sub-block.
-    train: trains.Train = dataclasses.field(repr=False)
-
-    def contracted(self, weights: Sequence[np.ndarray]) -> trains.Train:
-        """Σ_m Π_j weights[j][m_j] U_m."""
-        train = list(self.train)
-        for first, weight in zip(self.blocks, weights, strict=True):
-            train[first : first + 2] = [np.tensordot(weight @ train[first], train[first + 1], 1)]
-        return train
-
-    def __getitem__(self, degrees: Sequence[int]) -> MPO:
-        listed = np.atleast_1d(degrees).tolist()
-        if len(listed) != len(self.blocks):
-            raise ValueError(f"Give a degree for each of the {len(self.blocks)} sub-blocks.")
-        picks = [np.eye(self.cutoff)[integer(m, "A degree", 0, self.cutoff - 1)] for m in listed]
-        train = trains.compress(self.contracted(picks), 0.0)[0]
-        return MPO(Lattice((len(self.sites),), self.local_dim), trains.as_operator(train), math.inf)

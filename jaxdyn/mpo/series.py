@@ -9,16 +9,17 @@ recursion. Successive steps, and the two occurrences of B, share the legs, which
 """
 
 import bisect
-import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxdyn.dynamics import pieces
 from jaxdyn.mpo import trains
-from jaxdyn.mpo.chain import Chain
+from jaxdyn.mpo.chain import Chain, Local
 from jaxdyn.mpo.trains import Train
 
 _REACH = 6.0
@@ -28,31 +29,43 @@ _USUAL_TERMS = 24
 _String = tuple[int, list[np.ndarray]]
 
 
+class Stroke(NamedTuple):
+    """One exponential. `terms` multiply from the right, and `undone`, negated, from the left.
+
+    `step` holds the amplitudes times the length, in powers of the fraction of the stroke done.
+    """
+
+    terms: Sequence[Local]
+    undone: Sequence[Local]
+    step: Float[np.ndarray, "degree+1 parts"]
+
+    def norms(self) -> Float[np.ndarray, " parts"]:
+        """For each part, a bound on what it does to the 2-norm."""
+        terms = [*self.terms, *self.undone]
+        sizes = [np.linalg.norm(x.matrix, 2) for x in terms]
+        return np.bincount(np.array([x.part for x in terms], int), sizes, self.step.shape[1])
+
+
 def _strings(
-    chain: Chain, sites: range, undone: int, blocks: Sequence[int], cutoff: int
+    chain: Chain, sites: range, stroke: Stroke, blocks: Sequence[int], cutoff: int
 ) -> list[list[_String]]:
     """For each part, its terms as operators on the legs of the train."""
     one, strings = np.eye(chain.dim), [[] for _ in chain.exposure]  # type: ignore[var-annotated]
-    for term in chain.within(sites):
-        cores = trains.as_operator(trains.from_dense(term.matrix, chain.dim))
-        versions = [[np.einsum("ajib,op->aoipjb", x, one) for x in cores]]
-        if term.last < sites.start + undone:
-            versions.append(
-                [np.einsum("aopb,ij->aoipjb", x if k else -x, one) for k, x in enumerate(cores)]
-            )
+    placed = [(x, "ajib,op->aoipjb", 1) for x in stroke.terms]
+    for term, pattern, sign in placed + [(x, "aopb,ij->aoipjb", -1) for x in stroke.undone]:
+        cores = trains.as_operator(trains.from_dense(sign * term.matrix, chain.dim))
+        legs = [np.einsum(pattern, x, one) for x in cores]
+        legs = [x.reshape(len(x), chain.dim**2, chain.dim**2, -1) for x in legs]
         first = term.first - sites.start
-        block = bisect.bisect_right(blocks, first) - 1
-        for version in versions:
-            legs = [x.reshape(len(x), chain.dim**2, chain.dim**2, -1) for x in version]
-            if blocks:
-                for k in reversed(range(1, len(legs))):
-                    if first + k in blocks:
-                        legs.insert(
-                            k, np.einsum("ab,op->aopb", np.eye(len(legs[k])), np.eye(cutoff))
-                        )
-                idle = [np.eye(chain.dim**2)[None, :, :, None]] * (first - blocks[block])
-                legs = [np.eye(cutoff, k=-1)[None, :, :, None], *idle, *legs]
-            strings[term.part].append((blocks[block] + block if blocks else first, legs))
+        if blocks:
+            block = bisect.bisect_right(blocks, first) - 1
+            for k in reversed(range(1, len(legs))):
+                if first + k in blocks:
+                    legs.insert(k, np.einsum("ab,op->aopb", np.eye(len(legs[k])), np.eye(cutoff)))
+            idle = [np.eye(chain.dim**2)[None, :, :, None]] * (first - blocks[block])
+            legs = [np.eye(cutoff, k=-1)[None, :, :, None], *idle, *legs]
+            first = blocks[block] + block
+        strings[term.part].append((first, legs))
     return strings
 
 
@@ -98,31 +111,33 @@ def _steps(chain: Chain, norms: np.ndarray) -> Iterator[np.ndarray]:
             yield series * schedule.widths[j] / count
 
 
+def strokes_of(chain: Chain, sites: range, undone: int = 0) -> list[Stroke]:
+    """The evolution of `sites` after the inverse of that of their first `undone`, last first."""
+    parts = np.zeros((1, len(chain.exposure)))
+    whole = Stroke(chain.within(sites), chain.within(sites[:undone]), parts)
+    return [whole._replace(step=step) for step in _steps(chain, whole.norms())]
+
+
 def series(
     chain: Chain,
     sites: range,
-    undone: int,
+    strokes: Sequence[Stroke],
     allowed: float,
     blocks: Sequence[int] = (),
     cutoff: int = 0,
 ) -> tuple[Train, float, float]:
-    """The evolution of `sites`, after the inverse of that of their first `undone`.
+    """The product of `strokes` on `sites`. `blocks` are where the sub-blocks begin.
 
     Also returned are the total defect in the train's 2-norm, which aims at `allowed`, and the sum
-    of the norms of the terms, by which rounding grows. `blocks` are where the sub-blocks begin.
+    of the norms of the terms, by which rounding grows.
     """
     total = trains.identity(chain.dim, len(sites))
     for first in reversed(blocks):
         total.insert(first, np.eye(1, cutoff, dtype=complex)[:, :, None])
-    strings, dims = _strings(chain, sites, undone, blocks, cutoff), [x.shape[1] for x in total]
-    norms = np.zeros(len(strings))
-    for term in chain.within(sites):
-        norms[term.part] += np.linalg.norm(term.matrix, 2) * (
-            1 + (term.last < sites.start + undone)
-        )
-    steps, defect, mass = list(_steps(chain, norms)), 0.0, 0.0
-    for done, step in enumerate(steps):
-        sizes = np.abs(step) @ norms
+    dims, defect, mass = [x.shape[1] for x in total], 0.0, 0.0
+    for done, stroke in enumerate(strokes):
+        step, strings = stroke.step, _strings(chain, sites, stroke, blocks, cutoff)
+        sizes = np.abs(step) @ stroke.norms()
         operators = {
             k: _operator(
                 [
@@ -136,7 +151,7 @@ def series(
             for k, row in enumerate(step)
             if sizes[k]
         }
-        budget = max(allowed - defect, 0) / (len(steps) - done)
+        budget = max(allowed - defect, 0) / (len(strokes) - done)
         each = budget / (_USUAL_TERMS * (1 + len(operators)))
         terms: dict[int, Train] = {0: trains.compress(total, 0.0)[0]}
         least = max(each, 0.1 * trains.ROUNDING * float(np.linalg.norm(terms[0][0])))
@@ -160,15 +175,3 @@ def series(
             total, error = trains.compress(trains.add(total, term_train), each)
             defect, mass = defect + error, mass + np.linalg.norm(term_train[0])
     return total, float(defect), float(mass)
-
-
-def degree_cutoff(actions: Sequence[float], allowed: float) -> tuple[int, float, float]:
-    """The least M at which Π_j (1 + x_j^M / M!) − 1 is allowed, that bound, and the largest norm
-    that the series can have under any lower cutoffs."""
-    x, remainders, largest = np.asarray(actions), np.ones(len(actions)), np.zeros(len(actions))
-    for cutoff in range(1, 500):
-        remainders = remainders * x / cutoff
-        largest = np.maximum(largest, remainders)
-        if (bound := math.expm1(min(np.log1p(remainders).sum(), 600))) <= allowed:
-            return cutoff, bound, float(np.prod(1 + largest))
-    raise ValueError('The degrees would pass 500. Shorten the time, or use method="auto".')

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from jaxdyn._checks import require_memory
-from jaxdyn.cutcount.norms import robust_svd
+from jaxdyn.precision.svd import host_svd
 
 Train = list[np.ndarray]
 
@@ -36,17 +36,34 @@ def keep(values: np.ndarray, allowed: float, most: int | None = None) -> tuple[i
     return count, float(tails[count])
 
 
-def left_basis(matrix: np.ndarray, allowed: float) -> tuple[np.ndarray, float]:
-    """Orthonormal columns that span a wide matrix to within `allowed`, and the error."""
-    if matrix.shape[1] > 2 * len(matrix):
+def split_wide(matrix: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Orthonormal columns Q that span a wide matrix M to within `allowed`, Q†M, and the error."""
+    rows, columns = matrix.shape
+    if columns > 16 * rows and allowed > 100 * ROUNDING * np.linalg.norm(matrix):
+        # Random sums of columns show the same directions, and the error that counts is measured.
+        u, values, _ = host_svd(_sketch(matrix, 4 * rows))
+        basis = u[:, : keep(values, allowed / 2)[0]]
+        rest = basis.conj().T @ matrix
+        residual = basis @ rest
+        residual -= matrix
+        if (error := math.sqrt(np.vdot(residual, residual).real)) <= allowed:
+            return basis, rest, error
+    narrow = matrix
+    if columns > 2 * rows:
         # A few long strips stay in the cache, where one QR of the whole would not.
-        strips = np.array_split(matrix, -(-matrix.shape[1] // max(16 * len(matrix), 4096)), axis=1)
-        matrix = np.transpose(
-            np.linalg.qr(np.vstack([np.linalg.qr(x.T, "r") for x in strips]), "r")
-        )
-    u, values, _ = robust_svd(matrix)
+        strips = np.array_split(matrix, -(-columns // max(16 * rows, 4096)), axis=1)
+        narrow = np.linalg.qr(np.vstack([np.linalg.qr(x.T, "r") for x in strips]), "r").T
+    u, values, _ = host_svd(narrow)
     count, error = keep(values, allowed)
-    return u[:, :count], error
+    return u[:, :count], u[:, :count].conj().T @ matrix, error
+
+
+def _sketch(matrix: np.ndarray, size: int) -> np.ndarray:
+    """Each column is added, with a random phase, to one of `size` sums."""
+    rng, columns = np.random.default_rng(0), matrix.shape[1]
+    phases = np.exp(2j * np.pi * rng.random(columns))
+    places = (rng.integers(size, size=columns), np.arange(columns))
+    return (scipy.sparse.csr_array((phases, places), (size, columns)) @ matrix.T).T
 
 
 def left_canonical(train: Sequence[np.ndarray], stop: int | None = None) -> Train:
@@ -87,7 +104,7 @@ def compress(
             result[i : i + 2] = left_canonical(result[i : i + 2])
     result = left_canonical(mirrored(result))
     for i in range(len(train) - 1, 0, -1):
-        u, values, vh = robust_svd(result[i].reshape(len(result[i]), -1))
+        u, values, vh = host_svd(result[i].reshape(len(result[i]), -1))
         count, error = keep(values, math.sqrt(max(allowed**2 - spent, 0) / i), most)
         result[i] = vh[:count].reshape(count, *result[i].shape[1:])
         result[i - 1] = np.tensordot(result[i - 1], u[:, :count] * values[:count], 1)
@@ -134,8 +151,7 @@ def as_train(operator: Sequence[Any]) -> Train:
 
 
 def peel(front: np.ndarray, dim: int, allowed: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Split the first site off (bond, out, in) matrices. Gives its tensor, the rest and the
-    error."""
+    """Split the first site off (bond, out, in) matrices: its tensor, the rest and the error."""
     bond, rest = len(front), front.shape[1] // dim
     matrix = (
         front.reshape(bond, dim, rest, dim, rest)
@@ -144,12 +160,8 @@ def peel(front: np.ndarray, dim: int, allowed: float) -> tuple[np.ndarray, np.nd
     )
     if rest == 1:
         return matrix.reshape(bond, -1, 1), matrix[:0], 0.0
-    basis, error = left_basis(matrix, allowed)
-    return (
-        basis.reshape(bond, dim * dim, -1),
-        (basis.conj().T @ matrix).reshape(-1, rest, rest),
-        error,
-    )
+    basis, remainder, error = split_wide(matrix, allowed)
+    return basis.reshape(bond, dim * dim, -1), remainder.reshape(-1, rest, rest), error
 
 
 def from_dense(matrix: np.ndarray, dim: int) -> Train:
@@ -164,4 +176,4 @@ def from_dense(matrix: np.ndarray, dim: int) -> Train:
 def schmidt_values(train: Sequence[np.ndarray], cut: int) -> np.ndarray:
     """The singular values between the first `cut` sites and the rest."""
     centre = centred(train, cut)[cut]
-    return robust_svd(centre.reshape(len(centre), -1))[1]
+    return host_svd(centre.reshape(len(centre), -1))[1]

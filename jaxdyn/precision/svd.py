@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
@@ -32,6 +34,14 @@ def safe_svd(matrix: Array, *, vectors: bool = True) -> Any:
     start = (attempt(None), jnp.isfinite(matrix).all())
     retry = lax.linalg.SvdAlgorithm.QR
     return lax.while_loop(failed, lambda _: (attempt(retry), jnp.array(False)), start)[0]
+
+
+def host_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`safe_svd` in NumPy, for shapes that depend on the data."""
+    try:
+        return tuple(np.linalg.svd(matrix, full_matrices=False))  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def _ties(values: Array, floor: Array) -> tuple[Bool[Array, "m m"], Bool[Array, " m"]]:

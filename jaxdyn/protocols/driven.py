@@ -54,8 +54,7 @@ def driven_pair(bits: int, coupling: float = 1.0) -> Protocol:
 
 
 def flat_sector(state: State) -> Float[Array, " 2**bits"]:
-    """The singular values of an evolved `driven_pair` where sites 0 are |1> and the rest
-    occupied."""
+    """The values of an evolved `driven_pair` where sites 0 are |1> and the rest occupied."""
     b = state.lattice.size // 2 - 1
     block = state.vector.reshape([3] * state.lattice.size)[
         (slice(1, 3),) * b + (1, 1) + (slice(1, 3),) * b

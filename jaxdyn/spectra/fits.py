@@ -46,8 +46,7 @@ def power_law(x: ArrayLike, y: ArrayLike, window: Window = None) -> Fit:
     if len(kept) < 6:
         raise ValueError(
             f"Only {len(kept)} points of the window are clear of the floor and of "
-            "saturation, and a "
-            "fit needs 6. Widen the window, or use more digits or a larger system."
+            "saturation, and a fit needs 6. Widen the window, or use more digits or sites."
         )
     kept = kept[np.argsort(xs[kept])]
     whole, first, second = (

@@ -63,10 +63,8 @@ class ProductSpectrum:
     def _histogram(self) -> _Levels:
         logs = counts = np.zeros(1)
         for part_logs, part_counts in self.parts:
-            logs, counts = (
-                np.add.outer(part_logs, logs).ravel(),
-                np.add.outer(part_counts, counts).ravel(),
-            )
+            logs = np.add.outer(part_logs, logs).ravel()
+            counts = np.add.outer(part_counts, counts).ravel()
             order = np.argsort(-logs, kind="stable")
             logs, counts = logs[order], counts[order]
             bins = np.floor(np.log1p(np.maximum(-logs, 0)) / BIN_WIDTH)
@@ -101,10 +99,8 @@ class ProductSpectrum:
         if not np.all(orders >= 0):
             raise ValueError(f"alpha must be zero or more, got {alpha}.")
         width = max(len(logs) for logs, _ in self.parts)
-        logs, counts = (
-            np.zeros((len(self.parts), width)),
-            np.full((len(self.parts), width), -np.inf),
-        )
+        logs = np.zeros((len(self.parts), width))
+        counts = np.full((len(self.parts), width), -np.inf)
         for i, part in enumerate(self.parts):
             logs[i, : len(part[0])], counts[i, : len(part[0])] = part
         special = (np.abs(orders - 1) < 1e-8) | np.isinf(orders)

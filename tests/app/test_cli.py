@@ -16,9 +16,8 @@ import pytest
 
 import jaxdyn as jd
 from jaxdyn.app.cli import main
-from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import Run
-from tests.systems import SMALL_CONFIG, central_difference
+from tests.systems import SMALL_CONFIG, central_difference, problem_in
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests" / "data" / "format-1"
@@ -51,7 +50,7 @@ def test_optimised_pulse_feeds_the_other_jobs(tmp_path, capsys):
         summary["schmidt_values"],
         atol=1e-14,
     )
-    problem, stored = Problem.read(tmp_path / "job.toml"), jd.load(tmp_path / "two")
+    problem, stored = problem_in(tmp_path / "job.toml"), jd.load(tmp_path / "two")
 
     def entropy(x):
         return jd.schmidt(jd.evolve(problem.model, problem.start(), jd.Pulse(x, 1.0)), 2).renyi(2.0)
@@ -197,7 +196,7 @@ def test_examples_ship_with_the_package(tmp_path, capsys):
         x.name: x.read_bytes() for x in (ROOT / "configs").iterdir()
     }
     assert (
-        all(Problem.read(path).controls for path in tmp_path.glob("*.toml"))
+        all(problem_in(path).controls for path in tmp_path.glob("*.toml"))
         and "kernel" in capsys.readouterr().out
     )
 

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 import jaxdyn as jd
 from jaxdyn.app.config import read_config
-from jaxdyn.app.problem import Problem
 from jaxdyn.app.pulse_files import format_pulse
-from tests.systems import SMALL_CONFIG
+from tests.systems import SMALL_CONFIG, problem_in
 
 NAMES = ["s", "Höhe"]
 ROWS = np.array([[0, 0.5, -0.001, 2.5], [0.5, 1.25, 3, -0.25], [1.25, 2, 0.125, 1]])
@@ -136,7 +135,7 @@ def test_any_file_gives_a_pulse_or_a_clear_error(path, content):
 def test_any_config_gives_a_problem_or_a_clear_error(path, at, length, insert):
     path.write_text(SMALL_CONFIG[:at] + insert + SMALL_CONFIG[at + length :])
     with contextlib.suppress(ValueError):
-        problem = Problem.read(path)
+        problem = problem_in(path)
         assert problem.start().lattice.size > len(problem.cut()) and problem.pulse().duration > 0
 
 

@@ -35,11 +35,9 @@ def test_each_monomial_has_exactly_one_native_cut(n_cuts):
 
 def test_taylor_mode_agrees_with_jvp_and_a_block_matrix():
     system = RandomSystem(0, supports=BONDS)
-    phi, point, direction = (
-        cutcount.Evolution(system.model, 0.7, [1, 2]),
-        np.array([0.3j, 0]),
-        np.array([0, 0.6 + 0.8j]),
-    )
+    phi = cutcount.Evolution(system.model, 0.7, [1, 2])
+    point = np.array([0.3j, 0])
+    direction = np.array([0, 0.6 + 0.8j])
     series = cutcount.taylor_series(phi, point, direction, 4)
     a = np.asarray(cutcount.generator(system.model, [1, 2], point))
     b = np.asarray(cutcount.generator(system.model, [1, 2], point + direction)) - a

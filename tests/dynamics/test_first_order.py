@@ -28,10 +28,8 @@ def dense_probe(system, vector, pulse, side):
 )
 def test_any_boundary_and_unequal_sides(n, d, side, digits):
     system = RandomSystem(n, n, d)
-    pulse, vector = (
-        system.pulse(2, 2.0),
-        complex_normal(system.rng, d**n) if d == 3 else system.vector,
-    )
+    pulse = system.pulse(2, 2.0)
+    vector = complex_normal(system.rng, d**n) if d == 3 else system.vector
     start = jd.State(system.lattice, vector) if d == 3 else system.start
     chi = jd.first_order(system.model, start, pulse, cut=side, digits=digits)
     assert (

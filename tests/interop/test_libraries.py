@@ -64,10 +64,8 @@ def test_tenpy(conserve):
     from tenpy.networks.site import SpinHalfSite
 
     drift = jd.fermions.hopping([(0, 1), (1, 2)], [0.6 + 0.5j, 1.1j]) + jd.terms("Z", [0], 0.8)
-    gate, sites = (
-        jd.mpo(jd.Hamiltonian(SYSTEM.lattice, drift), 0.7, error=1e-10),
-        [SpinHalfSite(conserve)] * 3,
-    )
+    gate = jd.mpo(jd.Hamiltonian(SYSTEM.lattice, drift), 0.7, error=1e-10)
+    sites = [SpinHalfSite(conserve)] * 3
     state = MPS.from_product_state(sites, ["up", "down", "down"], dtype=complex)
     jd.interop.to_tenpy(gate, sites).apply(
         state, {"compression_method": "SVD", "trunc_params": {"chi_max": 8}}

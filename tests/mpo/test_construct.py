@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import jaxdyn as jd
-from tests.systems import OpenSystem, RandomSystem, standard
+from tests.systems import OpenSystem, RandomSystem, hermitian, standard
 
 
 def chain(seed, n, d=2):
@@ -61,6 +61,21 @@ def test_channels(time, error, method, split):
         error,
         split,
     )
+
+
+@pytest.mark.parametrize("norm", ["operator", "frobenius"])
+def test_a_lossy_channel_is_split_into_cells_within_each_short_step(norm):
+    rng, lattice = np.random.default_rng(0), jd.Lattice((4,))
+    bonds = sum(jd.terms(hermitian(rng, 4), [bond], 0.02) for bond in lattice.bonds)
+    fields = sum(jd.terms(hermitian(rng, 2), [site]) for site in lattice.sites)
+    jumps = jd.terms("+", lattice.sites, [0.7, 0.5j, 0.6, 0.4])
+    model = jd.Lindbladian(jd.Hamiltonian(lattice, bonds, [fields]), jumps)
+    drive = jd.Polynomial(rng.normal(size=(2, 2)), 0.2)
+    result = jd.mpo(model, drive, error=1e-3, norm=norm, method="degree")
+    check(result, np.asarray(jd.propagator(model, drive).matrix), 1e-3, True)
+    # All the steps and layers share one degree for each sub-block, so degree 0 is the identity.
+    (whole,) = result.coefficients
+    assert np.allclose(whole[[0] * len(whole.blocks)].to_dense(), np.eye(256), atol=1e-6)
 
 
 @pytest.mark.slow

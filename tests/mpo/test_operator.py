@@ -38,11 +38,9 @@ def test_discarded_weight_is_counted_once():
 
 
 def test_results_of_applying():
-    pulse, observable, matrix = (
-        SYSTEM.pulse(2),
-        jd.terms("+Y", [(2, 0)], 0.5j),
-        0.5j * embed("+Y", (2, 0), 3),
-    )
+    pulse = SYSTEM.pulse(2)
+    observable = jd.terms("+Y", [(2, 0)], 0.5j)
+    matrix = 0.5j * embed("+Y", (2, 0), 3)
     gate, unitary = jd.mpo(SYSTEM.model, pulse, error=1e-9), SYSTEM.unitary(pulse)
     state, vector = gate.apply(gate.apply(SYSTEM.start)), unitary @ unitary @ SYSTEM.vector
     assert np.linalg.norm(state.to_dense() - vector) <= state.error < 3e-9

@@ -37,11 +37,9 @@ def test_driven_pair_has_its_flat_sector(bits, level):
 def test_histogram_agrees_with_the_list():
     spectrum = jd.protocols.weak_pairs_spectrum(7, decay=0.7) ** 2 * jd.protocols.flat_spectrum(1.0)
     values = np.sort(np.kron(np.kron(listed(7, 0.7), listed(7, 0.7)), [0.5**0.5] * 2))[::-1]
-    full, depths, orders = (
-        jd.Spectrum(values, 0.0),
-        np.linspace(1, 25, 13),
-        np.array([0, 0.1, 1, 2, np.inf]),
-    )
+    full = jd.Spectrum(values, 0.0)
+    depths = np.linspace(1, 25, 13)
+    orders = np.array([0, 0.1, 1, 2, np.inf])
     assert np.allclose(spectrum.log_rank(depths), np.log(full.rank(np.exp(-depths))), atol=2e-3)
     assert np.allclose(spectrum.renyi(orders), full.renyi(orders))
     assert jd.protocols.driven_spectrum(20).log_size == pytest.approx(20 * np.log(2**20 + 1))

@@ -35,21 +35,17 @@ def test_driven_ising_chain_and_its_gradient():
         lambda x: measures(jd.schmidt(jd.evolve(model, start, jd.Pulse(x, 1.0)), 6)), has_aux=True
     )
     amplitudes = RNG.uniform(-1.5, 1.5, 5)
-    ((a, ours), slope), ((b, theirs), expected) = (
-        jax.jit(free)(amplitudes),
-        jax.jit(full)(amplitudes),
-    )
+    ((a, ours), slope) = jax.jit(free)(amplitudes)
+    ((b, theirs), expected) = jax.jit(full)(amplitudes)
     assert np.allclose(ours, theirs, atol=1e-11, rtol=0)
     assert a == pytest.approx(float(b), abs=1e-8) and np.allclose(slope, expected, atol=1e-6)
 
 
 @pytest.mark.slow
 def test_complex_hopping_and_pairing_at_depth():
-    chain, pairs, strengths = (
-        jd.Lattice((6,)),
-        [(0, 1), (3, 1), (2, 3), (3, 4), (5, 4)],
-        RNG.normal(size=(5, 2)) @ [1, 1j],
-    )
+    chain = jd.Lattice((6,))
+    pairs = [(0, 1), (3, 1), (2, 3), (3, 4), (5, 4)]
+    strengths = RNG.normal(size=(5, 2)) @ [1, 1j]
     drift = (
         jd.fermions.hopping(pairs, strengths)
         + jd.fermions.pairing(pairs, 0.4j * strengths)

@@ -120,7 +120,7 @@ def _first_digits(meter: Meter, section: OptimizeSection, family: Family) -> int
     digits = meter.first_digits
     starts = first_search(family, section.starts, 1, section.seed).parameters[:7]
     drives = [family.sketch(x) for x in starts]
-    dim = [drive for drive in drives if not meter.settle(drive, digits, rungs=0)[3].all()]
+    dim = [drive for drive in drives if not meter.read(drive, digits)[2].all()]
     return meter.settle(dim[0], digits)[0] if 2 * len(dim) > len(drives) else digits
 
 
@@ -133,7 +133,7 @@ def main(problem: Problem, where: Destination) -> None:
     """Search for the best drive, and write it with its spectrum."""
     section, family = checked_section(problem), problem.family()
     meter = Meter.of(problem, section)
-    count = jax.eval_shape(lambda: meter.spectrum(1.0, None)).values.size
+    count = meter.n_values
     if section.rank is not None and section.rank >= count:
         raise ValueError(
             f"optimize.rank must be below {count}, the number of Schmidt values at this cut."

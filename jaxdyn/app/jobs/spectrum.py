@@ -112,21 +112,16 @@ def main(problem: Problem, where: Destination) -> None:
         problem, SpectrumSection, {"probe", "digits", "rank", "epsilon"}
     )
     meter, (amplitudes, edges, is_batch) = Meter.of(problem, section), _drives(problem, section)
-    questions, count = (
-        meter.questions,
-        jax.eval_shape(lambda: meter.spectrum(1.0, None)).values.size,
-    )
-    size = 32 * len(amplitudes) * (count + 4 * len(questions.labels))
+    questions = meter.questions
+    size = 32 * len(amplitudes) * (meter.n_values + 4 * len(questions.labels))
     require_memory(size, f"The results of {len(amplitudes)} drives", "Split the batch.")
     settings = problem.settings("spectrum", section)
     with open_run(where, "spectrum", settings, problem.config.run.checkpoint_seconds) as run:
         data = _evaluate(run, meter, amplitudes, edges)
         check_finite(data["floor"])
-        digits, answers, sound = (
-            int(data.pop("digits")) or None,
-            data.pop("answers"),
-            np.isfinite(data["floor"]),
-        )
+        digits = int(data.pop("digits")) or None
+        answers = data.pop("answers")
+        sound = np.isfinite(data["floor"])
         if not sound.all():
             say(
                 f"Warning: drives {(~sound).nonzero()[0][:20].tolist()} gave no finite "

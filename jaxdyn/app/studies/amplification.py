@@ -21,14 +21,13 @@ _FULL = {
     "sites": 9,
     "intervals": [0, *(2**k for k in range(11))],
     "depths": [80, 120, 150],
-    "digits": 67,
+    "digits": 70,
 }
 _QUICK = {"sites": 5, "intervals": [0, 1, 8], "depths": [30, 45, 60], "digits": 30}
 
 
 def probe(sites: int, intervals: int, digits: int) -> Spectrum:
-    """The spectrum of χ for two chains under seeded random signs, or with no drive for 0
-    intervals."""
+    """The spectrum of χ for two chains under seeded random signs; 0 intervals is no drive."""
     chain = Lattice((2 * sites,))
     signs = (
         np.random.default_rng(intervals).choice([-1.0, 1.0], intervals)

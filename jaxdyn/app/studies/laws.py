@@ -103,10 +103,8 @@ def main(where: Destination, quick: bool) -> None:
         for name, fit in found.items():
             kind, measure = name.split("_")
             ax: Any = axes[int(measure == "entropy")]
-            color, label = (
-                {"static": "C0", "driven": "C1", "fermion": "C2"}[kind],
-                f"{kind}: slope {fit.exponent:.2f}",
-            )
+            color = {"static": "C0", "driven": "C1", "fermion": "C2"}[kind]
+            label = f"{kind}: slope {fit.exponent:.2f}"
             if name in formula:
                 ax.loglog(*formula[name][:, formula[name][1] > 0.05], color=color, label=label)
             if name in simulated:
