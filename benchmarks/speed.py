@@ -72,7 +72,14 @@ def compare(work, names, intervals, gradient=False):
             float(np.linalg.norm(result - expected)),
             theirs / ours,
         )
-    return ours
+
+
+def _gradient_cost(work):
+    def entropy(signs):
+        return jd.schmidt(work.state(signs), work.lattice.size // 2).renyi(2.0)
+
+    forward, gradient = (warm(compiled(f, work.signs)[1])[0] for f in (entropy, jax.grad(entropy)))
+    row(f"gradient over forward pass, {work.name}", gradient / forward)
 
 
 def _batch(work):
@@ -145,12 +152,12 @@ def _search(work):
 def main():
     row(*HEADER)
     small, large, both = ising(12), ising(18), ["QuSpin", "TensorCircuit-NG"]
-    forward = compare(small, both, 64)
-    row("gradient / state, 12 sites", compare(small, both[1:], 64, True) / forward)
-    forward = compare(large, both, 4)
-    row("gradient / state, 18 sites", compare(large, both[1:], 2, True) / forward)
-    compare(xxz(18), both, 4)
-    compare(ising(4, 4), both, 16)
+    for work, for_state, for_gradient in ((small, 64, 64), (large, 16, 4)):
+        compare(work, both, for_state)
+        compare(work, both[1:], for_gradient, True)
+        _gradient_cost(work)
+    compare(xxz(18), both, 16)
+    compare(ising(4, 4), both, 64)
     compare(xxz(10, 3), ["QuSpin", "SciPy"], 16)
     _batch(small)
     _search(ising(10))

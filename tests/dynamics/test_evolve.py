@@ -113,6 +113,22 @@ def test_kernel_agrees_with_pure_jax(n, d):
     chex.assert_trees_all_close(run(True), run(False), atol=1e-9)
 
 
+@pytest.mark.parametrize("n", [12, 15])
+def test_kernel_agrees_with_pure_jax_on_real_models(n):
+    """A real Hamiltonian keeps the planes apart, and gives each its own thread."""
+    rng, chain = np.random.default_rng(n), jd.Lattice((n,))
+    drift = sum(jd.terms(op, chain.bonds, rng.normal(size=n - 1)) for op in ("XX", "YY", "ZZ"))
+    drift += jd.terms("ZX", [(1, n - 2), (n - 1, 4)], [0.3, -0.8])
+    model = jd.Hamiltonian(chain, drift, [jd.terms("X", chain.sites, rng.normal(size=n))])
+    layout, tables = operator_of(model)
+    steps = (np.array([0.1, 0.02]), np.array([[0.05], [-0.1]]), jnp.array([2]))
+    states = complex_normal(rng, 1, 2**n)
+    ours, reference = (
+        propagate(layout, tables, *steps, states, 1e-15, use_kernel=x) for x in (True, False)
+    )
+    np.testing.assert_allclose(ours, reference, atol=1e-12)
+
+
 def test_batched_gradients_equal_single_ones():
     model, start = standard(6)
 
@@ -122,6 +138,8 @@ def test_batched_gradients_equal_single_ones():
     batch = np.random.default_rng(0).normal(size=(3, 4))
     together = jax.jit(jax.vmap(jax.grad(entropy)))(batch)
     np.testing.assert_allclose(together, [jax.grad(entropy)(u) for u in batch], atol=1e-13)
+    summed = jax.jit(jax.grad(lambda us: jax.vmap(entropy)(us).sum()))(batch)
+    np.testing.assert_allclose(summed, together, atol=1e-13)
     np.testing.assert_allclose(together[0], jax.jacfwd(entropy)(batch[0]), atol=1e-13)
 
 

@@ -39,6 +39,23 @@ def test_any_boundary_and_unequal_sides(n, d, side, digits):
     )
 
 
+@pytest.mark.slow
+def test_repeated_amplitudes_are_joined_without_rounding_their_lengths():
+    system = RandomSystem(1)
+    rows = system.pulse(2).amplitudes[np.array([0, 0, 0, 1, 0, 0])]
+    pulse = jd.Pulse(rows, edges=[0, 0.01, 0.1, 0.3, 0.35, 0.4, 0.7])
+
+    def probe(drive):
+        chi = jd.first_order(system.model, system.start, drive, cut=2, digits=20)
+        return chi.vector, chi.error
+
+    # A traced pulse is followed one interval at a time.
+    (joined, error), (stepwise, _) = probe(pulse), jax.jit(probe)(pulse)
+    assert error < 1e-20
+    assert np.array_equal(joined, stepwise)
+    assert np.linalg.norm(joined - dense_probe(system, system.vector, pulse, (0, 1))) < 2e-14
+
+
 def test_gradient_and_tangent():
     system = RandomSystem(0)
     pulse, weight = system.pulse(), complex_normal(system.rng, 16)

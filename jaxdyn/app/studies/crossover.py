@@ -1,23 +1,25 @@
 """From static to driven: the best deep tail against the number of switches and the bandwidth."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
 
+from jaxdyn._checks import PrecisionWarning
 from jaxdyn.app import plots
 from jaxdyn.app.run import Destination, open_run, progress, say
 from jaxdyn.app.tables import format_table
 from jaxdyn.control.search import optimize
 from jaxdyn.drives import families
 from jaxdyn.drives.drive import Drive
-from jaxdyn.dynamics.evolve import evolve
+from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.named import mixed_field_ising
 from jaxdyn.model.states import product_state
 from jaxdyn.spectra.schmidt import schmidt
 
-_FULL: dict = {"sites": 10, "rank": 16, "seeds": 3, "starts": 8, "steps": 60}
+_FULL: dict = {"sites": 10, "rank": 9, "seeds": 3, "starts": 6, "steps": 60}
 _FULL |= {"switches": [1, 2, 4, 8, 16], "bandwidth": [2, 4, 8, 16, 32]}
 _QUICK = {
     "sites": 6,
@@ -36,21 +38,28 @@ def main(where: Destination, quick: bool) -> None:
     chain = Lattice((size["sites"],))
     model, start = mixed_field_ising(chain), product_state(chain, "+")
 
-    def tail(drive: Drive) -> jax.Array:
-        return schmidt(evolve(model, start, drive), chain.size // 2).log_tail(size["rank"])
+    def tail(drive: Drive | float, digits: int | None = None) -> jax.Array:
+        probe = first_order(model, start, drive, cut=chain.size // 2, digits=digits)
+        return schmidt(probe, chain.size // 2).log_tail(size["rank"])
+
+    def static() -> dict[str, jax.Array]:
+        """The static tail alone may lie beneath float64."""
+        value = jax.jit(tail)(1.0)
+        return {"value": value if np.isfinite(value) else tail(1.0, digits=24)}
 
     def search(family: families.Family, seed: int) -> dict[str, jax.Array]:
-        rate = 0.1 if family.size != 1 else 0.3
-        best = optimize(
-            tail,
-            family,
-            starts=size["starts"],
-            steps=size["steps"],
-            seed=seed,
-            learning_rate=rate,
-            random=8,
-        )
-        return {"best": best.value, "random": best.random_value, "static": best.static_value}
+        # Weak drives lie beneath the floor too, and a start that meets one steps back.
+        with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
+            best = optimize(
+                tail,
+                family,
+                starts=size["starts"],
+                steps=size["steps"],
+                seed=seed,
+                learning_rate=0.1 if family.size != 1 else 0.3,
+                random=16,
+            )
+        return {"best": best.value, "random": best.random_value}
 
     cases = {("constant", 0): families.piecewise(1, 1.0)}
     cases |= {("switches", n): families.bang_bang(n, 1.0) for n in size["switches"]}
@@ -67,14 +76,16 @@ def main(where: Destination, quick: bool) -> None:
             kind: np.array([r[3:] for r in rows if r[0] == kind]).reshape(-1, size["seeds"], 2)
             for kind, _ in cases
         }
-        headline = {"static": found["static"], "best_constant": arrays["constant"][..., 0].max()}
+        headline = {
+            "static": run.once("static", static)["value"],
+            "best_constant": arrays["constant"][..., 0].max(),
+        }
         figure, axes = plots.panels(1, 2, height=4.2, sharey=True)
         for ax, kind in zip(axes, ("switches", "bandwidth"), strict=True):
             headline[f"best_by_{kind}"] = arrays[kind][..., 0].max(axis=1)
             for i, label in enumerate(("optimised", "best random")):
-                ax.plot(
-                    size[kind], arrays[kind][..., i].max(axis=1), "-", color=f"C{i}", label=label
-                )
+                best = np.fmax.reduce(arrays[kind][..., i], axis=1)
+                ax.plot(size[kind], best, "-", color=f"C{i}", label=label)
                 ax.plot(size[kind], arrays[kind][..., i], "o", color=f"C{i}", ms=4, alpha=0.6)
             ax.axhline(headline["best_constant"], color="C2", ls="--", label="best constant")
             ax.axhline(headline["static"], color="grey", ls=":", label="static")
@@ -82,7 +93,7 @@ def main(where: Destination, quick: bool) -> None:
             ax.set_xticks(size[kind], size[kind])
             ax.minorticks_off()
         axes[0].set(
-            xlabel="switches of a bang-bang drive", ylabel=f"ln $ε_D$ at D = {size['rank']}"
+            xlabel="switches of a bang-bang drive", ylabel=f"ln $ε_D$ of χ at D = {size['rank']}"
         )
         axes[1].set(xlabel="bandwidth (angular frequency)")
         axes[0].legend()
