@@ -1,4 +1,4 @@
-"""The first-order state of two 9-site chains and its spectrum, at 70 digits. About an hour."""
+"""The first-order state of two 9-site chains and its spectrum, at 70 digits. About ten minutes."""
 
 import time
 
