@@ -20,14 +20,11 @@ def _build(n, time, disorder, options):
 
 
 def _distance(train, exact):
-    return float(
-        np.linalg.norm(
-            trains.left_canonical(trains.add(train, trains.as_train((exact * -1).tensors)))[-1]
-        )
-    )
+    difference = trains.add(train, [-exact[0], *exact[1:]])
+    return float(np.linalg.norm(trains.left_canonical(difference)[-1]))
 
 
-def _quimb(n, steps):
+def _quimb(n, steps, cutoff):
     """Fourth-order TEBD on the operator, as a state with sites of dimension 4."""
     import quimb.tensor as qtn
 
@@ -38,7 +35,7 @@ def _quimb(n, steps):
     tebd = qtn.TEBD(
         qtn.MPS_product_state([one.ravel() / 2**0.5 + 0j] * n), h, dt=1 / steps, progbar=False
     )
-    tebd.split_opts.update(cutoff=1e-18, cutoff_mode="rsum2")
+    tebd.split_opts.update(cutoff=cutoff, cutoff_mode="rsum2")
     tebd.update_to(1.0, order=4)
     state = tebd.pt
     state.permute_arrays("lpr")
@@ -76,6 +73,26 @@ def _tenpy(n, steps):
     return train
 
 
+def _against_peers(n):
+    """Errors are measured from an MPO of ours that is 30 times tighter."""
+
+    def ours(error):
+        return trains.as_train(jd.mpo(_model(n), 1.0, error=error, norm="frobenius").tensors)
+
+    row("mpo, 64 sites, Frobenius, first call", once(lambda: ours(1e-6))[0])
+    exact = ours(3e-8)
+    # This compiles quimb's kernels.
+    _quimb(4, 1, 1e-18)
+    for label, build in {
+        "mpo, 64 sites, Frobenius": lambda: ours(1e-6),
+        "quimb TEBD, at our measured error": lambda: _quimb(n, 24, 3e-18),
+        "quimb TEBD, at the error asked for": lambda: _quimb(n, 18, 1e-17),
+        "TeNPy W-II, 64 steps": lambda: _tenpy(n, 64),
+    }.items():
+        seconds, train = warm(build, 10)
+        row(label, seconds, max(map(len, train)), f"error {_distance(train, exact):.1e}")
+
+
 def main():
     row("row", "seconds", "largest bond", "peak GiB, or measured error")
     row(
@@ -87,16 +104,7 @@ def main():
         compiled(lambda x: jd.cutcount.taylor_series(phi, x, np.eye(4)[2], 12), point)[1]
     )[0]
     row("order 12 over one evaluation", taylor / warm(compiled(lambda x: phi(x), point)[1])[0])
-    seconds, ours = once(lambda: jd.mpo(_model(64), 1.0, error=1e-6, norm="frobenius"))
-    row("mpo, 64 sites, Frobenius", seconds, max(ours.bond_dims), f"bound {ours.error_bound:.1e}")
-    for name, build, steps in (("quimb TEBD", _quimb, 64), ("TeNPy W-II", _tenpy, 32)):
-        seconds, train = once(lambda build=build, steps=steps: build(64, steps))
-        row(
-            f"{name}, {steps} steps",
-            seconds,
-            max(map(len, train)),
-            f"{_distance(train, ours):.1e} from ours",
-        )
+    _against_peers(64)
     for label, case in {
         "64 sites, operator norm": (64, 1.0, 0.0, {}),
         "12 sites, t = 0.1, auto": (12, 0.1, 0.0, {}),

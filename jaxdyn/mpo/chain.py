@@ -18,6 +18,8 @@ from jaxdyn.mpo.operator import fused_order
 from jaxdyn.mpo.state import sqrt_of_power
 
 _MAX_TERM_ROWS = 1024
+# Up to this size, diagonalising a static window is quicker than compiling its evolution.
+_MAX_DIAGONALISED_ROWS = 512
 
 
 class Local(NamedTuple):
@@ -56,6 +58,9 @@ class Chain:
         self.schedule = jax.tree.map(np.asarray, schedule_of(drive))
         # For each part, a bound on the integral of the size of its amplitude.
         self.exposure = self.schedule.widths @ np.abs(self.schedule.coefficients).sum(axis=1)
+        steps = np.flatnonzero(self.schedule.widths).tolist()
+        static = len(steps) == 1 and self.schedule.degree == 0 and not self.is_channel
+        self.only_step: int | None = steps[0] if static else None
         plain = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
         jumps = _by_span(model.jumps if isinstance(model, Lindbladian) else Terms(), n)
         self._starting: list[list[Local]] = [[] for _ in range(n)]
@@ -128,11 +133,25 @@ class Chain:
         )
         return functools.reduce(np.kron, (next(sides), term.matrix, next(sides)))
 
+    def eigensystem(self, sites: range, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Energies and states of the Hamiltonian on `sites`, during one step of a pulse."""
+        amplitudes, rows = self.schedule.coefficients[step, 0], self.dim ** len(sites)
+        parts = (self.embedded(x, sites) * amplitudes[x.part] for x in self.within(sites))
+        matrix = sum(parts, np.zeros((rows, rows)))
+        return tuple(np.linalg.eigh(matrix if matrix.imag.any() else matrix.real))
+
+    def _propagator(self, sites: range) -> np.ndarray:
+        if self.only_step is None or self.dim ** len(sites) > _MAX_DIAGONALISED_ROWS:
+            return np.asarray(propagator(restricted(self.model, sites), self.drive).matrix)
+        energies, basis = self.eigensystem(sites, self.only_step)
+        phases = np.exp(-1j * self.schedule.widths[self.only_step] * energies)
+        return basis * phases @ basis.conj().T
+
     def evolution(self, sites: range) -> np.ndarray:
         """The dense propagator of the terms on `sites`, with the legs of each site together."""
         key = self.key(sites)
         if key not in self._dense:
-            matrix = np.asarray(propagator(restricted(self.model, sites), self.drive).matrix)
+            matrix = self._propagator(sites)
             if self.is_channel:
                 legs = matrix.reshape([self.local_dim] * 4 * len(sites))
                 matrix = legs.transpose(fused_order(len(sites))).reshape(matrix.shape)

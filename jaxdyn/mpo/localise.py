@@ -90,8 +90,8 @@ def commutator_bound(chain: Chain, middle: range, frobenius: bool, aim: float) -
     norms = np.zeros(len(chain.exposure))
     for term in chain.within(middle):
         norms[term.part] += term.norm
-    halvings, rates = _halvings(schedule, norms)
-    counts = 2 ** np.asarray(halvings) * (schedule.widths > 0)
+    halvings, rates = map(np.asarray, _halvings(schedule, norms))
+    counts = 2**halvings * (schedule.widths > 0)
     widths = np.repeat(schedule.widths / np.maximum(counts, 1), counts)
     duration, ellipse = widths.sum(), 4 * _RADIUS - 4
     strength = math.prod(
@@ -104,9 +104,10 @@ def commutator_bound(chain: Chain, middle: range, frobenius: bool, aim: float) -
         * math.exp(2 * _RADIUS * np.max(np.repeat(rates, counts) * widths))
     )
     count = max(math.ceil(math.log(20 * remainder / aim + 1) / math.log(ellipse)), 2)
-    static = schedule.degree == 0 and np.count_nonzero(counts) == 1
     nodes = count * len(widths)
-    if (nodes if static else nodes**2 / 2) * len(left) * len(right) * rows**3 > _MAX_WORK:
+    if (nodes**2 / 2 if chain.only_step is None else nodes) * len(left) * len(
+        right
+    ) * rows**3 > _MAX_WORK:
         return math.inf
 
     x, fine = -chebyshev_nodes(count), (np.arange(4096) + 0.5) / 2048 - 1
@@ -117,14 +118,8 @@ def commutator_bound(chain: Chain, middle: range, frobenius: bool, aim: float) -
     times = (starts[:, None] + widths[:, None] * (x + 1) / 2).ravel()
     weights = np.outer(widths, lebesgue).ravel()
     total, held = 0.0, []
-    if static:
-        energies, basis = np.linalg.eigh(
-            sum(
-                chain.embedded(t, middle) * schedule.coefficients[counts.argmax(), 0, t.part]
-                for t in chain.within(middle)
-            )
-            + np.zeros((rows, rows))
-        )
+    if chain.only_step is not None:
+        energies, basis = chain.eigensystem(middle, chain.only_step)
         left, right = (basis.conj().T @ side @ basis for side in (left, right))
         for time, weight in zip(times, weights, strict=True):
             phases = np.exp(1j * time * energies)

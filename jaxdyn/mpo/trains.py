@@ -7,12 +7,12 @@ scaled by 1/√dimension, so that the train's 2-norm is the normalised Frobenius
        ──[0]─────[1]─────[2]──
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 
 from jaxdyn._checks import require_memory
 from jaxdyn.precision.svd import host_svd
@@ -41,38 +41,46 @@ def split_wide(matrix: np.ndarray, allowed: float) -> tuple[np.ndarray, np.ndarr
     rows, columns = matrix.shape
     if columns > 16 * rows and allowed > 100 * ROUNDING * np.linalg.norm(matrix):
         # Random sums of columns show the same directions, and the error that counts is measured.
-        u, values, _ = host_svd(_sketch(matrix, 4 * rows))
+        u, values, _ = host_svd(narrowed(_sketch(matrix, 4 * rows)))
         basis = u[:, : keep(values, allowed / 2)[0]]
         rest = basis.conj().T @ matrix
         residual = basis @ rest
         residual -= matrix
         if (error := math.sqrt(np.vdot(residual, residual).real)) <= allowed:
             return basis, rest, error
-    narrow = matrix
-    if columns > 2 * rows:
-        # A few long strips stay in the cache, where one QR of the whole would not.
-        strips = np.array_split(matrix, -(-columns // max(16 * rows, 4096)), axis=1)
-        narrow = np.linalg.qr(np.vstack([np.linalg.qr(x.T, "r") for x in strips]), "r").T
-    u, values, _ = host_svd(narrow)
+    u, values, _ = host_svd(narrowed(matrix))
     count, error = keep(values, allowed)
     return u[:, :count], u[:, :count].conj().T @ matrix, error
 
 
+def narrowed(matrix: np.ndarray) -> np.ndarray:
+    """A matrix N with NN† = MM†, and with few columns."""
+    rows, columns = matrix.shape
+    if columns <= 2 * rows:
+        return matrix
+    # A few long strips stay in the cache, where one QR of the whole would not.
+    strips = np.array_split(matrix, -(-columns // max(16 * rows, 4096)), axis=1)
+    return narrowed(np.vstack([np.linalg.qr(x.T, "r") for x in strips]).T)
+
+
 def _sketch(matrix: np.ndarray, size: int) -> np.ndarray:
-    """Each column is added, with a random phase, to one of `size` sums."""
-    rng, columns = np.random.default_rng(0), matrix.shape[1]
-    phases = np.exp(2j * np.pi * rng.random(columns))
-    places = (rng.integers(size, size=columns), np.arange(columns))
-    return (scipy.sparse.csr_array((phases, places), (size, columns)) @ matrix.T).T
+    """Each column is added, with a random phase, to one of about `size` sums."""
+    # A prime count shares no stride with the legs of a tensor.
+    size = next(n for n in itertools.count(size) if all(n % k for k in range(2, n)))
+    rows, columns = matrix.shape
+    phases, left = np.exp(2j * np.pi * np.random.default_rng(0).random(columns)), columns % size
+    sums = np.einsum(
+        "rks,ks->rs", matrix[:, left:].reshape(rows, -1, size), phases[left:].reshape(-1, size)
+    )
+    sums[:, :left] += matrix[:, :left] * phases[:left]
+    return sums
 
 
 def left_canonical(train: Sequence[np.ndarray], stop: int | None = None) -> Train:
     """The same train, with the tensors before `stop`, by default the last, as isometries."""
     result = list(train)
     for i in range(len(train) - 1 if stop is None else stop):
-        q, r = scipy.linalg.qr(
-            result[i].reshape(-1, result[i].shape[2]), mode="economic", check_finite=False
-        )
+        q, r = np.linalg.qr(result[i].reshape(-1, result[i].shape[2]))
         result[i], result[i + 1] = (
             q.reshape(*result[i].shape[:2], -1),
             np.tensordot(r, result[i + 1], 1),
@@ -150,14 +158,16 @@ def as_train(operator: Sequence[Any]) -> Train:
     return [np.asarray(x).reshape(len(x), -1, x.shape[3]) / math.sqrt(x.shape[1]) for x in operator]
 
 
+def unfolded(front: np.ndarray, dim: int) -> np.ndarray:
+    """(bond, out, in) matrices as one matrix, whose rows are the bond and the first site."""
+    bond, rest = len(front), front.shape[1] // dim
+    legs = front.reshape(bond, dim, rest, dim, rest).transpose(0, 1, 3, 2, 4)
+    return legs.reshape(bond * dim * dim, -1)
+
+
 def peel(front: np.ndarray, dim: int, allowed: float) -> tuple[np.ndarray, np.ndarray, float]:
     """Split the first site off (bond, out, in) matrices: its tensor, the rest and the error."""
-    bond, rest = len(front), front.shape[1] // dim
-    matrix = (
-        front.reshape(bond, dim, rest, dim, rest)
-        .transpose(0, 1, 3, 2, 4)
-        .reshape(bond * dim * dim, -1)
-    )
+    bond, rest, matrix = len(front), front.shape[1] // dim, unfolded(front, dim)
     if rest == 1:
         return matrix.reshape(bond, -1, 1), matrix[:0], 0.0
     basis, remainder, error = split_wide(matrix, allowed)

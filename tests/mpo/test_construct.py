@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg
 
 import jaxdyn as jd
-from tests.systems import OpenSystem, RandomSystem, hermitian, standard
+from jaxdyn.mpo import sweep
+from tests.systems import OpenSystem, RandomSystem, embed, hermitian, standard
 
 
 def chain(seed, n, d=2):
@@ -46,6 +47,37 @@ def test_driven_unitaries(time, error, norm, method, split):
         error,
         split,
     )
+
+
+@pytest.mark.parametrize(("time", "error"), [(0.05, 1e-2), (0.1, 1e-3), (0.03, 1e-5)])
+def test_a_run_of_equal_gates_settles(monkeypatch, time, error):
+    rng, lattice, steps = np.random.default_rng(0), jd.Lattice((10,)), []
+    bond, defect, settled = hermitian(rng, 4), hermitian(rng, 2), sweep._settled
+    model = jd.Hamiltonian(lattice, jd.terms(bond, lattice.bonds) + jd.terms(defect, [9]))
+    matrix = sum(embed(bond, (i, i + 1), 10) for i in range(9)) + embed(defect, (9,), 10)
+    monkeypatch.setattr(sweep, "_LONG_RUN", 3)
+    monkeypatch.setattr(sweep, "_settled", lambda *x: steps.append(settled(*x)) or steps[-1])
+    result = jd.mpo(model, time, error=error, norm="frobenius")
+    check(result, scipy.linalg.expm(-1j * time * matrix), error, True)
+    assert any(tensors for _, tensors, _ in steps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("time", "error", "method"), [(0.3, 1e-3, "auto"), (0.1, 1e-10, "auto"), (0.03, 1e-6, "degree")]
+)
+def test_twelve_sites(time, error, method):
+    system = chain(5, 12)
+    energies, basis = np.linalg.eigh(system.dense[0])
+    result = jd.mpo(system.model, time, error=error, method=method)
+    check(result, basis * np.exp(-1j * time * energies) @ basis.conj().T, error, True)
+
+
+@pytest.mark.slow
+def test_a_channel_of_six_sites():
+    system = OpenSystem(6, 6, supports=[(i + 1, i) for i in range(5)])
+    pulse = system.pulse(1, 0.02)
+    check(jd.mpo(system.open_model, pulse, error=1e-3), system.channel(pulse), 1e-3, True)
 
 
 @pytest.mark.parametrize(
@@ -117,6 +149,15 @@ def test_disordered_xx_chain_against_determinants():
         after = np.append(before[:-1], before[-1] + seed % 2)
         element = result.element(*(np.isin(np.arange(100), x).astype(int) for x in (after, before)))
         assert abs(element - np.linalg.det(u[np.ix_(after, before)])) <= result.error_bound <= 1e-5
+
+
+def test_uniform_xx_chain_against_its_trace():
+    lattice = jd.Lattice((60,))
+    hops = jd.terms("+-", lattice.bonds, 0.6j) + jd.terms("-+", lattice.bonds, -0.6j)
+    result = jd.mpo(jd.Hamiltonian(lattice, hops), 0.3, error=1e-6, norm="frobenius")
+    energies = 1.2 * np.cos(np.pi * np.arange(1, 61) / 61)
+    trace = np.linalg.multi_dot([np.trace(x, axis1=1, axis2=2) / 2 for x in result.tensors]).item()
+    assert abs(trace - np.prod((1 + np.exp(-0.3j * energies)) / 2)) <= result.error_bound <= 1e-6
 
 
 @pytest.mark.slow

@@ -5,14 +5,17 @@ import warnings
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jaxdyn._checks import PrecisionWarning
+from jaxdyn._checks import PrecisionError, PrecisionWarning
 from jaxdyn.app import plots
 from jaxdyn.app.run import Destination, open_run, progress, say
 from jaxdyn.app.tables import format_table
+from jaxdyn.control.batch import batched
 from jaxdyn.control.search import optimize
 from jaxdyn.drives import families
 from jaxdyn.drives.drive import Drive
+from jaxdyn.drives.pulse import Pulse
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.named import mixed_field_ising
@@ -47,22 +50,22 @@ def main(where: Destination, quick: bool) -> None:
         value = jax.jit(tail)(1.0)
         return {"value": value if np.isfinite(value) else tail(1.0, digits=24)}
 
-    def search(family: families.Family, seed: int) -> dict[str, jax.Array]:
+    def constant() -> dict[str, np.floating]:
+        amplitudes = np.linspace(-1, 1, 201)[:, None]
+        return {"value": np.fmax.reduce(batched(lambda s: tail(Pulse(s, 1.0)))(amplitudes))}
+
+    def search(family: families.Family, seed: int) -> dict[str, ArrayLike]:
         # Weak drives lie beneath the floor too, and a start that meets one steps back.
-        with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
-            best = optimize(
-                tail,
-                family,
-                starts=size["starts"],
-                steps=size["steps"],
-                seed=seed,
-                learning_rate=0.1 if family.size != 1 else 0.3,
-                random=16,
-            )
+        options = {"starts": size["starts"], "steps": size["steps"], "seed": seed, "random": 16}
+        try:
+            with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
+                best = optimize(tail, family, learning_rate=0.1, **options)
+        except PrecisionError:
+            say(f"Every start of seed {seed} lies beneath the floor, so its point is left out.")
+            return {"best": np.nan, "random": np.nan}
         return {"best": best.value, "random": best.random_value}
 
-    cases = {("constant", 0): families.piecewise(1, 1.0)}
-    cases |= {("switches", n): families.bang_bang(n, 1.0) for n in size["switches"]}
+    cases = {("switches", n): families.bang_bang(n, 1.0) for n in size["switches"]}
     cases |= {("bandwidth", w): families.fourier(w, 1.0) for w in size["bandwidth"]}
     with open_run(where, "crossover", size) as run:
         rows = []
@@ -78,11 +81,11 @@ def main(where: Destination, quick: bool) -> None:
         }
         headline = {
             "static": run.once("static", static)["value"],
-            "best_constant": arrays["constant"][..., 0].max(),
+            "best_constant": run.once("constant", constant)["value"],
         }
         figure, axes = plots.panels(1, 2, height=4.2, sharey=True)
         for ax, kind in zip(axes, ("switches", "bandwidth"), strict=True):
-            headline[f"best_by_{kind}"] = arrays[kind][..., 0].max(axis=1)
+            headline[f"best_by_{kind}"] = np.fmax.reduce(arrays[kind][..., 0], axis=1)
             for i, label in enumerate(("optimised", "best random")):
                 best = np.fmax.reduce(arrays[kind][..., i], axis=1)
                 ax.plot(size[kind], best, "-", color=f"C{i}", label=label)
