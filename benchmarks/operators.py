@@ -1,6 +1,7 @@
 """The cut-count decomposition, and MPOs against quimb and TeNPy."""
 
 import numpy as np
+import threadpoolctl
 
 import jaxdyn as jd
 from benchmarks.timing import alone, compiled, once, row, warm
@@ -85,11 +86,13 @@ def _against_peers(n):
     _quimb(4, 1, 1e-18)
     for label, build in {
         "mpo, 64 sites, Frobenius": lambda: ours(1e-6),
-        "quimb TEBD, at our measured error": lambda: _quimb(n, 24, 3e-18),
+        "quimb TEBD, at our measured error": lambda: _quimb(n, 21, 5e-18),
         "quimb TEBD, at the error asked for": lambda: _quimb(n, 18, 1e-17),
         "TeNPy W-II, 64 steps": lambda: _tenpy(n, 64),
     }.items():
-        seconds, train = warm(build, 10)
+        # A second BLAS thread makes quimb three times slower.
+        with threadpoolctl.threadpool_limits(None if label.startswith("mpo") else 1):
+            seconds, train = warm(build, 10)
         row(label, seconds, max(map(len, train)), f"error {_distance(train, exact):.1e}")
 
 

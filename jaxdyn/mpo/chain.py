@@ -136,8 +136,12 @@ class Chain:
     def eigensystem(self, sites: range, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Energies and states of the Hamiltonian on `sites`, during one step of a pulse."""
         amplitudes, rows = self.schedule.coefficients[step, 0], self.dim ** len(sites)
-        parts = (self.embedded(x, sites) * amplitudes[x.part] for x in self.within(sites))
-        matrix = sum(parts, np.zeros((rows, rows)))
+        matrix = np.zeros((rows, rows), complex)
+        for term in self.within(sites):
+            before = self.dim ** (term.first - sites.start)
+            legs = (before, len(term.matrix), rows // before // len(term.matrix))
+            blocks = np.einsum("aibajb->abij", matrix.reshape(legs * 2))
+            blocks += amplitudes[term.part] * term.matrix
         return tuple(np.linalg.eigh(matrix if matrix.imag.any() else matrix.real))
 
     def _propagator(self, sites: range) -> np.ndarray:

@@ -165,7 +165,7 @@ def mpo(
 
     # In the Frobenius norm, all that is left over goes to a last compression, which sets the bonds.
     budget = allowed * (0.85 if norm == "frobenius" else 0.95) / (1 + allowed)
-    plan = _plan(chain, norm, method, 0.8 * budget)
+    plan = _plan(chain, norm, method, (0.9 if norm == "frobenius" else 0.8) * budget)
     frobenius, several = norm == "frobenius" and len(plan.windows) == 1, len(plan.windows) > 1
     later = max(chain.growth(w[: plan.overlap], "loss") for w in plan.windows) if several else 1.0
     share = (budget - plan.localisation) / later / (1.5 if several else 1) / (2 if frobenius else 1)

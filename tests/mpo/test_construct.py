@@ -5,7 +5,10 @@ import pytest
 import scipy.linalg
 
 import jaxdyn as jd
+from jaxdyn.drives.drive import as_piecewise
 from jaxdyn.mpo import sweep
+from jaxdyn.mpo.chain import Chain
+from jaxdyn.mpo.localise import Junctions
 from tests.systems import OpenSystem, RandomSystem, embed, hermitian, standard
 
 
@@ -158,6 +161,27 @@ def test_uniform_xx_chain_against_its_trace():
     energies = 1.2 * np.cos(np.pi * np.arange(1, 61) / 61)
     trace = np.linalg.multi_dot([np.trace(x, axis1=1, axis2=2) / 2 for x in result.tensors]).item()
     assert abs(trace - np.prod((1 + np.exp(-0.3j * energies)) / 2)) <= result.error_bound <= 1e-6
+
+
+@pytest.mark.parametrize(("time", "overlap"), [(0.04, 2), (0.3, 4)])
+def test_distant_junctions_add_in_quadrature(time, overlap):
+    n = 200
+    model, single = hopping_chain(n, 6)
+    junctions = Junctions(Chain(model, as_piecewise(time, model.controls, 0.0)[0]), True)
+    ends = range(overlap + 1, n)
+    bound = junctions.cost(overlap, ends, 0.1)
+
+    def evolved(start, stop):
+        u = np.eye(n, dtype=complex)
+        u[start:stop, start:stop] = scipy.linalg.expm(-1j * time * single[start:stop, start:stop])
+        return u
+
+    product = evolved(0, overlap + 1)
+    for end in ends:
+        product = product @ evolved(end - overlap, end).conj().T @ evolved(end - overlap, end + 1)
+    angles = np.angle(np.linalg.eigvals(product @ evolved(0, n).conj().T))
+    true = np.sqrt(2 - 2 * np.prod((1 + np.exp(1j * angles)) / 2).real)
+    assert true <= bound <= 0.5 * sum(junctions.cost(overlap, [end], 0.1) for end in ends) < 0.1
 
 
 @pytest.mark.slow
