@@ -94,7 +94,7 @@ def _lebesgue_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
 def commutator_bound(chain: Chain, middle: range, frobenius: bool, aim: float) -> float:
     """The double integral, or infinity if it would take too long.
 
-    The commutator is interpolated, with a remainder from Cauchy's estimate that is well under `aim`.
+    The commutator is interpolated, with a remainder from Cauchy's estimate well under `aim`.
     The norm of the interpolant is at most Σ |ℓ_k(s)| ‖M_k‖, so no step relies on the norm itself
     being smooth. Its squared Frobenius norm is a polynomial, which for a static model Gauss's rule
     integrates exactly, and Cauchy–Schwarz then loses less.

@@ -1,8 +1,8 @@
 """A local factor from dense gates: U_{…k+1} ≈ U_{…k} · U_B⁻¹ U_{B,k+1}, one site at a time.
 
 Only the last sites of the product are kept dense. Each gate adds a site to them, and the oldest
-site is split off, for no later gate touches it. Along a run of equal gates the dense part settles into
-one subspace, and the rest of the run is done in that.
+site is split off, for no later gate touches it. Along a run of equal gates the dense part settles
+into one subspace, and the rest of the run is done in that.
 """
 
 import itertools

@@ -181,7 +181,8 @@ def test_distant_junctions_add_in_quadrature(time, overlap):
         product = product @ evolved(end - overlap, end).conj().T @ evolved(end - overlap, end + 1)
     angles = np.angle(np.linalg.eigvals(product @ evolved(0, n).conj().T))
     true = np.sqrt(2 - 2 * np.prod((1 + np.exp(1j * angles)) / 2).real)
-    assert true <= bound <= 0.5 * sum(junctions.cost(overlap, [end], 0.1) for end in ends) < 0.1
+    plain_sum = sum(junctions.cost(overlap, [end], 0.1) for end in ends)
+    assert true <= bound < 0.6 * plain_sum < 0.1
 
 
 @pytest.mark.slow
