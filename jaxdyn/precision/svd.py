@@ -24,16 +24,19 @@ Matrix = Complex[Array, "m n"]
 def safe_svd(matrix: Array, *, vectors: bool = True) -> Any:
     """The thin SVD. Where divide-and-conquer fails to converge, QR iteration takes over."""
 
-    def attempt(algorithm: lax.linalg.SvdAlgorithm | None) -> Any:
-        return lax.linalg.svd(matrix, full_matrices=False, compute_uv=vectors, algorithm=algorithm)
+    def attempt(x: Array, algorithm: lax.linalg.SvdAlgorithm | None) -> Any:
+        return lax.linalg.svd(x, full_matrices=False, compute_uv=vectors, algorithm=algorithm)
 
     def failed(carry: tuple[Any, Array]) -> Array:
         return carry[1] & jnp.isnan(carry[0][1] if vectors else carry[0]).any()
 
+    def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        # XLA would hoist, and always run, a retry that did not depend on the carry.
+        same = jnp.where(carry[1], matrix, 0)
+        return attempt(same, lax.linalg.SvdAlgorithm.QR), jnp.array(False)
+
     # Under vmap a conditional would run both branches; a loop runs only if some member needs it.
-    start = (attempt(None), jnp.isfinite(matrix).all())
-    retry = lax.linalg.SvdAlgorithm.QR
-    return lax.while_loop(failed, lambda _: (attempt(retry), jnp.array(False)), start)[0]
+    return lax.while_loop(failed, retry, (attempt(matrix, None), jnp.isfinite(matrix).all()))[0]
 
 
 def host_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
