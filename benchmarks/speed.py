@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxdyn as jd
 from benchmarks import peers
-from benchmarks.timing import compiled, once, row, warm
+from benchmarks.timing import compiled, in_turns, once, row
 from benchmarks.workloads import ising, xxz
 
 HEADER = (
@@ -46,7 +46,7 @@ def compare(work, names, intervals, gradient=False):
         )(signs)
 
     compile_time, program = compiled(measure(work.state), work.signs)
-    ours, short = warm(program)[0], work.signs[:intervals]
+    short = work.signs[:intervals]
     expected = jax.jit(exact)(short)
     error = float(np.linalg.norm(jax.jit(measure(work.state))(short) - expected))
     for name in names:
@@ -56,8 +56,9 @@ def compare(work, names, intervals, gradient=False):
             if gradient
             else run
         )
-        theirs, result = warm(
-            compiled(function, short)[1] if name in peers.IN_JAX else lambda f=function: f(short)
+        ours, theirs, result = in_turns(
+            program,
+            compiled(function, short)[1] if name in peers.IN_JAX else lambda f=function: f(short),
         )
         theirs *= 64 / intervals
         label = f"{'gradient' if gradient else 'state'}, {work.name}"
@@ -78,7 +79,8 @@ def _gradient_cost(work):
     def entropy(signs):
         return jd.schmidt(work.state(signs), work.lattice.size // 2).renyi(2.0)
 
-    forward, gradient = (warm(compiled(f, work.signs)[1])[0] for f in (entropy, jax.grad(entropy)))
+    programs = (compiled(f, work.signs)[1] for f in (entropy, jax.grad(entropy)))
+    forward, gradient, _ = in_turns(*programs)
     row(f"gradient over forward pass, {work.name}", gradient / forward)
 
 

@@ -25,6 +25,13 @@ def warm(function, budget=1.0):
     return min(times), result
 
 
+def in_turns(first, second, rounds=3):
+    """The best time of each, and the second's result. Turns even out a machine's changing load."""
+    results = [(warm(first, 0.5)[0], *warm(second, 0.5)) for _ in range(rounds)]
+    ours, theirs, values = zip(*results, strict=True)
+    return min(ours), min(theirs), values[-1]
+
+
 def compiled(function, *args):
     """The seconds to trace and compile, and the program bound to its arguments."""
     began = time.perf_counter()
