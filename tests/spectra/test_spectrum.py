@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxdyn as jd
+from jaxdyn.precision.svd import safe_svd
 from tests.systems import REFERENCE, central_difference, complex_normal, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdyn.PrecisionWarning")
@@ -147,3 +148,9 @@ def test_an_svd_that_fails_is_tried_again(monkeypatch):
     monkeypatch.setattr(lax.linalg, "svd", failing)
     state = jd.State(jd.Lattice((2,), local_dim=7), np.eye(7).ravel())
     np.testing.assert_allclose(jd.schmidt(state, 1).values, np.ones(7))
+
+
+def test_the_second_svd_stays_inside_its_loop():
+    program = jax.jit(safe_svd).lower(np.ones((80, 80), complex)).compile().as_text()
+    entry = program[program.index("ENTRY") :]
+    assert "gesvd" in program and "gesdd" in entry and "gesvd" not in entry
