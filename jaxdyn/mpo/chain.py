@@ -142,7 +142,7 @@ class Chain:
             legs = (before, len(term.matrix), rows // before // len(term.matrix))
             blocks = np.einsum("aibajb->abij", matrix.reshape(legs * 2))
             blocks += amplitudes[term.part] * term.matrix
-        return tuple(np.linalg.eigh(matrix if matrix.imag.any() else matrix.real))
+        return np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
 
     def _propagator(self, sites: range) -> np.ndarray:
         if self.only_step is None or self.dim ** len(sites) > _MAX_DIAGONALISED_ROWS:

@@ -132,7 +132,7 @@ def main(problem: Problem, where: Destination) -> None:
             zip(("log_tail", "renyi", "soft_rank"), np.split(answers, splits, axis=1), strict=True)
         )
         asked = {key: np.array(getattr(questions, key)) for key in ("rank", "alpha", "epsilon")}
-        headline = {
+        headline: dict[str, Any] = {
             "drives": len(amplitudes),
             "failed_drives": (~sound).nonzero()[0],
             "digits": digits,
