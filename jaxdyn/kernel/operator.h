@@ -18,11 +18,11 @@ struct Strip {
   INLINE void scale(double c) { EACH_IN_STRIP sum[v] *= c; }
   INLINE void store(double* x) const { EACH_IN_STRIP Block<Lanes>::at(x)[v] = sum[v]; }
   INLINE void add(double c, const double* x) {
-    const auto* p = Block<Lanes>::opaque(x);
+    const Vector* p = Block<Lanes>::opaque(x);
     EACH_IN_STRIP sum[v] += c * p[v];
   }
   INLINE void add(const double* c, const double* x) {
-    const auto *a = Block<Lanes>::opaque(c), *p = Block<Lanes>::opaque(x);
+    const Vector *a = Block<Lanes>::opaque(c), *p = Block<Lanes>::opaque(x);
     EACH_IN_STRIP sum[v] += a[v] * p[v];
   }
 
@@ -33,7 +33,7 @@ struct Strip {
       if (flip & Range / 2) add<Low + Range / 2, Range / 2>(c, x, flip);
       else add<Low, Range / 2>(c, x, flip);
     } else {
-      const auto* a = Block<Lanes>::opaque(c);
+      const Vector* a = Block<Lanes>::opaque(c);
       const Index across = flip & -Lanes;
       EACH_IN_STRIP {
         Vector moved;
@@ -45,7 +45,7 @@ struct Strip {
 
   // Add Σ_bit near[bit] x[i ^ 2^bit], reading x once.
   INLINE void add_near(const double* near, const double* x) {
-    const auto* p = Block<Lanes>::opaque(x);
+    const Vector* p = Block<Lanes>::opaque(x);
     EACH_IN_STRIP {
       const Vector value = p[v];
       _Pragma("GCC unroll 5") for (int bit = 0; bit < 5; ++bit) {

@@ -11,6 +11,7 @@ namespace jaxdyn {
 // Four vectors of real parts and four of imaginary parts, which stay in registers.
 template <int Lanes>
 struct Block {
+  // Runs start at any double. `auto` and template deduction drop this alignment, so name the type.
   typedef double Vector __attribute__((vector_size(8 * Lanes), aligned(8), may_alias));
   static constexpr Index kSize = 4 * Lanes;
   Vector re[4] = {}, im[4] = {};
@@ -23,8 +24,9 @@ struct Block {
     asm("" : "+r"(p));
     return at(p);
   }
-  template <class V>
-  static INLINE void permute(V& to, const V& from, Index flip) {
+  template <class V = Vector>
+  static INLINE void permute(Vector& to, const Vector& source, Index flip) {
+    const V from = source;
 #ifdef __clang__
     for (int i = 0; i < Lanes; ++i) to[i] = from[i ^ flip];
 #else

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -127,6 +131,16 @@ def test_kernel_agrees_with_pure_jax_on_real_models(n):
         propagate(layout, tables, *steps, states, 1e-15, use_kernel=x) for x in (True, False)
     )
     np.testing.assert_allclose(ours, reference, atol=1e-12)
+
+
+@pytest.mark.parametrize("lanes", ["2", "4"])
+def test_narrower_vectors_read_unaligned_runs(lanes):
+    """A qutrit's runs start at odd offsets. The width is fixed once in each process."""
+    test = "test_state_is_within_its_bound_of_dense_evolution(4, 3)"
+    code = f"from tests.dynamics import test_evolve; test_evolve.{test}"
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"JAXDYN_LANES": lanes}, check=True
+    )
 
 
 def test_batched_gradients_equal_single_ones():
