@@ -1,6 +1,5 @@
 """The first-order state of two 9-site chains and its spectrum, at 70 digits."""
 
-import os
 import time
 
 from benchmarks.timing import alone, row
@@ -17,5 +16,3 @@ def main():
     row("M", "seconds, with compilation", "peak GiB")
     for intervals in (64, 1024):
         row(intervals, *alone(_seconds, intervals))
-    os.environ["JAXDYN_KERNEL"] = "jax"
-    row("64, in pure JAX", *alone(_seconds, 64))
