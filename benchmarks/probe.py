@@ -1,15 +1,11 @@
 """The first-order state of two 9-site chains and its spectrum, at 70 digits."""
 
-import time
-
-from benchmarks.timing import alone, row
+from benchmarks.timing import alone, once, row
 from jaxdyn.app.studies.amplification import probe
 
 
 def _seconds(intervals):
-    began = time.perf_counter()
-    probe(9, intervals, 70).values.block_until_ready()
-    return time.perf_counter() - began
+    return once(lambda: probe(9, intervals, 70).values)[0]
 
 
 def main():
