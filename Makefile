@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BUILD = pyproject.toml setup.py $(wildcard jaxdyn/kernel/*)
 
-.PHONY: demo test test-slow lint notebooks bench studies
+.PHONY: demo test test-slow test-oldest test-newest lint notebooks bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxdyn optimize configs/optimize.toml --out results/demo --overwrite
@@ -13,6 +13,13 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -q -m slow
+
+# Each has an environment of its own. The newest JAX needs a recent PYTHON.
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest ALSO="jax==0.10.0 jaxlib==0.10.0"
+
+test-newest:
+	$(MAKE) test VENV=.venv-newest ALSO="--upgrade jax jaxlib"
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
@@ -37,8 +44,8 @@ $(BIN)/uv:
 
 # uv is quicker, and pip knows the index and certificate settings that uv does not read.
 $(VENV)/.has-%: $(BUILD) | $(BIN)/uv
-	$(BIN)/uv pip install -q -p $(VENV) --reinstall-package jaxdyn -e "$(TARGET)" \
-		|| $(BIN)/python -m pip install -q -e "$(TARGET)"
+	$(BIN)/uv pip install -q -p $(VENV) --reinstall-package jaxdyn -e "$(TARGET)" $(ALSO) \
+		|| $(BIN)/python -m pip install -q -e "$(TARGET)" $(ALSO)
 	touch $@ $(VENV)/.has-core
 
 TARGET = .$(if $(filter core,$*),,[$*])

@@ -10,8 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jaxtyping import Array
+
+from jaxdyn._machine import device_memory, host_memory
+
+# Looking up the limits takes longer than work of this size does.
+_NEGLIGIBLE_BYTES = 2**20
 
 
 class PrecisionError(ValueError):
@@ -36,6 +40,7 @@ def is_traced(tree: Any) -> bool:
 
 def numbers(x: Any, name: str, *, real: bool = False) -> Array:
     """`x` as a finite float64 or complex128 array; known values stay known inside `jit`."""
+    require_float64()
     try:
         array: Any = jnp.asarray(x) if is_traced(x) else np.asarray(x)
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
@@ -53,7 +58,8 @@ def numbers(x: Any, name: str, *, real: bool = False) -> Array:
     if is_traced(x):
         return jax.lax.convert_element_type(array, dtype)
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(x if isinstance(x, jax.Array) else array, dtype)
+        # JAX may share a NumPy array's memory, and the caller may go on to change it.
+        return jnp.asarray(x if isinstance(x, jax.Array) else array.copy(), dtype)
 
 
 def integer(x: Any, name: str, low: int, high: int | None = None) -> int:
@@ -70,19 +76,22 @@ def integer(x: Any, name: str, low: int, high: int | None = None) -> int:
     return value
 
 
-def memory() -> int:
-    """Bytes that the default device can hold."""
-    stats = jax.local_devices()[0].memory_stats()
-    return int((stats or {}).get("bytes_limit", 0)) or psutil.virtual_memory().total
-
-
-def require_memory(size: float, what: str, cure: str) -> None:
-    """Refuse work of `size` bytes that cannot fit, before any of it is allocated."""
-    if size > memory():
+def require_memory(size: float, what: str, cure: str, *, host: bool = False) -> None:
+    """Refuse work of `size` bytes that cannot fit the device or `host`, before it allocates."""
+    if size > _NEGLIGIBLE_BYTES and size > (room := host_memory() if host else device_memory()):
         estimate = f"about {size / 2**30:.3g}" if size < 1e300 else "over 1e290"
         raise MemoryError(
-            f"{what} needs {estimate} GiB of memory, and this device has "
-            f"{memory() / 2**30:.3g} GiB. {cure}"
+            f"{what} needs {estimate} GiB of memory, and this process can have "
+            f"{room / 2**30:.3g} GiB {'on the host' if host else 'on its device'}. {cure}"
+        )
+
+
+def require_float64() -> None:
+    """Refuse to work where JAX would round every number to 32 bits."""
+    if not jax.enable_x64.value:
+        raise RuntimeError(
+            "jaxdyn needs JAX's 64-bit mode, which was turned off after jaxdyn was imported. Call "
+            'jax.config.update("jax_enable_x64", True), or work within jax.enable_x64(True).'
         )
 
 

@@ -13,29 +13,39 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxdyn import _machine
+
 _TARGETS = ("propagate", "pull_back", "taylor", "series", "series_pull_back", "multiply", "matmul")
+
+
+def _notice(cause: str, cure: str) -> None:
+    if _machine.device().platform == "cpu":
+        warnings.warn(
+            f"jaxdyn is using its slower pure-JAX kernel: {cause}. {cure}, or set "
+            "JAXDYN_KERNEL=jax to silence this notice.",
+            stacklevel=3,
+        )
 
 
 @functools.cache
 def _library() -> ctypes.CDLL | None:
     if os.environ.get("JAXDYN_KERNEL") == "jax":
         return None
-    spec = importlib.util.find_spec("jaxdyn._kernel")
+    if (spec := importlib.util.find_spec("jaxdyn._kernel")) is None:
+        _notice("its C++ kernel was not built", "Reinstall it with GCC or Clang at hand")
+        return None
     try:
-        if spec is None:
-            raise OSError("it was installed without a C++ compiler")
         library = ctypes.CDLL(spec.origin)
-        # With the backend running, a kernel built for a newer jaxlib fails here and not later.
+        # With the backend running, a kernel that this jaxlib cannot call fails here and not later.
         jax.devices("cpu")
         for name in (f"jaxdyn_{target}" for target in _TARGETS):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), "cpu")
-    except (OSError, RuntimeError) as error:
-        if jax.default_backend() == "cpu":
-            warnings.warn(
-                f"jaxdyn is using its slower pure-JAX kernel: {error}. Reinstall it with a C++17 "
-                "compiler at hand, or set JAXDYN_KERNEL=jax to silence this notice.",
-                stacklevel=2,
-            )
+    except (OSError, RuntimeError, AttributeError) as error:
+        _notice(
+            f"its C++ kernel does not load under JAX {jax.__version__} ({error})",
+            "Build it against this JAX, by installing setuptools and then jaxdyn with pip's "
+            "--no-build-isolation --no-cache-dir",
+        )
         return None
     library.jaxdyn_instructions.restype = ctypes.c_char_p
     return library
@@ -55,8 +65,12 @@ def description() -> str:
 
 
 def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(int(os.environ.get("JAXDYN_THREADS", cores or 1)), 1)
+    given = os.environ.get("JAXDYN_THREADS", "").strip()
+    if given and not given.lstrip("+-").isdecimal():
+        raise ValueError(
+            f"JAXDYN_THREADS must be a whole number, got {given!r}. Or leave it unset."
+        )
+    return max(int(given), 1) if given else _machine.cores()
 
 
 def on_cpu(kernel: Callable[..., Any] | None, reference: Callable[..., Any], *args: Array) -> Any:

@@ -8,8 +8,7 @@
 namespace jaxdyn {
 
 constexpr double kMaxAction = 1e9;  // MAX_ACTION in chebyshev.py
-// The reverse pass stores a whole series twice over, so it takes shorter steps.
-constexpr double kForwardRadius = 64, kReverseRadius = 6;
+constexpr double kForwardRadius = 64;
 
 constexpr Index kFitsTheCache = 1 << 13;
 
@@ -28,7 +27,8 @@ class Stepper {
     });
   }
   void save(Index side, Complex* to, bool conjugate) {
-    const double c = std::cos(angle_), s = std::sin(angle_), sign = conjugate ? -1 : 1;
+    const Complex phase = std::polar(1.0, angle_.high) * std::polar(1.0, angle_.low);
+    const double c = phase.real(), s = phase.imag(), sign = conjugate ? -1 : 1;
     visit(side, [=](double& re, double& im, Index i) { to[i] = {c * re + s * im, sign * (c * im - s * re)}; });
   }
 
@@ -39,12 +39,13 @@ class Stepper {
     if (!prepare(tables, weights, kForwardRadius)) return;
     const double x = radius_ / repeats_;
     const Index degree = degree_for(x, tolerance / repeats_);
-    auto j = bessel(x, degree);
-    j[0] -= 1;
-    for (Index n = 0; n <= degree; ++n) j[n] *= (n + 1) & 2 ? -1 : 1;
+    auto exact = bessel<DoubleDouble>(x, degree);
+    exact[0] = exact[0] - 1;
+    std::vector<double> j(degree + 1);
+    for (Index n = 0; n <= degree; ++n) j[n] = (n + 1) & 2 ? -exact[n].high : exact[n].high;
     // The top vector is a multiple of the state, and is never formed.
     j[degree - 2] -= j[degree];
-    angle_ += centre_;
+    angle_ = angle_ + centre_;
     auto& v = vectors(0, 3);
     for (Index repeat = 0; repeat < repeats_; ++repeat) {
       std::vector<Recurrence> series;
@@ -52,7 +53,7 @@ class Stepper {
         const bool top = n == degree - 1;
         double *out = v[1 + n % 2], scale = (n ? 2 : 1) * (top ? j[degree] : 1);
         series.push_back({op_, top ? v[0] : v[2 - n % 2], n < degree - 2 ? out : nullptr, v[0], out,
-                          scale, double(j[n]), top && degree % 2, n % 2 == 1, n == 0});
+                          scale, j[n], top && degree % 2, n % 2 == 1, n == 0});
       }
       run_series(series, team_);
       std::swap(v[0], v[1]);
@@ -80,10 +81,11 @@ class Stepper {
 
   // Take the state ψ and the adjoint λ back through a step. `pulled` gets the real and imaginary
   // planes of ∫ conj(λ) · moved ψ, from their values at quadrature nodes inside the step, or
-  // ∫ Im <λ|H_c|ψ> is added to `weights_bar`.
-  void undo(const Complex* tables, const double* weights, double tolerance, double* pulled, double* weights_bar) {
+  // ∫ Im <λ|H_c|ψ> is added to `weights_bar`. A whole series of radius up to `longest` is stored twice over.
+  void undo(const Complex* tables, const double* weights, double tolerance, double longest, double* pulled,
+            double* weights_bar) {
     std::fill_n(pulled, 2 * slots_, 0.0);
-    if (!prepare(tables, weights, kReverseRadius)) {
+    if (!prepare(tables, weights, longest)) {
       std::fill_n(pulled, 2 * slots_, NAN);
       return (void)std::fill_n(weights_bar, parts_, NAN);
     }
@@ -96,7 +98,8 @@ class Stepper {
     std::vector<double> mix;
     for (Index k = 0; k < outputs; ++k) {
       const double weight = k ? std::sqrt(nodes[k - 1].second / repeats_) : 1;
-      for (auto j : bessel(k ? x * nodes[k - 1].first : x, terms - 1)) mix.push_back(j * weight);
+      if (k) for (double j : bessel<double>(x * nodes[k - 1].first, terms - 1)) mix.push_back(j * weight);
+      else for (auto j : bessel<DoubleDouble>(x, terms - 1)) mix.push_back(j.high);
     }
     const Complex phase = std::polar(1.0, centre_ / repeats_);
     for (Index repeat = 0; repeat < repeats_; ++repeat) {
@@ -213,7 +216,7 @@ class Stepper {
   Team& team_;
   Index parts_, slots_, repeats_ = 1;
   double centre_ = 0, radius_ = 0;
-  long double angle_ = 0;
+  DoubleDouble angle_;
   Operator op_;
   std::vector<Operator> watched_parts_;
   std::vector<double> table_;

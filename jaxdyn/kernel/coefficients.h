@@ -5,6 +5,7 @@
 #include <map>
 #include <utility>
 
+#include "double_double.h"
 #include "plan.h"
 
 namespace jaxdyn {
@@ -16,20 +17,21 @@ inline Index degree_for(double x, double tolerance) {
   return std::max<Index>(n - 1, 2);
 }
 
-// J_0(x), 2 J_1(x), …, 2 J_degree(x) by Miller's recurrence, with bits to spare for J_0 − 1.
-inline std::vector<long double> bessel(double x, Index degree) {
+// J_0(x), 2 J_1(x), …, 2 J_degree(x) by Miller's recurrence. J_0 − 1 needs a DoubleDouble.
+template <class Number>
+std::vector<Number> bessel(double x, Index degree) {
   const Index top = std::max(degree, degree_for(x, 1e-20)) + 4;
-  std::vector<long double> j(top + 2);
-  const long double inverse = 2.0L / x;
-  long double total = 0;
-  j[top] = 1e-200L;
+  std::vector<Number> j(top + 2);
+  const Number inverse = Number(2) / x;
+  Number total = 0;
+  j[top] = 1e-200;
   for (Index n = top; n > 0; --n) {
-    j[n - 1] = n * inverse * j[n] - j[n + 1];
-    if (n % 2 == 0) total += 2 * j[n];
+    j[n - 1] = inverse * double(n) * j[n] - j[n + 1];
+    if (n % 2 == 0) total = total + j[n];
   }
-  const long double scale = 1 / (total + j[0]);
+  const Number scale = Number(1) / (total + total + j[0]), twice = scale + scale;
   j.resize(degree + 1);
-  for (Index n = 0; n <= degree; ++n) j[n] *= n ? 2 * scale : scale;
+  for (Index n = 0; n <= degree; ++n) j[n] = j[n] * (n ? twice : scale);
   return j;
 }
 
@@ -41,14 +43,14 @@ inline const std::vector<std::pair<double, double>>& quadrature(double x, double
     error *= x * x * (count + 1) / (2.0 * (2 * count + 3) * (2 * count + 1) * (2 * count + 1));
   auto& rule = rules[count];
   for (Index k = rule.size(); k < count; ++k) {
-    long double t = std::cos(M_PI * (k + 0.75) / (count + 0.5)), slope = 1;
+    DoubleDouble t = std::cos(M_PI * (k + 0.75) / (count + 0.5)), slope = 1;
     for (int round = 0; round < 8; ++round) {
-      long double p = 1, q = 0;
-      for (Index n = 1; n <= count; ++n) q = std::exchange(p, ((2 * n - 1) * t * p - (n - 1) * q) / n);
-      slope = count * (t * p - q) / (t * t - 1);
-      t -= p / slope;
+      DoubleDouble p = 1, q = 0;
+      for (double n = 1; n <= count; ++n) q = std::exchange(p, ((2 * n - 1) * t * p - (n - 1) * q) / n);
+      slope = double(count) * (t * p - q) / (t * t - 1);
+      t = t - p / slope;
     }
-    rule.emplace_back((1 + t) / 2, 1 / ((1 - t * t) * slope * slope));
+    rule.emplace_back(double((1 + t) / 2), double(1 / ((1 - t * t) * slope * slope)));
   }
   return rule;
 }

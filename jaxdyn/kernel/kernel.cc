@@ -82,8 +82,10 @@ ffi::Error propagate(Reals tolerance, Integers stops, Complexes tables, Reals we
 
 ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals weights, Complexes states,
                      Complexes cotangents, ffi::Result<Complexes> tables_bar, ffi::Result<Reals> weights_bar,
-                     ffi::Result<Complexes> states_bar, Numbers numbers, Index threads, bool every_slot, Index first_part) {
+                     ffi::Result<Complexes> states_bar, Numbers numbers, Index threads, bool every_slot, Index first_part,
+                     double longest) {
   return guarded([&] {
+    if (longest == 0) throw std::bad_alloc();  // not even the shortest steps fit
     const Plan plan(numbers.begin());
     const Index columns = extent(states, 2);
     std::fill_n(tables_bar->typed_data(), tables_bar->element_count(), 0.0);
@@ -105,7 +107,7 @@ ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals we
             stepper.load(0, states.typed_data() + at, false, false);
             stepper.load(1, cotangents.typed_data() + at, true, t < e.outputs - 1);
             for (Index j = e.stop(t) - 1; j >= e.stop(t - 1); --j) {
-              stepper.undo(e.tables, e.weights + j * e.parts, e.tolerance, pulled.data(), weight_bar + j * e.parts);
+              stepper.undo(e.tables, e.weights + j * e.parts, e.tolerance, longest, pulled.data(), weight_bar + j * e.parts);
               for (Index c = 0; every_slot && c < e.parts; ++c) {
                 double sum = 0;
                 for (Index s = 0, i = c * e.slots; s < e.slots; ++s, ++i) {
@@ -229,7 +231,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_propagate, propagate,
     evolution_arguments().Ret<Complexes>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_pull_back, pull_back,
     evolution_arguments().Arg<Complexes>().Ret<Complexes>().Ret<Reals>().Ret<Complexes>()
-        .Attr<Numbers>("plan").Attr<Index>("threads").Attr<bool>("every_slot").Attr<Index>("first_part"));
+        .Attr<Numbers>("plan").Attr<Index>("threads").Attr<bool>("every_slot").Attr<Index>("first_part")
+        .Attr<double>("longest"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_taylor, taylor,
     ffi::Ffi::Bind().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series, series,

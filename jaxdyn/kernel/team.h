@@ -5,6 +5,7 @@
 #include <chrono>
 #include <exception>
 #include <mutex>
+#include <system_error>
 #include <thread>
 
 #include "plan.h"
@@ -16,14 +17,19 @@ constexpr Index kWorthAThread = 1 << 14, kOneAtATime = 1 << 20;
 class Team {
  public:
   explicit Team(Index size) : size_(size), claims_(size) {
-    for (Index member = 1; member < size; ++member)
-      threads_.emplace_back([this, member] {
-        for (Index seen = 0;;) {
-          wait([&] { return round_.load(std::memory_order_acquire) != seen; });
-          if ((seen = round_.load(std::memory_order_acquire)) < 0) return;
-          attempt(member, seen);
-        }
-      });
+    threads_.reserve(size);
+    try {
+      for (Index member = 1; member < size; ++member)
+        threads_.emplace_back([this, member] {
+          for (Index seen = 0;;) {
+            wait([&] { return round_.load(std::memory_order_acquire) != seen; });
+            if ((seen = round_.load(std::memory_order_acquire)) < 0) return;
+            attempt(member, seen);
+          }
+        });
+    } catch (const std::system_error&) {
+      // At a limit on threads, `split` does the work of the members that are missing.
+    }
   }
   ~Team() {
     round_.store(-1, std::memory_order_release);
