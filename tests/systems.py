@@ -2,6 +2,8 @@
 
 import functools
 import json
+import os
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -130,6 +132,18 @@ starts = 3
 steps = 40
 random = 5
 """
+
+
+def cluster_environments(count):
+    """The environment of each process of a cluster on this machine."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    shared |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
+    return [
+        shared | {"JAXDYN_PROCESSES": str(count), "JAXDYN_PROCESS_ID": str(i)} for i in range(count)
+    ]
 
 
 def problem_in(path):

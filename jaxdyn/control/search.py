@@ -1,5 +1,6 @@
 """Gradient search over a family of drives, from many starts at once."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from jaxdyn._checks import PrecisionError, PrecisionWarning, integer, positive
+from jaxdyn._checks import PrecisionError, PrecisionWarning, integer, positive, require_float64
 from jaxdyn.control.batch import batched
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
@@ -80,21 +81,44 @@ def first_search(
     return Search(jnp.zeros((), int), history, parameters, parameters, scores, state)
 
 
+def _needs_values(optimizer: optax.GradientTransformation, size: int) -> bool:
+    """Whether the optimiser asks for more than a gradient, as line searches do."""
+    try:
+        jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), jnp.zeros(size))
+    except TypeError:
+        return True
+    return False
+
+
 def _update(
-    optimizer: optax.GradientTransformation, sign: int, search: Search, values: Array, slopes: Array
+    optimizer: optax.GradientTransformation,
+    loss: Callable[[Array], Array] | None,
+    sign: int,
+    chunk: int,
+    search: Search,
+    values: Array,
+    slopes: Array,
 ) -> Search:
+    """One step of every start. `loss` is given if the optimiser needs values."""
     scores = jnp.where(jnp.isfinite(values), sign * values, -jnp.inf)
     leader = search.parameters[scores.argmax()]
 
-    def one(x: Array, best: Array, score: Array, state: Any, value: Array, slope: Array) -> Any:
+    def one(member: tuple[Array, Array, Array, Any, Array, Array]) -> Any:
+        x, best, score, state, value, slope = member
         sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
         better = sound & (sign * value > score)
         best, score = jnp.where(better, x, best), jnp.where(better, sign * value, score)
-        change, moved_state = optimizer.update(-sign * slope, state, x)
+        descent, extra = -sign * slope, dict[str, Any]()
+        if loss is not None:
+            # A line search must not count on a descent that a bound blocks.
+            descent = jnp.where((jnp.abs(x) >= 1) & (descent * x < 0), 0, descent)
+            extra = {"value": -sign * value, "grad": descent, "value_fn": loss}
+        change, moved_state = optimizer.update(descent, state, x, **extra)
         # A start that is out of sight goes half way to its best point or, with none, to anyone's.
         refuge = jnp.where(jnp.isfinite(score), best, leader)
-        x = jnp.where(sound, optax.projections.projection_box(x + change, -1, 1), (x + refuge) / 2)
-        state = jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved_state, state)
+        moves = sound & jnp.isfinite(change).all()
+        x = jnp.where(moves, optax.projections.projection_box(x + change, -1, 1), (x + refuge) / 2)
+        state = jax.tree.map(lambda new, old: jnp.where(moves, new, old), moved_state, state)
         return jnp.where(sound, value, jnp.nan), x, best, score, state
 
     members = (
@@ -102,17 +126,27 @@ def _update(
         search.best_parameters,
         search.best_scores,
         search.optimizer_state,
+        values,
+        slopes,
     )
-    row, *rest = jax.vmap(one)(*members, values, slopes)
+    row, *rest = jax.lax.map(one, members, batch_size=len(values) if loss is None else chunk)
     return Search(search.step + 1, search.history.at[search.step].set(row), *rest)
 
 
-def _restart(search: Search, family: Family, seed: int) -> Search:
+def _restart(
+    search: Search, family: Family, seed: int, reset: optax.GradientTransformation | None
+) -> Search:
     """Send the worse half of the starts to new random points. Each remembers its best."""
     count = len(search.parameters)
     keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), search.step), count // 2)
-    moved = search.parameters.at[jnp.argsort(search.best_scores)[: count // 2]]
-    return eqx.tree_at(lambda s: s.parameters, search, moved.set(jax.vmap(family.sample)(keys)))
+    worse, points = jnp.argsort(search.best_scores)[: count // 2], jax.vmap(family.sample)(keys)
+    state = search.optimizer_state
+    if reset is not None:
+        state = jax.tree.map(
+            lambda x, new: x.at[worse].set(new), state, jax.vmap(reset.init)(points)
+        )
+    moved = search.parameters.at[worse].set(points)
+    return dataclasses.replace(search, parameters=moved, optimizer_state=state)
 
 
 def optimize(
@@ -137,12 +171,14 @@ def optimize(
     beneath the noise floor is NaN, so the search never follows one.
 
     Args:
-        optimizer: An optax optimiser to use instead.
+        optimizer: An optax optimiser to use instead. One that asks for values, as `lbfgs` does,
+            gets those of the loss that it minimises: minus the objective if `maximize`.
         random: How many random drives to compare the result with.
         chunk: The most starts that one device evaluates at a time.
         callback: Called with the `Search` after each step.
         resume: A `Search` from `callback`, in a call with the same arguments, to go on from.
     """
+    require_float64()
     if not isinstance(family, Family):
         raise TypeError("family must come from jaxdyn.families, as in families.piecewise(32, 1.0).")
     for name, count, low in (("starts", starts, 1), ("steps", steps, 1), ("random", random, 0)):
@@ -155,7 +191,12 @@ def optimize(
         raise ValueError("resume comes from a search with other steps, starts or family.")
 
     slopes = batched(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk=chunk)
-    update = jax.jit(lambda *args: _update(method, sign, *args))
+
+    def loss(x: Array) -> Array:
+        return -sign * objective(family.sketch(jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)))
+
+    searches = _needs_values(method, family.size)
+    update = jax.jit(lambda *args: _update(method, loss if searches else None, sign, chunk, *args))
     while search.step < steps:
         search = update(search, *slopes(search.parameters))
         if not np.isfinite(search.best_scores).any():
@@ -164,7 +205,7 @@ def optimize(
                 "that lies beneath the noise floor or is zero: pass digits=, or lower the rank."
             )
         if int(search.step) in (steps // 4, steps // 2) and steps >= 40:
-            search = _restart(search, family, seed)
+            search = _restart(search, family, seed, method if searches else None)
         if callback is not None:
             callback(search)
     if faults := np.flatnonzero(np.isnan(search.history).any(axis=0)).tolist():
@@ -180,7 +221,10 @@ def optimize(
     exact = batched(lambda x: objective(family.drive(x)), chunk=chunk)(candidates)
     scores = np.where(np.isfinite(exact), sign * exact, -np.inf)
     best, lucky = scores[:starts].argmax(), scores[starts:].max(initial=-np.inf)
-    static = jax.jit(objective)(Pulse(np.zeros((1, family.n_controls)), family.duration))
+    # Under its own identity, jit would reuse what it compiled for the objective's old variables.
+    static = jax.jit(lambda drive: objective(drive))(
+        Pulse(np.zeros((1, family.n_controls)), family.duration)
+    )
     return Optimum(
         family.drive(candidates[best]),
         jnp.asarray(exact[best]),

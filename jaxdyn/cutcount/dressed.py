@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -56,8 +57,10 @@ class _Halves:
             16 * 8 * lattice.dim**2,
             f"An operator on {lattice.size} sites",
             "Use fewer sites, or first_order().",
+            host=True,
         )
-        self.sides, self.drive = lattice.sides(cut), as_piecewise(drive, model.controls)[0]
+        self.sides = lattice.sides(cut)
+        self.drive, self.drive_error = as_piecewise(drive, model.controls)
         self.models = [restricted(model, side) for side in self.sides]
         self.parts = [
             np.array([dense(p.within(s), len(s), lattice.local_dim) for p in model.parts])
@@ -87,7 +90,10 @@ class _Halves:
         """U_A and U_B at the sorted times."""
         size = 16 * 6 * len(times) * len(self.owner) * sum(m.lattice.dim**2 for m in self.models)
         require_memory(
-            size, f"The sides at {len(times):,} times", "Raise the tolerance, or use fewer sites."
+            size,
+            f"The sides at {len(times):,} times",
+            "Raise the tolerance, or use fewer sites.",
+            host=True,
         )
         return [np.asarray(unitaries(model, self.drive, times)) for model in self.models]
 
@@ -141,7 +147,14 @@ def dressed(model: Hamiltonian, drive: Drive | ArrayLike, *, cut: Cut, time: flo
     matrix = halves.summed(
         halves.sample(np.asarray(checked_times(np.array([time]))), np.ones(1))
     ).to_dense()
-    return Operator(model.lattice, matrix, 1e-13 * np.linalg.norm(matrix) / math.sqrt(len(matrix)))
+    schedule = schedule_of(halves.drive, checked_times(np.array([time])))
+    norms = jnp.stack([part.norm_bound for part in model.parts])
+    steps = schedule.action(norms)[: int(schedule.stops[0])]
+    across = np.array([part.crossing(halves.sides[0]).norm_bound for part in model.parts])
+    size = np.abs(halves.amplitudes(np.array([time]))[0]) @ across
+    # U₀ occurs twice, with the errors of the drive and of the rounding of its steps.
+    relative = 1e-13 + 2 * halves.drive_error + 1e-14 * jnp.sum(steps + 0.1)
+    return Operator(model.lattice, matrix, relative * size)
 
 
 def commutator_power(model: Hamiltonian, power: int, *, cut: Cut) -> ProductSum:

@@ -65,6 +65,11 @@ def _on_circle(phi: Function, point: Array, direction: Array, order: int) -> Arr
     return series[: order + 1] * jnp.where(converged, 1, jnp.nan)
 
 
+def _as_it_is(phi: Function) -> Function:
+    """`phi` under a new identity, so that no program compiled for its old variables is reused."""
+    return phi if isinstance(phi, Evolution) else lambda lam: phi(lam)
+
+
 @eqx.filter_jit
 def _weighted_sum(
     phi: Function, points: Array, directions: Array, weights: Array, order: int, lowest: int
@@ -104,7 +109,7 @@ def coefficient(phi: Function, index: Sequence[int]) -> Array:
         2j * np.pi * np.array(list(itertools.product(*map(range, powers + 1)))) / (powers + 1)
     )
     weights, order = np.prod(phases.conj() ** powers, axis=1) / len(phases), int(powers.sum())
-    return _weighted_sum(phi, 0 * phases, phases, weights, order, order)
+    return _weighted_sum(_as_it_is(phi), 0 * phases, phases, weights, order, order)
 
 
 def native_parts(
@@ -114,7 +119,7 @@ def native_parts(
 
     A branch twists the other cuts by its phases, and expands in the terms across its own.
     """
-    parts = []
+    parts, phi = [], _as_it_is(phi)
     for cut in phase_branches(n_cuts, order):
         own = np.arange(n_cuts) == cut.native_cut
         parts.append(

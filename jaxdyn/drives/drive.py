@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import known
+from jaxdyn._checks import known, require_float64
+from jaxdyn.drives.mesh import resolve
 from jaxdyn.drives.polynomial import Polynomial
-from jaxdyn.drives.pulse import Pulse
-from jaxdyn.drives.smooth import Smooth, resolve
+from jaxdyn.drives.pulse import Pulse, splits_equally
+from jaxdyn.drives.recording import record
+from jaxdyn.drives.smooth import Smooth
 from jaxdyn.model.terms import Terms
 
 Piecewise = Pulse | Polynomial
@@ -21,6 +23,7 @@ SMOOTH_TOLERANCE = 1e-12
 
 def as_drive(drive: Drive | ArrayLike, n_controls: int) -> Drive:
     """`drive`, checked against the model. A number is that much time with the controls off."""
+    require_float64()
     if not isinstance(drive, Drive):
         is_number = isinstance(drive, int | float | np.generic | np.ndarray | jax.Array)
         if not is_number or jnp.ndim(drive):
@@ -46,7 +49,8 @@ def as_piecewise(
     """`drive` as a pulse or a polynomial, and ∫‖δH‖dt for the change that this makes."""
     drive = as_drive(drive, len(controls))
     if not isinstance(drive, Smooth):
-        return drive, jnp.zeros(())
+        exact = digits is not None or drive.edges.shape[-1] == 2
+        return drive, jnp.zeros(()) if exact else _edge_rounding(drive, tuple(controls))
     if digits is not None:
         raise TypeError(
             "A Smooth drive is known only to double precision. With digits=, pass "
@@ -54,13 +58,30 @@ def as_piecewise(
         )
     norms = jnp.array([part.norm_bound for part in controls])
     allowed = jnp.asarray(SMOOTH_TOLERANCE if tolerance is None else tolerance, float)
-    polynomial, error = resolve(drive, norms, allowed)
+    function = record(lambda t: drive._at(t).astype(float), jnp.zeros(()))
+    polynomial, error = resolve(
+        function, drive.duration, norms, allowed, drive.resolution, drive.max_steps
+    )
     if (value := known(error)) is not None and not np.isfinite(value):
         raise ValueError(
             f"The Smooth drive is not finite, or needs more than max_steps={drive.max_steps} "
             "steps. Check its function, or raise max_steps= or tolerance=."
         )
     return polynomial, error
+
+
+@jax.jit
+def _edge_rounding(drive: Piecewise, controls: tuple[Terms, ...]) -> Float[Array, ""]:
+    """∫‖δH‖dt for the rounding of the edges of equal intervals, whose true places are kT/n."""
+    drive, count = jax.lax.stop_gradient(drive), len(drive.edges) - 1
+    # These differences are exact, and what the rounding of T/n adds to them grows linearly.
+    drift = jnp.cumsum(jnp.diff(drive.edges) - drive.duration / count)
+    moved = jnp.abs(drift[:-1] - drift[-1] * (jnp.arange(1, count) / count))
+    series = drive.coefficients
+    within = jnp.einsum("n,inc->ic", 3.0 * np.arange(series.shape[1]), jnp.abs(series))
+    variation = jnp.abs(jnp.diff(series[:, 0], axis=0)) + within[1:] + within[:-1]
+    norms = jnp.array([part.norm_bound for part in controls])
+    return jnp.where(splits_equally(drive.edges), moved @ variation @ norms, 0)
 
 
 def as_pulse(drive: Drive, intervals: int) -> Pulse:

@@ -1,5 +1,7 @@
 """Piecewise-polynomial drives."""
 
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -15,6 +17,8 @@ from jaxdyn._checks import integer, numbers, positive
 from jaxdyn.drives.pulse import interval_edges
 
 MAX_DEGREE = 256
+# A fit is flagged if it passes two neighbouring samples by this share of the range of them all.
+_SWING = 0.05
 
 
 def chebyshev_nodes(count: int) -> np.ndarray:
@@ -26,6 +30,14 @@ def chebyshev_fit(count: int) -> np.ndarray:
     """The matrix that takes values at `chebyshev_nodes(count)` to coefficients."""
     matrix = scipy.fft.dct(np.eye(count), axis=0) / count
     matrix[0] /= 2
+    return matrix
+
+
+def _powers(count: int) -> np.ndarray:
+    """Column n holds the Chebyshev coefficients of ((1 + x)/2)^n, correctly rounded."""
+    matrix = np.zeros((count, count))
+    for n in range(count):
+        matrix[: n + 1, n] = [math.comb(2 * n, n - m) * min(m + 1, 2) / 4**n for m in range(n + 1)]
     return matrix
 
 
@@ -69,9 +81,8 @@ class Polynomial(eqx.Module):
         count = integer(values.shape[1] - 1, "The degree", 0, MAX_DEGREE) + 1
         self.edges = interval_edges(len(values), duration, edges)
         if basis == "power":
-            powers = chebyshev_fit(count) @ np.vander((chebyshev_nodes(count) + 1) / 2, count, True)
             lengths = jnp.stack([jnp.diff(self.edges) ** n for n in range(count)], axis=1)
-            values = jnp.einsum("mn,in,inc->imc", np.triu(powers), lengths, values)
+            values = jnp.einsum("mn,in,inc->imc", _powers(count), lengths, values)
         self.coefficients = values
 
     @property
@@ -108,6 +119,24 @@ class Polynomial(eqx.Module):
         return jnp.where(inside[..., None], first - x[..., None] * second, 0)
 
     @staticmethod
+    def linear(times: ArrayLike, values: ArrayLike) -> "Polynomial":
+        """The drive that runs in straight ramps through samples. Both arguments may be traced.
+
+        Args:
+            times: The times of the samples. They never decrease; a time given twice is a jump.
+            values: The amplitudes, of shape (times, controls), or (times,) for one control.
+
+        Returns:
+            A `Polynomial` of degree 1, with `times` as its edges.
+
+        >>> print(Polynomial.linear([0.0, 1.0, 3.0], [0.0, 2.0, 1.0])(2.0))
+        [1.5]
+        """
+        t, u = _samples(times, values)
+        with jax.ensure_compile_time_eval():
+            return Polynomial(jnp.stack([u[1:] + u[:-1], u[1:] - u[:-1]], axis=1) / 2, edges=t)
+
+    @staticmethod
     def interpolate(
         function: Callable[[float], Any],
         duration: float,
@@ -141,14 +170,14 @@ class Polynomial(eqx.Module):
 
     @staticmethod
     def from_samples(times: ArrayLike, values: ArrayLike, *, tolerance: float) -> "Polynomial":
-        """The Chebyshev fit of lowest degree that is within `tolerance` of every sample."""
-        t = np.asarray(numbers(times, "times", real=True))
-        u = np.asarray(numbers(values, "values", real=True))
-        if t.ndim != 1 or len(t) < 2 or u.ndim not in (1, 2) or len(u) != len(t):
-            raise ValueError(f"Give one row of values for each time; got {u.shape} and {t.shape}.")
+        """The Chebyshev fit of lowest degree that is within `tolerance` of every sample.
+
+        It warns if the fit swings between the samples, which `Polynomial.linear` never does.
+        """
+        t, u = map(np.asarray, _samples(times, values))
         if (np.diff(t) <= 0).any():
             raise ValueError("The times of the samples must increase.")
-        x, u = 2 * (t - t[0]) / (t[-1] - t[0]) - 1, u.reshape(len(t), -1)
+        x = 2 * (t - t[0]) / (t[-1] - t[0]) - 1
         allowed, best = float(positive(tolerance, "tolerance")), np.inf
         # Beyond this degree a fit is free to swing between the samples.
         highest = min(
@@ -158,8 +187,34 @@ class Polynomial(eqx.Module):
             basis = chebyshev.chebvander(x, degree)
             series = np.linalg.lstsq(basis, u)[0]
             if (best := min(best, np.abs(basis @ series - u).max())) <= allowed:
+                _warn_of_swings(x, u, series, allowed)
                 return Polynomial(series[None], edges=t[[0, -1]])
         raise ValueError(
             f"The closest polynomial that these {len(t)} samples pin down misses one by "
-            f"{best:.2g}. Raise tolerance= or sample more densely."
+            f"{best:.2g}. Raise tolerance=, sample more densely, or join the samples by linear "
+            "ramps with Polynomial.linear(times, values)."
+        )
+
+
+def _samples(
+    times: ArrayLike, values: ArrayLike
+) -> tuple[Float[Array, " n"], Float[Array, "n controls"]]:
+    t, u = numbers(times, "times", real=True), numbers(values, "values", real=True)
+    if t.ndim != 1 or len(t) < 2 or u.ndim not in (1, 2) or len(u) != len(t):
+        raise ValueError(
+            f"Give two or more times, and one row of values for each; got {t.shape} and {u.shape}."
+        )
+    with jax.ensure_compile_time_eval():
+        return t, u.reshape(len(t), -1)
+
+
+def _warn_of_swings(x: np.ndarray, u: np.ndarray, series: np.ndarray, tolerance: float) -> None:
+    between = chebyshev.chebval(np.linspace(x[:-1], x[1:], 17), series).transpose(1, 2, 0)
+    beyond = np.maximum(between - np.maximum(u[1:], u[:-1]), np.minimum(u[1:], u[:-1]) - between)
+    excess = beyond - tolerance - _SWING * np.ptp(u, axis=0)
+    if excess.max() > 0:
+        warnings.warn(
+            f"The polynomial through these samples swings to {between.flat[excess.argmax()]:.3g} "
+            "between two of them. For linear ramps use Polynomial.linear(times, values).",
+            stacklevel=3,
         )

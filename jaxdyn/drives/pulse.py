@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdyn._checks import integer, known, numbers
 
@@ -85,6 +85,11 @@ def interval_edges(
             f"edges must start at 0 or later and never decrease, but edges[{at}] = {value[at]}."
         )
     return checked
+
+
+def splits_equally(edges: Float[Array, " intervals+1"]) -> Bool[Array, ""]:
+    """Whether these are the very edges that a `duration` gives."""
+    return jnp.all(edges == edges[-1] * (np.arange(len(edges)) / (len(edges) - 1)))
 
 
 def checked_duration(duration: ArrayLike) -> Float[Array, ""]:

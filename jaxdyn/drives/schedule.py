@@ -18,6 +18,8 @@ class Schedule(NamedTuple):
 
     The Chebyshev variable x runs from origins[j] over spans[j]. Output i is taken after stops[i]
     steps, and `stops` never decreases. Steps that are `padding` may be skipped.
+
+    Row j of `bounds` has the start and the end of the step, and of its interval among `edges`.
     """
 
     widths: Float[Array, " steps"]
@@ -26,16 +28,17 @@ class Schedule(NamedTuple):
     spans: Float[Array, " steps"]
     padding: Bool[Array, " steps"]
     stops: Int[Array, " outputs"]
+    bounds: Float[Array, "steps 4"]
+    edges: Float[Array, " edges"]
 
     @property
     def degree(self) -> int:
         """0 for a pulse."""
         return self.coefficients.shape[1] - 1
 
-    @property
-    def weights(self) -> Float[Array, "steps parts"]:
-        """For a pulse, the coefficient of each H_c in the exponent of each step."""
-        return self.widths[:, None] * self.coefficients[:, 0]
+    def action(self, norms: Float[Array, " parts"]) -> Float[Array, " steps"]:
+        """A bound on ∫‖H‖dt of each step, for parts with these norms."""
+        return lax.stop_gradient(self.widths * (jnp.abs(self.coefficients).sum(axis=1) @ norms))
 
 
 def checked_times(times: ArrayLike) -> Float[Array, " times"]:
@@ -53,41 +56,75 @@ def _merge_times(
 ) -> tuple[Float[Array, " steps"], Int[Array, " steps"], Int[Array, " outputs"]]:
     """The end of each step, the number of edges before each step, and the stops.
 
-    `times` is sorted. Traced edges or times that run backwards make every end NaN.
+    `times` is sorted.
     """
-    sound = jnp.all(jnp.diff(edges, prepend=0.0) >= 0)
     if times is None:
-        return jnp.where(sound, edges, jnp.nan), jnp.arange(len(edges)), jnp.array([len(edges)])
+        return edges, jnp.arange(len(edges)), jnp.array([len(edges)])
     # A time that ties with an edge comes first. The empty step between the two stays in the
     # list, since the derivative in either of them passes through it.
-    ends = jnp.concatenate([times, edges])
+    ends = jnp.concatenate([times, jnp.zeros(1), edges])
     order = jnp.argsort(ends, stable=True)
-    is_edge = order >= len(times)
-    stops = jnp.arange(1, len(times) + 1) + jnp.searchsorted(edges, times, side="left")
-    sound &= jnp.all(times >= 0)
-    return jnp.where(sound, ends[order], jnp.nan), jnp.cumsum(is_edge) - is_edge, stops
+    is_edge = order > len(times)
+    # An output at time 0 can only move later. Its step is under the drive as that begins, and is
+    # undone by the step to the fixed 0 that follows it.
+    at_zero = jnp.arange(len(ends)) <= jnp.sum(times == 0)
+    interval = jnp.where(at_zero, jnp.sum(edges == 0), jnp.cumsum(is_edge) - is_edge)
+    stops = jnp.arange(1, len(times) + 1) + (times > 0) + jnp.searchsorted(edges, times)
+    return ends[order], interval, stops
 
 
 @jax.jit
 def schedule_of(drive: Pulse | Polynomial, times: Float[Array, " times"] | None = None) -> Schedule:
-    """The steps that lead to the sorted `times`, or to the end of the drive."""
-    ends, interval, stops = _merge_times(drive.edges, times)
-    widths = jnp.diff(ends, prepend=0.0)
+    """The steps that lead to the sorted `times`, or to the end of the drive.
+
+    Traced edges or times that run backwards make every step NaN.
+    """
+    sound = jnp.all(jnp.diff(drive.edges, prepend=0.0) >= 0) & (
+        times is None or jnp.all(times >= 0)
+    )
+    poison = jnp.where(sound, 1, jnp.nan)
+    edges = drive.edges * poison
+    ends, interval, stops = _merge_times(edges, None if times is None else times * poison)
+    starts = jnp.pad(ends, (1, 0))[:-1]
     controls = jnp.pad(drive.coefficients, ((1, 1), (0, 0), (1, 0)))[interval]
-    lengths = jnp.pad(jnp.diff(drive.edges), 1)[interval]
-    scale = jnp.where(lengths > 0, 2 / jnp.where(lengths > 0, lengths, 1), 0)
-    origins = (ends - widths - jnp.pad(drive.edges, (1, 0))[interval]) * scale - 1
-    padding = (widths == 0) & (lengths == 0) & (ends == drive.duration) & (controls.shape[1] > 1)
-    padding &= ~controls.any(axis=(1, 2)) & (interval < len(drive.edges))
-    return Schedule(widths, controls.at[:, 0, 0].set(1.0), origins, widths * scale, padding, stops)
+    opens, closes = (jnp.pad(x, 1)[interval] for x in (edges[:-1], edges[1:]))
+    lasts, driven = closes > opens, controls.any(axis=(1, 2))
+    # No product here feeds a sum, so fusing the two cannot give one number in two roundings.
+    length = jnp.where(lasts, closes - opens, 1)
+    schedule = Schedule(
+        widths=ends - starts,
+        coefficients=controls.at[:, 0, 0].set(1.0),
+        origins=jnp.where(lasts, (starts - opens + (starts - closes)) / length, -1),
+        # The derivative in the length of an empty interval is that of its whole polynomial.
+        spans=jnp.where(lasts, 2 * (ends - starts) / length, 2.0 * driven),
+        padding=jnp.zeros(len(ends), bool),
+        stops=stops,
+        bounds=jnp.column_stack([starts, ends, opens, closes]),
+        edges=edges,
+    )
+    if not schedule.degree:
+        return schedule
+    # The empty intervals that fill up a continuous drive are worth one step between them.
+    empty = (starts == drive.duration) & ~lasts & ~driven
+    empty &= (interval > 0) & (interval < len(drive.edges))
+    return _joined(schedule, empty[:-1] & empty[1:])
 
 
-def join_repeats(schedule: Schedule, edges: Float[Array, " steps"]) -> Schedule:
+def _joined(schedule: Schedule, to_next: Bool[Array, " steps-1"]) -> Schedule:
+    """The schedule with each step that is marked made part of the next."""
+    skipped, steps = jnp.append(to_next, False), jnp.arange(len(schedule.widths))
+    first = lax.cummax(jnp.where(jnp.append(False, to_next), 0, steps))
+    ends = schedule.bounds[:, 1]
+    starts = jnp.where(skipped, ends, schedule.bounds[first, 0])
+    bounds = schedule.bounds.at[:, 0].set(starts)
+    return schedule._replace(widths=ends - starts, padding=skipped, bounds=bounds)
+
+
+def join_repeats(schedule: Schedule) -> Schedule:
     """The schedule of a whole pulse, with each run of equal amplitudes as one step.
 
     Derivatives in the pulse need its intervals apart, so this is for constants only.
     """
-    repeats = jnp.all(schedule.coefficients[1:] == schedule.coefficients[:-1], axis=(1, 2))
-    skipped = jnp.append(repeats, False)
-    ends = lax.cummax(jnp.where(skipped, 0, edges))
-    return schedule._replace(widths=jnp.diff(ends, prepend=0.0), padding=skipped)
+    return _joined(
+        schedule, jnp.all(schedule.coefficients[1:] == schedule.coefficients[:-1], axis=(1, 2))
+    )

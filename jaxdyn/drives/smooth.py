@@ -1,28 +1,14 @@
-"""Continuous drives, and their resolution into polynomials with a controlled error."""
+"""Continuous drives."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
-from numpy.polynomial import chebyshev
 
 from jaxdyn._checks import integer
-from jaxdyn.drives.polynomial import Polynomial, chebyshev_fit, chebyshev_nodes
 from jaxdyn.drives.pulse import checked_duration
-
-ORDER = 12
-_DEEPEST = 50
-_NOISE = 2.0**-48
-
-_NODES = chebyshev_nodes(ORDER)
-# A cell is checked at the nodes of its two halves, and at its ends.
-_CHECKS = np.concatenate([[-1.0, 1.0], (_NODES - 1) / 2, (_NODES + 1) / 2])
-_PREDICT = chebyshev.chebvander(_CHECKS, ORDER - 1) @ chebyshev_fit(ORDER)
 
 
 class Smooth(eqx.Module):
@@ -30,7 +16,8 @@ class Smooth(eqx.Module):
 
     The function is written with `jax.numpy`, and may close over traced parameters. It is replaced
     by polynomials of order 12, on steps that are halved until the error is within the tolerance.
-    Kinks and jumps are found the same way.
+    Kinks and jumps are found the same way. Variables that the function reads are read anew each
+    time that the drive is used.
 
     Args:
         resolution: The drive is searched for features on this many cells, at 38 points each.
@@ -80,81 +67,9 @@ class Smooth(eqx.Module):
         """The amplitudes at the times `t`."""
         t = jnp.asarray(t, float)
         inside = (t >= 0) & (t <= self.duration)
-        return jnp.where(inside[..., None], _sample(self._at, jnp.clip(t, 0, self.duration)), 0)
+        return jnp.where(inside[..., None], sample(self._at, jnp.clip(t, 0, self.duration)), 0)
 
 
-def _sample(function: Callable[[Array], Array], t: Array) -> Array:
+def sample(function: Callable[[Array], Array], t: Array) -> Float[Array, "*t controls"]:
+    """A function of one time, at an array of times."""
     return jax.vmap(function)(t.ravel()).reshape(*t.shape, -1).astype(float)
-
-
-@eqx.filter_jit
-def resolve(
-    drive: Smooth, norms: Float[Array, " controls"], tolerance: ArrayLike
-) -> tuple[Polynomial, Float[Array, ""]]:
-    """A polynomial p for the drive u, and an estimate of Σ_c norms[c] ∫|u_c − p_c| dt.
-
-    The estimate is NaN if the drive is not finite, or needs more than its `max_steps`.
-    """
-    function, parameters = jax.closure_convert(lambda t: drive._at(t) * 1.0, jnp.zeros(()))
-    frozen, duration = lax.stop_gradient((parameters, drive.duration))
-    keys = jax.random.split(jax.random.key(0), len(frozen))
-    direction = [jax.random.normal(k, x.shape, x.dtype) for k, x in zip(keys, frozen, strict=True)]
-
-    def probe(fraction: Array) -> Array:
-        # The steps must also resolve the derivative in the parameters, even of a drive that is 0.
-        value, change = jax.jvp(
-            lambda p: function(fraction * duration, *p), (frozen,), (direction,)
-        )
-        return jnp.concatenate(
-            [value * norms * duration, 1e-3 * jnp.nan_to_num(change, posinf=0, neginf=0)]
-        )
-
-    fractions, error = _mesh(probe, len(norms), drive, tolerance)
-    edges = fractions * drive.duration
-    times = edges[:-1, None] + jnp.diff(edges)[:, None] * (_NODES[None] + 1) / 2
-    used = (jnp.diff(fractions) > 0)[:, None]
-    values = _sample(drive._at, jnp.where(used, times, times[:1])) * used[..., None]
-    series = jnp.einsum("mn,inc->imc", chebyshev_fit(ORDER), values)
-    return Polynomial(series * jnp.where(jnp.isnan(error), jnp.nan, 1), edges=edges), error
-
-
-def _mesh(probe: Callable[[Array], Array], n: int, drive: Smooth, tolerance: Any) -> Any:
-    """Edges in [0, 1], padded with ones, from the coarsest dyadic cells that pass."""
-
-    def judge(start: Array, width: Array) -> tuple[Array, Array]:
-        points = start + width * (np.concatenate([_NODES, _CHECKS]) + 1) / 2
-        inset = jnp.minimum(2.0**-52, width / 1024)
-        values = _sample(probe, jnp.clip(points, start + inset, start + width - inset))
-        miss = jnp.abs(_PREDICT @ values[:ORDER] - values[ORDER:]).max(axis=0)
-        # Rounding of the value, and of the time at which it is taken.
-        noise = _NOISE * (jnp.abs(values).max(axis=0) + jnp.ptp(values, axis=0) / width / 4)
-        return ~jnp.any(miss > tolerance / (2 * n) + noise), miss[:n].sum() * width
-
-    # Cell i of level l is entry 2^l + i. It is clear if nothing within it fails.
-    finest = (drive.resolution - 1).bit_length()
-    level = np.repeat(np.arange(finest + 1), 2 ** np.arange(finest + 1))
-    passed = jax.vmap(judge)(
-        (jnp.arange(len(level)) + 1) * 0.5**level - 1, jnp.asarray(0.5**level)
-    )[0]
-    layers = [passed[2**finest - 1 :]]
-    for k in reversed(range(finest)):
-        layers.insert(0, passed[2**k - 1 : 2 ** (k + 1) - 1] & layers[0].reshape(-1, 2).all(axis=1))
-    clear = jnp.concatenate([jnp.ones(1, bool), *layers])
-
-    def walk(carry: Any) -> Any:
-        cell, count, edges, total = carry
-        depth = 63 - lax.clz(cell)
-        width = 1 / (1 << depth)
-        start = cell * width - 1
-        fine, miss = judge(start, width)
-        take = (fine & (clear[cell] | (depth > finest))) | (depth >= _DEEPEST)
-        following = (cell + 1) // ((cell + 1) & -(cell + 1))
-        edges = edges.at[count + 1].set(jnp.where(take, start + width, 1))
-        cell = jnp.where(take, jnp.where(following == 1, 0, following), 2 * cell)
-        return cell, count + take, edges, total + jnp.where(take | jnp.isnan(miss), miss, 0)
-
-    start = (jnp.ones((), int), jnp.zeros((), int), jnp.ones(drive.max_steps + 1).at[0].set(0), 0.0)
-    cell, _, edges, total = lax.while_loop(
-        lambda c: (c[0] > 0) & (c[1] < drive.max_steps), walk, start
-    )
-    return edges, jnp.where(cell == 0, total, jnp.nan)

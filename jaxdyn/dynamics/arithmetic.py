@@ -31,6 +31,8 @@ class Double:
     radius = 8.0
     # The leading axes that belong to a single number.
     axes = 0
+    # The share of cancelled terms that counts toward a step's length, lest their scale overflow.
+    headroom = 0.0
 
     multiply = staticmethod(jnp.multiply)
     turn = staticmethod(jnp.multiply)
@@ -71,6 +73,7 @@ class Extended:
     reach = extended_series.MAX_REACH
     radius = 32.0
     axes = 2
+    headroom = 2.0**-16
 
     multiply = staticmethod(fx.multiply)
     turn = staticmethod(fx.turn)

@@ -109,9 +109,7 @@ def _evolve(
     schedule = schedule_of(drive, None if times is None else jnp.sort(times))
     if digits is None:
         mesh = state._mesh
-        vectors, error = advance(
-            model, spread(state.vector[None], mesh), schedule, tolerance, mesh is None
-        )
+        vectors, error = advance(model, spread(state.vector[None], mesh), schedule, tolerance, mesh)
         vectors = spread(vectors, mesh)
         # The norm is that of the result, so that a failed step shows in the bound.
         norm = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=-1)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
+from jaxdyn._checks import require_float64
 from jaxdyn.dynamics.hops import apply, layout_of, tables_of
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.operators import DensityMatrix
@@ -34,6 +35,7 @@ def _of_mixed(state: DensityMatrix, observable: Terms) -> Complex[Array, "*times
 
 def check_observable(observable: Terms, lattice: Lattice) -> None:
     """Raise unless `observable` is a sum of terms that fits `lattice`."""
+    require_float64()
     if not isinstance(observable, Terms):
         raise TypeError(f"observable must be made by terms(), got {type(observable).__name__}.")
     observable.check_fits(lattice)

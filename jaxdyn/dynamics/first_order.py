@@ -27,7 +27,8 @@ from jaxdyn.dynamics import pieces
 from jaxdyn.dynamics.arithmetic import Arithmetic, arithmetic_for, with_limbs
 from jaxdyn.dynamics.boundary import Boundary, boundary_of
 from jaxdyn.dynamics.evolve import check_pair
-from jaxdyn.dynamics.hops import hermitian_tables, layout_of, norm_bound
+from jaxdyn.dynamics.exact_times import Corrections, corrections
+from jaxdyn.dynamics.hops import cancelled, hermitian_tables, layout_of, norm_bound
 from jaxdyn.dynamics.loop import loop
 from jaxdyn.dynamics.pieces import Grid, Numbers
 from jaxdyn.dynamics.quadrature import gauss_legendre, highest_frequency, legendre_modes
@@ -98,7 +99,7 @@ def _first_order(
     ar, d = arithmetic_for(digits), model.lattice.local_dim
     schedule, start = schedule_of(drive), start_of(state)
     if joined:
-        schedule = join_repeats(schedule, drive.edges)
+        schedule = join_repeats(schedule)
     across = [part.crossing(sides[0]) for part in model.parts]
     # Read in opposite directions, the halves of a uniform chain are the same model.
     sides = (sides[0], sides[1][::-1]) if len(sides[0]) == len(sides[1]) and digits else sides
@@ -112,6 +113,8 @@ def _first_order(
     norms = [
         norm_bound(x, hermitian_tables(x, half)) for x, half in zip(layouts, halves, strict=True)
     ]
+    excess = [cancelled(*x) for x in zip(layouts, halves, norms, strict=True)]
+    norms = [n + ar.headroom * x for n, x in zip(norms, excess, strict=True)]
     norms.append(jnp.stack([part.norm_bound for part in across]))
 
     # A few more nodes cost less than halving the longer runs.
@@ -142,12 +145,15 @@ def _first_order(
     dense = tuple(x.dim <= columns and x.dim**2 <= max(model.lattice.dim, 2**20) for x in layouts)
     core = _Probe(steppers, boundary, sides, nodes, dense, start.is_product)
     inputs = (start.numbers, *numbers[0], *numbers[1], *coupling)
-    result = run_core(
-        ar, core, (*grids[0], *grids[1]), inputs, start.exponent, start.exponent + exponent
-    )
+    exact = () if digits is None else corrections(schedule, fx.limbs_for(digits))
+    fixed = (*grids[0], *grids[1], *exact)
+    result = run_core(ar, core, fixed, inputs, start.exponent, start.exponent + exponent)
 
     action = jnp.sum(grids[2].reach * counts)
-    drift = sum(s.error(grid)[-1] for s, grid in zip(steppers, grids[:2], strict=True))
+    drift = sum(
+        (s.error(grid) + s.leftover(schedule, x))[-1]
+        for s, grid, x in zip(steppers, grids[:2], excess, strict=True)
+    )
     relative = (2 * drift + 8 * ar.unit * counts.sum()) * math.sqrt(rank)
     error = action * state.error + start.norm * (action * relative + drive_error * (1 + 2 * action))
     return finished(state, result, error, digits)
@@ -177,10 +183,13 @@ class _Probe:
             jnp.concatenate([x, ar.lift(jnp.eye(dim))], axis=-2) if dense else x
             for x, dim, dense in zip(vectors, dims, self.dense, strict=True)
         ]
-        left, right, across = (Numbers(*inputs[1 + 6 * i : 7 + 6 * i]) for i in range(3))
+        grids = [Grid(*fixed[:2]), Grid(*fixed[2:4])]
+        given = [Numbers(*inputs[1 + 6 * i : 7 + 6 * i]) for i in range(3)]
+        left, right, across = (
+            Corrections(*fixed[4:]).applied(x, grids[0]) if limbs else x for x in given
+        )
         generators = [steppers[0].generator(left), steppers[1].generator(right)]
         numbers = (generators, self.boundary.couplings(ar, across), across)
-        grids = [Grid(*fixed[:2]), Grid(*fixed[2:])]
         piece = _Piece(dataclasses.replace(self, steppers=steppers), max(fx.BITS * limbs, 64))
         carry = (carried, ar.lift(jnp.zeros(dims)))
         undo = dataclasses.replace(piece, undo=True)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxdyn.model.hamiltonian import HERMITIAN_TOLERANCE
 from jaxdyn.model.terms import Shift, Support, Terms, shifted
+from jaxdyn.precision.fixed import exponent_above, two_to
 
 # Larger tables would save passes, but they are rebuilt at every step.
 MAX_TABLE = 512
@@ -147,8 +148,18 @@ def scatter(
 ) -> Inexact[Array, "*b parts slots"]:
     """Add the contributions into their slots."""
     batch = contributions.shape[:-1]
-    flat = jnp.zeros((*batch, layout.n_parts * layout.n_slots), contributions.dtype)
-    return flat.at[..., layout.target].add(contributions).reshape(*batch, layout.n_parts, -1)
+
+    def added(x: Array) -> Array:
+        flat = jnp.zeros((*batch, layout.n_parts * layout.n_slots), x.dtype)
+        return flat.at[..., layout.target].add(x).reshape(*batch, layout.n_parts, -1)
+
+    if not jnp.iscomplexobj(contributions):
+        return added(contributions)
+    # The leading bits add up exactly, so that many terms in one slot round no more than one does.
+    fixed = jax.lax.stop_gradient(contributions)
+    grain = exponent_above(jnp.abs(fixed).max(initial=0)) - 30
+    leading = jnp.round(fixed * two_to(-grain)) * two_to(grain)
+    return added(leading) + added(contributions - leading)
 
 
 def tables_of(layout: Layout, parts: Sequence[Terms]) -> Complex[Array, "parts slots"]:
@@ -169,6 +180,18 @@ def norm_bound(layout: Layout, tables: Complex[Array, "*b slots"]) -> Float[Arra
     """A bound on the operator norm, and on every row sum and column sum."""
     sizes = jnp.abs(jax.lax.stop_gradient(tables))
     return sum((sizes[..., hop.slots].max(-1) for hop in layout.hops), jnp.zeros(()))
+
+
+def cancelled(
+    layout: Layout, parts: Sequence[Terms], norms: Float[Array, " parts"]
+) -> Float[Array, " parts"]:
+    """How far the sizes of each part's terms go beyond twice the norm of their sum.
+
+    Terms that cancel leave their rounding errors behind, which that norm does not show.
+    """
+    strengths, entries = map(jnp.abs, term_numbers(jax.lax.stop_gradient(parts)))
+    gross = scatter(layout, strengths[layout.strength_index] * entries[layout.entry_index])
+    return jnp.maximum(norm_bound(layout, gross) - 2 * norms, 0)
 
 
 def apply(

@@ -6,9 +6,11 @@ evolves like a state of two particles under iA. That state goes through `evolve`
 drives, its derivatives and its precision.
 """
 
+import collections
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,8 +86,8 @@ def _bilinears(
 
 def diagonals(
     part: Terms, frame: str, sites: int
-) -> tuple[list[int], Complex[Array, "shifts 2*sites"]]:
-    """The cyclic diagonals of iA."""
+) -> tuple[list[int], Complex[Array, "layers shifts 2*sites"]]:
+    """The cyclic diagonals of iA, in layers that add up to it, so that no sum is rounded here."""
     size, strengths, found = 2 * sites, [jnp.zeros(0)], []
     for group in part.groups:
         offset = sum(map(len, strengths))
@@ -97,12 +99,15 @@ def diagonals(
                     ((a - b) % size, b, offset + i, -2 * weight),
                 ]
     if not found:
-        return [0], jnp.zeros((1, size), complex)
+        return [0], jnp.zeros((1, 1, size), complex)
     shift, row, term, weights = map(np.array, zip(*found, strict=True))
     shifts, place = np.unique(shift, return_inverse=True)
+    counters: dict[Any, Iterator[int]] = collections.defaultdict(itertools.count)
+    layer = np.array([next(counters[entry[:2]]) for entry in found])
     with jax.ensure_compile_time_eval():
+        empty = jnp.zeros((layer.max() + 1, len(shifts), size))
         values = (jnp.concatenate(strengths)[term] * weights).real
-        return shifts.tolist(), 1j * jnp.zeros((len(shifts), size)).at[place, row].add(values)
+        return shifts.tolist(), 1j * empty.at[layer, place, row].set(values)
 
 
 def correlation_problem(
@@ -111,11 +116,9 @@ def correlation_problem(
     """The model and the state whose amplitudes are Γ, for the terms within `sites`."""
     size, parts = 2 * len(sites), []
     for part in model.parts:
-        shifts, entries = diagonals(part.within(sites), frame, len(sites))
-        group = TermGroup(
-            entries, jnp.asarray(np.ones(2)), ((0,), (1,)), tuple((s,) for s in shifts), size, None
-        )
-        parts.append(Terms((group,)))
+        shifts, layers = diagonals(part.within(sites), frame, len(sites))
+        rest = (jnp.asarray(np.ones(2)), ((0,), (1,)), tuple((s,) for s in shifts), size, None)
+        parts.append(Terms(tuple(TermGroup(entries, *rest) for entries in layers)))
     pair = Lattice((2,), size)
     start = np.kron(np.diag(spins[sites]), [[0, -1], [1, 0]])
     return Hamiltonian(pair, parts[0], parts[1:]), State(pair, start.ravel())

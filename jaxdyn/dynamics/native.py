@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxdyn._machine import host_memory
 from jaxdyn._native import call
 from jaxdyn.dynamics.hops import Layout, restriction
 from jaxdyn.model.terms import shifted
 
 # The kernel keeps this many amplitudes in registers; kChunk in kernel/plan.h.
 _CHUNK = 32
+# The radius of a step of the reverse pass, and the vectors that it then stores.
+_REVERSE_STEPS = ((6.0, 68), (1.0, 42), (0.1, 30))
 
 
 @functools.lru_cache(maxsize=256)
@@ -99,8 +102,11 @@ def pull_back(layout: Layout, every_slot: bool, drift: bool, *args: Array) -> tu
     """
     _, _, tables, weights, outputs, _ = args
     results = (tables, weights, jax.ShapeDtypeStruct(outputs.shape[1:], outputs.dtype))
+    vector, room = 16 * layout.dim, host_memory()
+    # The program may be meant for another device, so a refusal waits until the kernel runs.
+    radius = next((x for x, count in _REVERSE_STEPS if count * vector < room), 0.0)
     flags = dict(every_slot=np.bool_(every_slot), first_part=np.int64(not drift))
-    return tuple(_call("pull_back", layout, results, *args, **flags))
+    return tuple(_call("pull_back", layout, results, *args, **flags, longest=np.float64(radius)))
 
 
 def taylor(layout: Layout, table: Array, states: Array) -> Array:

@@ -5,7 +5,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxdyn.drives.schedule import Schedule
 from jaxdyn.dynamics.arithmetic import Double
-from jaxdyn.dynamics.hops import layout_of, norm_bound, tables_of
+from jaxdyn.dynamics.hops import cancelled, layout_of, norm_bound, tables_of
 from jaxdyn.dynamics.pieces import least_halvings, scaled
 from jaxdyn.dynamics.stepper import Stepper
 from jaxdyn.dynamics.unitary import operator_of
@@ -24,6 +24,8 @@ def advance_open(
     norms += 0 * norm_bound(*operator_of(model.hamiltonian))
     halvings, poison = least_halvings(schedule, stepper.allows(schedule, norms))
     grid, numbers = scaled(parts, norms, schedule, halvings)
-    outputs = stepper.run(grid, stepper.generator(numbers), columns * poison, schedule.stops)
+    generator = stepper.generator(numbers._replace(lengths=numbers.lengths * poison))
+    outputs = stepper.run(grid, generator, columns, schedule.stops)
     # A channel contracts the trace norm, which is at most √dim times the Frobenius norm.
-    return outputs, jnp.sqrt(lattice.dim) * stepper.error(grid)[schedule.stops] * poison
+    error = stepper.error(grid) + stepper.leftover(schedule, cancelled(layout, parts, norms))
+    return outputs, jnp.sqrt(lattice.dim) * error[schedule.stops] * poison

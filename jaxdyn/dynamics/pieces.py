@@ -19,6 +19,8 @@ from jaxdyn.precision.fixed import exponent_above, two_to
 
 # τ‖H‖ of one piece of a Taylor series in time.
 TAYLOR_REACH = 2.0
+# The log of the most that the Taylor coefficients of any T_n may sum to on a piece.
+MAX_GROWTH = 8.0
 _HALVINGS = 28
 
 
@@ -67,6 +69,12 @@ def short_enough(
     """Whether that many halvings bring the action of a piece within `reach`."""
     lengths = schedule.widths[None] * 0.5 ** np.arange(_HALVINGS)[:, None]
     return rates(schedule, norms, radius) * lengths <= reach
+
+
+def within_degree(schedule: Schedule) -> Bool[Array, "halvings steps"]:
+    """Whether that many halvings suit any coefficients of this degree, as derivatives need."""
+    spans = lax.stop_gradient(schedule.spans)[None] * 0.5 ** np.arange(_HALVINGS)[:, None]
+    return schedule.degree * jnp.arccosh(1 + spans) <= MAX_GROWTH
 
 
 def least_halvings(

@@ -23,7 +23,14 @@ from jaxdyn.dynamics import native
 from jaxdyn.dynamics.arithmetic import Arithmetic
 from jaxdyn.dynamics.hops import Layout, scatter
 from jaxdyn.dynamics.loop import loop
-from jaxdyn.dynamics.pieces import TAYLOR_REACH, Grid, Numbers, short_enough
+from jaxdyn.dynamics.pieces import (
+    MAX_GROWTH,
+    TAYLOR_REACH,
+    Grid,
+    Numbers,
+    short_enough,
+    within_degree,
+)
 
 
 class Generator(NamedTuple):
@@ -76,19 +83,28 @@ class Stepper:
     def n_terms(self) -> int:
         """The length of a Taylor series in time."""
         radius = self.ar.radius
-        return math.ceil((TAYLOR_REACH * radius - math.log(self.ar.unit)) / math.log(radius))
+        own = math.ceil((TAYLOR_REACH * radius - math.log(self.ar.unit)) / math.log(radius))
+        # A derivative in a coefficient carries that T_n, which may be far larger than the drive.
+        return own + min(2 * self.degree, math.ceil(MAX_GROWTH * radius**0.5 / math.log(radius)))
 
     def allows(
         self, schedule: Schedule, norms: Float[Array, " parts"]
     ) -> Bool[Array, "halvings steps"]:
         """Which numbers of halvings make each step short enough."""
         reach = TAYLOR_REACH if self.taylor else self.ar.reach
-        return short_enough(schedule, norms, self.ar.radius, reach)
+        return short_enough(schedule, norms, self.ar.radius, reach) & within_degree(schedule)
 
     def error(self, grid: Grid) -> Float[Array, " steps+1"]:
         """A bound on the error after each number of steps, for a state of unit norm."""
         each = self.ar.step_error(self.layout, grid.reach, self.taylor)
         return jnp.pad(jnp.cumsum(each * jnp.diff(grid.ends, prepend=0)), (1, 0))
+
+    def leftover(
+        self, schedule: Schedule, excess: Float[Array, " parts"]
+    ) -> Float[Array, " steps+1"]:
+        """The further error from terms that cancel, given their `hops.cancelled`."""
+        unit = 2 * self.ar.step_error(self.layout, jnp.zeros(()), False)
+        return jnp.pad(jnp.cumsum(unit * schedule.action(excess)), (1, 0))
 
     def generator(self, numbers: Numbers) -> Generator:
         """The tables that `numbers` fill, made exactly Hermitian if they should be."""

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from jaxdyn._checks import require_memory
 from jaxdyn.dynamics.hops import dense
@@ -46,9 +47,14 @@ def to_qutip(x: State | DensityMatrix | Operator | Terms, lattice: Lattice | Non
             raise TypeError("Give the lattice too, as in to_qutip(terms, lattice).")
         x.check_fits(lattice)
         require_memory(
-            48 * lattice.dim**2, f"An operator on {lattice.size} sites", "Use fewer sites."
+            48 * lattice.dim**2,
+            f"An operator on {lattice.size} sites",
+            "Use fewer sites.",
+            host=True,
         )
-        return to_qutip(Operator(lattice, dense(x, lattice.size, lattice.local_dim))).to("csr")
+        # QuTiP's own conversion to a sparse matrix would drop entries beneath 1e-14.
+        matrix = scipy.sparse.csr_matrix(dense(x, lattice.size, lattice.local_dim))
+        return qutip.Qobj(matrix, dims=[[lattice.local_dim] * lattice.size] * 2)
     if not isinstance(x, State | DensityMatrix | Operator) or x.error.ndim:
         raise TypeError("Give one State, DensityMatrix or Operator, or a sum of terms.")
     dims = [x.lattice.local_dim] * x.lattice.size

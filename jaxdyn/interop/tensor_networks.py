@@ -45,7 +45,9 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
         )
         if i == len(sites) - 1:
             stray = carried.any(axis=1)
-            if np.linalg.norm(matrix[stray]) > operator.error_bound + 1e-10:
+            if np.linalg.norm(matrix[stray]) > operator.error_bound + 1e-10 * np.linalg.norm(
+                matrix
+            ):
                 raise ValueError(
                     "The operator does not conserve the charge of these sites. Use conserve=None."
                 )
@@ -66,7 +68,11 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
     legs = [npc.LegCharge.from_qflat(info, charges).bunch()[1] for charges in bonds]
     arrays = [
         npc.Array.from_ndarray(
-            x, [left, s.leg, s.leg.conj(), right.conj()], complex, labels=["wL", "p", "p*", "wR"]
+            x,
+            [left, s.leg, s.leg.conj(), right.conj()],
+            complex,
+            cutoff=0.0,
+            labels=["wL", "p", "p*", "wR"],
         )
         for x, s, left, right in zip(trains.as_operator(train), sites, legs, legs[1:], strict=False)
     ]

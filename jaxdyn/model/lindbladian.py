@@ -1,6 +1,7 @@
 """Open systems."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,8 @@ from jaxdyn.model.terms import TermGroup, Terms, shifted
 class Lindbladian(eqx.Module):
     """dρ/dt = −i[H(t), ρ] + Σ_j (L_j ρ L_j† − ½{L_j† L_j, ρ}).
 
-    Each term of `jumps`, times its strength, is one L_j; a decay rate γ is a strength √γ.
+    Each term of `jumps`, times its strength, is one L_j; a decay rate γ is a strength √γ. So a sum
+    of terms is several independent jumps, and a collective one is a single matrix on its sites.
     """
 
     hamiltonian: Hamiltonian
@@ -28,6 +30,14 @@ class Lindbladian(eqx.Module):
         listed: Any = jumps if isinstance(jumps, list | tuple) else [] if jumps is None else [jumps]
         if not all(isinstance(item, Terms) for item in listed):
             raise TypeError('jumps must be made by terms(), as in terms("-", sites, rate**0.5).')
+        if isinstance(jumps, list | tuple) and any(len(item.groups) > 1 for item in listed):
+            warnings.warn(
+                "Each term of a sum in jumps is an independent jump operator, unlike a sum in "
+                "QuTiP's c_ops. Write one collective jump as a single matrix on all its sites, as "
+                "in terms(np.kron(a, one) + np.kron(one, a), [(0, 1)]). If independent jumps are "
+                "meant, list the terms apart.",
+                stacklevel=3,
+            )
         self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms())
         self.jumps.check_fits(hamiltonian.lattice)
 

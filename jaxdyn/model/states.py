@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import known, numbers, require_memory
+from jaxdyn._checks import known, numbers, require_float64, require_memory
+from jaxdyn._machine import device
 from jaxdyn.model.lattice import Lattice
 
 
@@ -49,6 +50,7 @@ class State(eqx.Module):
     @property
     def vector(self) -> Complex[Array, "*times dim"]:
         """The amplitudes, in complex128."""
+        require_float64()
         if self._vector is not None:
             return self._vector
         assert self._factors is not None
@@ -75,10 +77,7 @@ def pick(states: Any, index: Any) -> Any:
 
 def device_mesh() -> jax.sharding.Mesh:
     """Every device of every process, of the kind that is the default, along one axis."""
-    default = jax.default_device.value
-    return jax.sharding.Mesh(
-        np.array(jax.devices(getattr(default, "platform", default))), ("devices",)
-    )
+    return jax.sharding.Mesh(np.array(jax.devices(device().platform)), ("devices",))
 
 
 def sharded(state: State) -> State:

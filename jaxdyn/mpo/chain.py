@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -48,6 +49,14 @@ def _by_span(part: Terms, n: int) -> dict[tuple[int, int], list[Terms]]:
     return spans
 
 
+def _gross_norms(parts: Sequence[Terms]) -> list[float]:
+    """`Terms.norm_bound` on the host, where thousands of groups need no compiling."""
+    return [
+        sum(np.abs(g.strength).sum() * np.abs(g.entries).max(-1).sum() for g in part.groups)
+        for part in jax.tree.map(np.asarray, parts)
+    ]
+
+
 class Chain:
     """What the constructions need to know. A site has dimension `dim`: d, or d² for a channel."""
 
@@ -64,7 +73,9 @@ class Chain:
         plain = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
         jumps = _by_span(model.jumps if isinstance(model, Lindbladian) else Terms(), n)
         self._starting: list[list[Local]] = [[] for _ in range(n)]
-        for c, part in enumerate(doubled(model) if isinstance(model, Lindbladian) else plain):
+        parts = doubled(model) if isinstance(model, Lindbladian) else plain
+        self.gross_action = float(self.exposure @ _gross_norms(parts))
+        for c, part in enumerate(parts):
             hermitian = _by_span(plain[c], n)
             for (first, last), members in _by_span(part, n).items():
                 sites = range(first, last + 1)

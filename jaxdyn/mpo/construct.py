@@ -28,6 +28,8 @@ _GATE_ROWS, _WHOLE_ROWS = 512, 4096
 _WIDENING = 1024
 # The most that the whole chain may widen it, where time steps are composed along all of it.
 _STEPPED_WIDENING = 4096
+# The error for each unit of ∫‖term‖dt, over all the gates in which a term occurs.
+_TERM_ROUNDING = 2e-15
 
 
 @dataclasses.dataclass
@@ -75,7 +77,10 @@ def _check_bonds(chain: Chain, error: float) -> None:
     bond = math.exp(min(log_bond, chain.size * math.log(chain.dim), 300))
     cure = 'Shorten the time, or multiply and compress shorter steps in norm="frobenius".'
     require_memory(
-        16 * 16 * chain.size * (bond * chain.dim) ** 2, f"An MPO with bonds near {bond:.2g}", cure
+        16 * 16 * chain.size * (bond * chain.dim) ** 2,
+        f"An MPO with bonds near {bond:.2g}",
+        cure,
+        host=True,
     )
 
 
@@ -165,6 +170,13 @@ def mpo(
 
     # In the Frobenius norm, all that is left over goes to a last compression, which sets the bonds.
     budget = allowed * (0.85 if norm == "frobenius" else 0.95) / (1 + allowed)
+    # The terms are rounded at their own size, even where they cancel.
+    inputs = 2 * float(drive_error) + _TERM_ROUNDING * chain.gross_action
+    if (budget := budget - inputs) <= 0:
+        raise PrecisionError(
+            f"Rounding the terms and the times alone costs {inputs:.1g} here, over the error of "
+            f"{allowed:g}. Raise error=, or leave out large terms that cancel."
+        )
     plan = _plan(chain, norm, method, (0.9 if norm == "frobenius" else 0.8) * budget)
     frobenius, several = norm == "frobenius" and len(plan.windows) == 1, len(plan.windows) > 1
     later = max(chain.growth(w[: plan.overlap], "loss") for w in plan.windows) if several else 1.0
@@ -198,7 +210,7 @@ def mpo(
     rounding = 2 * trains.ROUNDING * sum(len(f.train) * (f.mass + 4) for f in factors)
     errors = {
         "localisation": plan.localisation,
-        "series": later * sum(f.series for f in factors) + 2 * float(drive_error),
+        "series": later * sum(f.series for f in factors) + inputs,
         "truncation": later * (sum(f.truncation for f in factors) + merging + rounding),
     }
     if several or chain.is_channel:

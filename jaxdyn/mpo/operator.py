@@ -14,7 +14,7 @@ from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.states import State
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.state import MPS, chain_spectrum, check_chain, sqrt_of_power
-from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.spectra.schmidt import spectrum_by_kind
 from jaxdyn.spectra.spectrum import Spectrum
 
 Norm = Literal["operator", "frobenius"]
@@ -101,7 +101,11 @@ class MPO(eqx.Module):
 
     def __mul__(self, factor: complex) -> "MPO":
         tensors = (self.tensors[0] * factor, *self.tensors[1:])
-        return self._like(tensors, abs(factor) * self.error_bound, abs(factor) * self._size)
+        # Zero times a bound that is infinite is still zero.
+        error, size = (
+            jnp.where(factor == 0, 0, abs(factor) * x) for x in (self.error_bound, self._size)
+        )
+        return self._like(tensors, error, size)
 
     __rmul__ = __mul__
 
@@ -208,6 +212,8 @@ class MPO(eqx.Module):
         return legs.transpose(np.argsort(fused_order(n)).tolist()).reshape(matrix.shape)
 
 
-@schmidt.register(MPO)
+@spectrum_by_kind.register(MPO)
 def _(operator: MPO, cut: int) -> Spectrum:
-    return chain_spectrum(trains.as_train(operator.tensors), cut, float(operator.error_bound), True)
+    cure = "That comes from the MPO's error_bound. Build it with a smaller error=."
+    train = trains.as_train(operator.tensors)
+    return chain_spectrum(train, cut, float(operator.error_bound), True, cure)

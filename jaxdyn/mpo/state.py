@@ -16,7 +16,7 @@ from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo import trains
-from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.spectra.schmidt import check_not_zero, spectrum_by_kind
 from jaxdyn.spectra.spectrum import Spectrum
 
 
@@ -65,7 +65,7 @@ class MPS(eqx.Module):
             raise TypeError(
                 "An MPO acts on a product_state or an MPS. For any other, use to_dense()."
             )
-        return MPS(state.lattice, np.asarray(state._factors)[:, None, :, None])
+        return MPS(state.lattice, np.asarray(state._factors)[:, None, :, None], state.error)
 
     @property
     def is_mixed(self) -> bool:
@@ -143,22 +143,27 @@ def _(state: MPS, observable: Terms) -> Complex[Array, ""]:
 
 
 def chain_spectrum(
-    train: Sequence[np.ndarray], cut: int, error: float, normalise: bool
+    train: Sequence[np.ndarray], cut: int, error: float, normalise: bool, cure: str
 ) -> Spectrum:
     """The spectrum of a train that is known to within `error`, after its first `cut` sites."""
     integer(cut, "On a chain of tensors cut is a count of leading sites, and", 1, len(train) - 1)
     values = trains.schmidt_values(train, cut)
     norm = np.linalg.norm(values)
     floor = error + 4 * len(train) * trains.ROUNDING * norm
-    # The exact spectrum has more values, each beneath the floor. Enough zeros stand for them that
-    # a question about them is refused.
-    full = min(train[0].shape[1] ** min(cut, len(train) - cut), max(2**16, len(values)))
-    values = np.pad(values, (0, max(full - len(values), 0)))
-    return Spectrum(values / norm, 2 * floor / norm) if normalise else Spectrum(values, floor)
+    if normalise:
+        check_not_zero(norm > 0)
+        values, floor = values / norm, 2 * floor / norm
+    # The exact spectrum has more values, beneath the floor. The first of them are listed as zeros.
+    d, sites = train[0].shape[1], min(cut, len(train) - cut)
+    values = np.pad(values, (0, max(min(d**sites, 2**16) - len(values), 0)))
+    return Spectrum(values, floor, _log_size=sites * math.log(d), _cure=cure)
 
 
-@schmidt.register(MPS)
+@spectrum_by_kind.register(MPS)
 def _(state: MPS, cut: int) -> Spectrum:
-    return chain_spectrum(
-        [np.asarray(x) for x in state.tensors], cut, float(state.error), state.is_mixed
+    cure = (
+        'That is the MPS\'s .error. Build the MPO with a smaller error=, and with norm="operator": '
+        "an error in the Frobenius norm says little about any one state."
     )
+    train = [np.asarray(x) for x in state.tensors]
+    return chain_spectrum(train, cut, float(state.error), state.is_mixed, cure)

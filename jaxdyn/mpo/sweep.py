@@ -31,7 +31,7 @@ def _gate(chain: Chain, window: range, undone: bool) -> np.ndarray:
 
 def _applied(front: np.ndarray, gate: np.ndarray, dim: int) -> np.ndarray:
     cure = "Shorten the time or raise the error."
-    require_memory(64 * dim * len(front) * gate.size, f"A bond of {len(front)}", cure)
+    require_memory(64 * dim * len(front) * gate.size, f"A bond of {len(front)}", cure, host=True)
     return (front.reshape(-1, len(gate)) @ gate).reshape(len(front), len(gate) * dim, -1)
 
 

@@ -136,7 +136,10 @@ def act(operator: Sequence[np.ndarray], train: Sequence[np.ndarray]) -> Train:
     """Tensors with legs (left, out, in, right), applied to the leading part of each site leg."""
     size = sum(w.shape[0] * w.shape[3] * x.size for w, x in zip(operator, train, strict=True))
     require_memory(
-        64 * size, "A product of MPOs with these bonds", "Shorten the time or raise the error."
+        64 * size,
+        "A product of MPOs with these bonds",
+        "Shorten the time or raise the error.",
+        host=True,
     )
     products = (
         np.tensordot(w, x.reshape(len(x), w.shape[2], -1, x.shape[2]), (2, 1)).transpose(

@@ -121,7 +121,8 @@ def _values_jvp(primals: Any, tangents: Any) -> Any:
     moved = _departure(matrix, *basis)
     spread = jnp.sum((moved * moved.conj()).real, axis=1)
     spread_change = 2 * jnp.sum((moved.conj() * _couplings(tangents[0], *basis)).real, axis=1)
-    return (values, spread), (jnp.where(values <= floor, 0, change), spread_change)
+    # A mask lets a NaN through to the gradient, where a selection would not.
+    return (values, spread), (change * (values > floor), spread_change)
 
 
 def singular_values(matrix: Matrix, floor: Float[Array, ""]) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jaxtyping import ArrayLike
 
-from jaxdyn.spectra.fermions import FermionSpectrum
+from jaxdyn.spectra.modes import FermionSpectrum
 from jaxdyn.spectra.product import ProductSpectrum
 from jaxdyn.spectra.spectrum import Spectrum
 

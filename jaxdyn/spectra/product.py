@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 from jaxtyping import ArrayLike, Float
 
-from jaxdyn._checks import integer
+from jaxdyn._checks import PrecisionError, integer
+from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, RELATIVE_MARGIN
 from jaxdyn.spectra.spectrum import Spectrum
 
 # Depths ℓ = −ln λ that share a bin differ by at most this times 1 + ℓ.
@@ -32,32 +33,36 @@ class ProductSpectrum:
     parts: tuple[_Levels, ...]
     simulated: bool = False
     deepest: float = np.inf
+    # The spectra of the simulated parts whose floors are coarse.
+    _coarse: tuple[Spectrum, ...] = dataclasses.field(default=(), repr=False)
 
     @staticmethod
     def of(spectrum: Spectrum) -> "ProductSpectrum":
-        """One simulated part, without the values beneath its floor."""
+        """One simulated part, without the values that are rounding noise."""
         values = np.asarray(spectrum.values)
         if values.ndim != 1 or not values[0] > spectrum.floor:
             raise ValueError("A part is one spectrum, not a stack, with a value above its floor.")
-        logs = np.log(values[values > spectrum.floor] / np.linalg.norm(values))
-        deepest = (
-            np.inf if len(logs) == len(values) else -np.log(spectrum.floor / np.linalg.norm(values))
-        )
-        return ProductSpectrum(((logs, 0 * logs),), True, float(deepest))
+        spectrum = getattr(spectrum, "_leading", spectrum)
+        norm, coarse = np.linalg.norm(values), (spectrum,) * bool(spectrum._coarse)
+        logs = np.log(values[values > spectrum._noise_level] / norm)
+        unseen = max(spectrum.floor, np.linalg.norm(spectrum.values[len(values) :]))
+        whole = values[-1] > unseen and spectrum._complete and not coarse
+        deepest = np.inf if whole else -np.log(unseen / norm / (RELATIVE_MARGIN if coarse else 1))
+        return ProductSpectrum(((logs, 0 * logs),), True, float(deepest), coarse)
 
     def __mul__(self, other: "ProductSpectrum") -> "ProductSpectrum":
         simulated = self.simulated and other.simulated
-        return ProductSpectrum(
-            self.parts + other.parts, simulated, min(self.deepest, other.deepest)
-        )
+        deepest, coarse = min(self.deepest, other.deepest), self._coarse + other._coarse
+        return ProductSpectrum(self.parts + other.parts, simulated, deepest, coarse)
 
     def __pow__(self, copies: int) -> "ProductSpectrum":
-        return dataclasses.replace(self, parts=self.parts * integer(copies, "copies", 1, 100_000))
+        count = integer(copies, "copies", 1, 100_000)
+        return dataclasses.replace(self, parts=self.parts * count, _coarse=self._coarse * count)
 
     @property
     def log_size(self) -> float:
         """The log of the number of values."""
-        return float(self.renyi(0.0))
+        return float(sum(np.logaddexp.reduce(counts) for _, counts in self.parts))
 
     @functools.cached_property
     def _histogram(self) -> _Levels:
@@ -98,6 +103,12 @@ class ProductSpectrum:
         orders = np.asarray(alpha, float)[..., None]
         if not np.all(orders >= 0):
             raise ValueError(f"alpha must be zero or more, got {alpha}.")
+        gap = sum(np.ptp(part.renyi_bounds(alpha), axis=0) for part in self._coarse)
+        if not np.all(gap <= ABSOLUTE_MARGIN):
+            raise PrecisionError(
+                f"The floors of the parts leave renyi({alpha}) open by {np.max(gap):.2g}. "
+                "Simulate them with smaller errors."
+            )
         width = max(len(logs) for logs, _ in self.parts)
         logs = np.zeros((len(self.parts), width))
         counts = np.full((len(self.parts), width), -np.inf)

@@ -11,6 +11,10 @@ from jaxdyn._checks import known
 Values = Float[Array, " n"]
 Scalar = Float[Array, ""]
 
+# The factor by which a second derivative that is infinite is made to stand out. It is small enough
+# that values at the level of rounding, which gain almost no weight, add nothing.
+STEEP = 1e14
+
 
 def checked_orders(alpha: ArrayLike) -> Float[Array, "*alpha"]:
     """`alpha` as an array of orders in [0, ∞]."""
@@ -52,23 +56,44 @@ def entropy(
         a, y = lax.stop_gradient((jnp.where(infinite, 1, alpha), log_p + result))
         exponent = jnp.minimum((a - 1) * y, 600)
         curvature = -a * (2 * jnp.exp(exponent) + y * _exprel(exponent))
-        curvature = jnp.where(kept, curvature, jnp.where(a > 1, a / (a - 1), 0))
+        curvature = jnp.where(kept, curvature, jnp.where(a > 1, a / (a - 1), STEEP * (a > 0)))
         curvature = jnp.where(infinite, jnp.arange(len(values)) > 0, curvature)
         result += jnp.sum(spread * curvature) * lax.stop_gradient(jnp.exp(log_top) / values[0] ** 2)
     return jnp.where(kept[0] & (alpha >= 0), result + 0.0, jnp.nan)
 
 
-def entropy_bounds(values: Values, margin: Values, alpha: Scalar) -> tuple[Scalar, Scalar]:
+def entropy_bounds(
+    values: Values, margin: Values, alpha: Scalar, log_size: float | None = None
+) -> tuple[Scalar, Scalar]:
     """Bounds on E_α over all spectra that lie within `margin` of `values`.
 
     The weights are boxed in. The most peaked distribution in the box majorises every other, and
     the flattest is majorised by every other, so the two bound all orders at once.
+
+    With `log_size` there are up to e^log_size values. The zeros among `values`, and all those
+    beyond them, then have a norm within the last margin between them.
     """
-    low, high = jnp.maximum(values - margin, 0), values + margin
-    least = low / jnp.linalg.norm(high)
+    listed, pool = (values > 0, margin[-1]) if log_size is not None else (True, 0.0)
+    low, high = jnp.maximum(values - margin, 0), jnp.where(listed, values + margin, 0)
+    least = low / jnp.hypot(jnp.linalg.norm(high), pool)
     peaked = least.at[0].set(jnp.sqrt(1 - jnp.sum(least[1:] ** 2)))
-    most = jnp.minimum(high / jnp.linalg.norm(low), 1)
+    weight = 0.0 if log_size is None else (pool / jnp.linalg.norm(low)) ** 2
+    most = jnp.minimum(high / jnp.linalg.norm(low) / jnp.sqrt(1 - weight), 1)
     beyond = jnp.append(lax.cumsum(most[1:] ** 2, reverse=True), 0)
     flat = jnp.minimum(most, jnp.sqrt(jnp.max((1 - beyond) / jnp.arange(1, len(values) + 1))))
     lower, upper = jax.vmap(lambda x: entropy(x, x > 0, alpha))(jnp.stack([peaked, flat]))
+    if log_size is not None:
+        both = _with_pool(upper, weight, log_size, alpha)
+        upper = jnp.where(weight < 0.5, jnp.minimum(both, log_size), log_size) + 0 * values[0]
     return lower * (1 - 1e-14), upper * (1 + 1e-14)
+
+
+def _with_pool(own: Scalar, weight: Array | float, log_count: float, alpha: Scalar) -> Scalar:
+    """E_α of a distribution of entropy `own` that gives `weight` to e^log_count equal values."""
+    shares = jnp.stack([1 - weight, jnp.maximum(weight, 1e-300)])
+    parts, t = jnp.stack([own, jnp.asarray(log_count)]) - jnp.log(shares), 1 - alpha
+    near = jnp.abs(t) * parts.max() < 1
+    mean = jnp.sum(shares * parts * _exprel(jnp.where(near, t, 0) * parts))
+    far = jax.nn.logsumexp(t * parts + jnp.log(shares)) / t
+    general = jnp.where(near, mean / _exprel(jnp.log1p(t * mean)), far)
+    return jnp.where(jnp.isinf(alpha), parts.min(), general) + 1e-15

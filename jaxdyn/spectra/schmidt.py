@@ -6,9 +6,9 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import require_memory
+from jaxdyn._checks import known, require_float64, require_memory
 from jaxdyn.dynamics.chebyshev import ROUNDOFF
 from jaxdyn.model.lattice import Cut, Sides, split_sites
 from jaxdyn.model.operators import DensityMatrix, Operator, split_operator
@@ -16,28 +16,55 @@ from jaxdyn.model.states import FEWER_SITES, State
 from jaxdyn.precision import peeling
 from jaxdyn.precision.lifted import Wide
 from jaxdyn.precision.svd import singular_values
+from jaxdyn.spectra.margins import NOISE
 from jaxdyn.spectra.spectrum import Spectrum
 
+_DENSE_CURE = "It comes from the .error of the matrix, or from float64; digits= is for pure states."
 
-@functools.singledispatch
-def schmidt(x: object, cut: Cut) -> Spectrum:
+
+def schmidt(x: object, cut: Cut | None = None) -> Spectrum:
     """The Schmidt spectrum of a state or, scaled so that Σλ² = 1, of an operator or a channel.
 
-    `cut` is a count of leading sites, or a collection of sites. A stack of states gives a stack
-    of spectra.
+    Args:
+        x: A `State`, `DensityMatrix`, `Operator`, `MPS` or `MPO`, or a stack of states.
+        cut: A count of leading sites, or a collection of sites.
+
+    Returns:
+        A `Spectrum`, or a stack of them.
 
     >>> import jaxdyn as jd
     >>> bell = jd.State(jd.Lattice((2,)), [0.6, 0, 0, 0.8])
     >>> print(jd.schmidt(bell, cut=1).values)
     [0.8 0.6]
     """
+    require_float64()
+    if cut is None:
+        raise TypeError(
+            "schmidt() needs a cut: a count of leading sites, as in schmidt(state, cut=2), or a "
+            "collection of sites."
+        )
+    return spectrum_by_kind(x, cut)
+
+
+@functools.singledispatch
+def spectrum_by_kind(x: object, cut: Cut) -> Spectrum:
+    """`schmidt`, to which each kind of state or operator adds its own case."""
     raise TypeError(
         f"schmidt() needs a state or an operator, got {type(x).__name__}. "
         "Wrap a vector as State(lattice, vector)."
     )
 
 
-@schmidt.register(State)
+def check_not_zero(nonzero: ArrayLike) -> None:
+    """Raise if an operator is known to be zero."""
+    if (flags := known(nonzero)) is not None and not flags.all():
+        raise ValueError(
+            "This operator is zero, so its Schmidt values cannot be scaled to Σλ² = 1. Check the "
+            "factors and the differences that made it."
+        )
+
+
+@spectrum_by_kind.register(State)
 def _(state: State, cut: Cut) -> Spectrum:
     sides = state.lattice.sides(cut)
     size = 48 * (
@@ -57,9 +84,10 @@ def _of_state(state: State, sides: Sides) -> Spectrum:
     return extended_spectrum_of(matrix, state.error, state.digits, jnp.linalg.norm(state.vector))
 
 
-@schmidt.register(Operator)
-@schmidt.register(DensityMatrix)
+@spectrum_by_kind.register(Operator)
+@spectrum_by_kind.register(DensityMatrix)
 def _(operator: Operator | DensityMatrix, cut: Cut) -> Spectrum:
+    check_not_zero(operator.matrix.any(axis=(-2, -1)))
     return _of_operator(operator, operator.lattice.sides(cut))
 
 
@@ -70,19 +98,29 @@ def _of_operator(operator: Operator | DensityMatrix, sides: Sides) -> Spectrum:
     matrix, norm = operator.matrix, jnp.linalg.norm(operator.matrix)
     error = operator.error * (math.sqrt(len(matrix)) if isinstance(operator, Operator) else 1)
     split = split_operator(matrix, sides, operator.lattice.local_dim)
-    return spectrum_of(split / norm, 2 * error / norm)
+    return spectrum_of(split / norm, 2 * error / norm, _DENSE_CURE)
 
 
-def spectrum_of(matrix: Complex[Array, "m n"], error: Float[Array, ""]) -> Spectrum:
-    """The singular values of a matrix that is known to within `error`."""
+def spectrum_of(
+    matrix: Complex[Array, "m n"],
+    error: Float[Array, ""],
+    cure: str | None = None,
+    noise: float = NOISE,
+) -> Spectrum:
+    """The singular values of a matrix that is known to within `error`.
+
+    Those beneath both the floor and `noise` times the norm have no derivatives.
+    """
     rounding = ROUNDOFF * (8 + 2 * math.sqrt(min(matrix.shape)) + math.log2(matrix.size))
-    floor = lax.stop_gradient(error + rounding * jnp.linalg.norm(lax.stop_gradient(matrix)))
-    values, spread = singular_values(matrix, floor)
-    return Spectrum(values, floor, spread)
+    norm = jnp.linalg.norm(lax.stop_gradient(matrix))
+    floor = lax.stop_gradient(error + rounding * norm)
+    values, spread = singular_values(matrix, jnp.fmin(floor, noise * norm))
+    return Spectrum(values, floor, spread, _cure=cure)
 
 
 def extended_spectrum_of(matrix: Wide, error: Array, digits: int, norm: Array) -> Spectrum:
     """`spectrum_of` for a matrix in fixed point, of the given Frobenius norm."""
     # The second term covers the rounding of the peeling.
     floor = lax.stop_gradient(error + 10.0**-digits * (0.5 + 1e-6 * norm))
-    return Spectrum(peeling.singular_values(matrix, floor), floor, None, peeling.RELATIVE_ERROR)
+    values = peeling.singular_values(matrix, jnp.minimum(floor, NOISE * lax.stop_gradient(norm)))
+    return Spectrum(values, floor, None, peeling.RELATIVE_ERROR)

@@ -10,22 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdyn._checks import PrecisionError, PrecisionWarning, known, numbers, positive
+from jaxdyn._checks import PrecisionWarning, known, numbers, positive, require_float64
+from jaxdyn.spectra import margins
+from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, COARSE, NOISE, RELATIVE_MARGIN, unless
 from jaxdyn.spectra.renyi import checked_orders, entropy, entropy_bounds
 
-# An entropy whose bounds are further apart than this is flagged.
-ENTROPY_GAP = 1e-3
 SOFT_WIDTH = 0.5
 
 
 class Spectrum(eqx.Module):
-    """Schmidt values λ, descending, with the floor beneath which they are noise.
+    """Schmidt values λ, descending, with the floor that bounds their errors.
 
-    A question whose answer lies beneath the floor raises a `PrecisionError`. Under `jit` or `vmap`
-    nothing can be raised, so the answer is NaN, or −1 for a rank. Ranks, errors and orders may be
-    arrays; their axes follow those of a stack of spectra.
+    A question that the floor leaves open raises a `PrecisionError`. Under `jit` or `vmap` nothing
+    can be raised, so the answer and its derivatives are NaN, or −1 for a rank. A floor above 1e-9
+    of the norm is *coarse*: it leaves an entropy or a tail open by more than 0.01, and a log tail
+    or a rank by more than a tenth. Ranks, errors and orders may be arrays; their axes follow those
+    of a stack of spectra.
 
     Attributes:
         values: The Schmidt values. Their squares are the weights.
@@ -37,6 +39,13 @@ class Spectrum(eqx.Module):
     floor: Float[Array, "*batch"]
     _spread: Float[Array, "*batch n"]
     _relative: float = eqx.field(static=True)
+    # Values beneath both the floor and this share of the norm are rounding noise.
+    _noise: float = eqx.field(static=True, default=NOISE)
+    # For a truncated state: the log of its true number of values. Those that are zero or not
+    # listed have a norm within the floor, all together.
+    _log_size: float | None = eqx.field(static=True, default=None)
+    # What lowers the floor, where more digits do not.
+    _cure: str | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -44,21 +53,28 @@ class Spectrum(eqx.Module):
         floor: ArrayLike,
         spread: Array | None = None,
         relative: float = 0.0,
+        *,
+        _noise: float = NOISE,
+        _log_size: float | None = None,
+        _cure: str | None = None,
     ):
+        require_float64()
         self.values, self.floor = jnp.asarray(values, float), jnp.asarray(floor, float)
         self._spread = jnp.zeros_like(self.values) if spread is None else spread
-        self._relative = relative
+        self._relative, self._noise, self._log_size, self._cure = relative, _noise, _log_size, _cure
 
     def tail(self, rank: ArrayLike) -> Float[Array, "..."]:
         """ε_D = sqrt(Σ_{s>D} λ_s²), the norm lost by keeping the `rank` largest values.
 
-        Its absolute error is within the floor. A tail beneath the floor is 0, with a warning.
+        Its absolute error is within the floor. A tail beneath the floor comes with a warning, and
+        is 0 if it is rounding noise.
         """
-        logs = _each(_log_tail, self, _checked_ranks(rank))
-        sunk = jnp.isnan(logs) & _per_spectrum(jnp.isfinite(self.values[..., 0]), logs)
+        tails, sunk = _each(_tail, self, _checked_ranks(rank))
+        self._refuse(jnp.isnan(tails), f"tail({rank})")
         if (flags := known(sunk)) is not None and flags.any():
-            warnings.warn(self._beneath(f"tail({rank})") + " It counts as 0.", PrecisionWarning, 2)
-        return jnp.exp(jnp.where(sunk, -jnp.inf, logs))
+            message = f"{self._explain(f'tail({rank})')} Rounding noise counts as 0."
+            warnings.warn(message, PrecisionWarning, 2)
+        return tails
 
     def log_tail(self, rank: ArrayLike) -> Float[Array, "..."]:
         """ln ε_D, the log of the norm lost by keeping the `rank` largest Schmidt values.
@@ -86,40 +102,56 @@ class Spectrum(eqx.Module):
     def renyi(self, alpha: ArrayLike) -> Float[Array, "..."]:
         """E_α = ln(Σ p^α)/(1 − α) of the normalised weights p, for α in [0, ∞].
 
-        Values beneath the floor count as zero. At small α they can matter: `renyi_bounds` says
-        how much, and outside `jit` a warning is given if it is more than 1e-3.
+        Rounding noise counts as zero. At small α that can matter: `renyi_bounds` says how much,
+        and outside `jit` a warning is given if it is more than 1e-3.
         """
-        entropies = _each(_renyi, self, checked_orders(alpha))
-        if known(entropies) is not None:
-            self._refuse(jnp.isnan(entropies), f"renyi({alpha}): every value")
-            lower, upper = lax.stop_gradient(self).renyi_bounds(lax.stop_gradient(alpha))
-            if (gap := known(jnp.max(upper - lower, initial=0))) is not None and gap > ENTROPY_GAP:
-                warnings.warn(
-                    f"Values beneath this spectrum's floor could raise renyi({alpha}) by up to "
-                    f"{gap:.2g}. See renyi_bounds(), or pass more digits= to evolve().",
-                    PrecisionWarning,
-                    stacklevel=2,
-                )
+        entropies, gaps = _each(_renyi, self, checked_orders(alpha))
+        self._refuse(jnp.isnan(entropies), f"renyi({alpha})")
+        margins.flag_gap(gaps, alpha, self._advice)
         return entropies
 
     def renyi_bounds(self, alpha: ArrayLike) -> tuple[Float[Array, "..."], ...]:
         """A lower and an upper bound on the true E_α, whatever lies beneath the floor."""
         return _each(_renyi_bounds, self, checked_orders(alpha))
 
-    def _refuse(self, unsound: Array, question: str, depth: Array | None = None) -> None:
-        if (flags := known(unsound)) is not None and flags.any():
-            raise PrecisionError(self._beneath(question, depth))
+    @property
+    def _norm(self) -> Float[Array, "*batch"]:
+        return jnp.linalg.norm(lax.stop_gradient(self.values), axis=-1)
 
-    def _beneath(self, question: str, depth: Array | None = None) -> str:
-        floor = np.max(np.asarray(known(self.floor)))
-        if not np.isfinite(floor):
+    @property
+    def _coarse(self) -> Bool[Array, "*batch"]:
+        return self.floor > COARSE * self._norm
+
+    @property
+    def _noise_level(self) -> Float[Array, "*batch"]:
+        return jnp.minimum(self.floor, self._noise * self._norm)
+
+    @property
+    def _complete(self) -> bool:
+        """Whether the list is as long as the true one."""
+        return self._log_size is None or self._log_size < math.log(self.values.shape[-1] + 0.5)
+
+    def _refuse(self, open_: Array, question: str, depth: Array | None = None) -> None:
+        margins.refuse(open_, lambda: self._explain(question, depth))
+
+    def _explain(self, question: str, depth: Array | None = None) -> str:
+        values, floor = np.asarray(known(self.values)), np.max(np.asarray(known(self.floor)))
+        if np.isnan(floor) or not np.isfinite(values).all():
             return f"{question} has no answer: the state is not finite."
-        target = floor * 1e-12 if depth is None else np.min(np.asarray(known(depth)))
-        digits = math.ceil(-math.log10(max(target, 1e-300))) + 4
-        return (
-            f"{question} is below this spectrum's floor of {floor:.1g}. "
-            f"Pass digits={digits} to evolve()."
-        )
+        if not values.any(axis=-1).all():
+            return f"{question} has no answer: the state is zero. Check the start and the model."
+        where = "is left open by" if np.any(known(self._coarse)) else "is below"
+        return f"{question} {where} this spectrum's floor of {floor:.1g}. {self._advice(depth)}"
+
+    def _advice(self, depth: Array | None = None) -> str:
+        if self._cure is not None:
+            return self._cure
+        floor = np.max(np.asarray(known(self.floor)))
+        target = min(floor, 1e-12) * 1e-12 if depth is None else np.min(np.asarray(known(depth)))
+        digits = f"digits={margins.more_digits(target)} to evolve()."
+        if np.any(known(self._coarse)):
+            return f"That is the state's .error: lower any tolerance=, or pass {digits}"
+        return f"Pass {digits}"
 
 
 def _checked_ranks(rank: ArrayLike) -> Int[Array, "*rank"]:
@@ -138,13 +170,10 @@ def checked_errors(eps: ArrayLike) -> Float[Array, "*eps"]:
     return errors
 
 
-def _per_spectrum(x: Array, like: Array) -> Array:
-    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
-
-
 @eqx.filter_jit
 def _each(measure: Callable[..., Any], spectra: Spectrum, queries: Array, *options: Array) -> Any:
     """`measure` of every spectrum of a stack at every query."""
+    require_float64()
 
     def function(spectrum: Spectrum, query: Array) -> Any:
         return measure(spectrum, query, *options)
@@ -156,35 +185,76 @@ def _each(measure: Callable[..., Any], spectra: Spectrum, queries: Array, *optio
     return function(spectra, queries)
 
 
-def _log_tails(spectrum: Spectrum) -> tuple[Float[Array, " n"], Array]:
-    """ln ε_D for D = 0, …, n − 1, and which of them lie above the floor. The others hold 0."""
+def _squared_tails(spectrum: Spectrum) -> tuple[Float[Array, " n"], Bool[Array, " n"], Array]:
+    """ε_D² for D = 0, …, n − 1, which of them are noise, and the weight that the noise gains."""
     squares = lax.cumsum(spectrum.values**2 + spectrum._spread, reverse=True)
-    sound = squares > spectrum.floor**2
-    return jnp.log(jnp.where(sound, squares, 1)) / 2, sound
+    noise = squares <= spectrum._noise_level**2
+    return squares, noise, jnp.where(noise, lax.cumsum(spectrum._spread, reverse=True), 0)
+
+
+def _tail(spectrum: Spectrum, rank: Array) -> tuple[Array, Array]:
+    """The tail, and whether it lies beneath the floor."""
+    squares, noise, gained = _squared_tails(spectrum)
+    listed, top = rank < len(squares), spectrum.values[0]
+    # A tail that begins among the zeros has a kink.
+    zero = margins.root_of_zero(gained[rank] * listed, ~listed | (rank <= jnp.sum(~noise)))
+    tail = jnp.where(noise[rank] | ~listed, zero, jnp.sqrt(jnp.where(noise, 1, squares)[rank]))
+    exact = ~listed & spectrum._complete
+    vague = ~exact & ~(spectrum.floor <= ABSOLUTE_MARGIN * spectrum._norm) & (top != 0)
+    return unless(vague | (rank < 0), tail, top), ~exact & (tail <= spectrum.floor)
 
 
 def _log_tail(spectrum: Spectrum, rank: Array) -> Array:
-    logs, sound = _log_tails(spectrum)
-    # Multiplying by NaN spoils the gradient too, where selecting it would leave a sound-looking 0.
-    poison = jnp.where((sound[rank] | (rank >= len(logs))) & (rank >= 0), 1, jnp.nan)
-    return jnp.where(rank >= len(logs), -jnp.inf, logs[rank] * poison)
+    squares, listed = _squared_tails(spectrum)[0], rank < len(spectrum.values)
+    least = spectrum.floor / jnp.where(spectrum._coarse, RELATIVE_MARGIN, 1)
+    sound = listed & (squares[rank] > least**2) & (rank >= 0)
+    log = jnp.where(sound, jnp.log(jnp.where(sound, squares[rank], 1)) / 2, -jnp.inf)
+    return unless(~sound & (listed | (not spectrum._complete)), log, spectrum.values[0])
+
+
+def _open_count(spectrum: Spectrum, eps: Array, count: Callable[[Array], Array]) -> Array:
+    """Whether the floor leaves open a count, which grows with the tails that it is given."""
+    squares, noise, _ = lax.stop_gradient(_squared_tails(spectrum))
+    low, high = (
+        count(jnp.where(noise, 0, jnp.maximum(jnp.sqrt(squares) + sign * spectrum.floor, 0)))
+        for sign in (-1, 1)
+    )
+    vague = spectrum._coarse & (high - low > jnp.maximum(RELATIVE_MARGIN * low, 1))
+    return vague | ~(eps > spectrum.floor) | ~jnp.isfinite(squares[0])
 
 
 def _rank(spectrum: Spectrum, eps: Array) -> Array:
-    tails = jnp.sqrt(lax.cumsum(spectrum.values**2, reverse=True))
-    return jnp.where((eps > spectrum.floor) & jnp.isfinite(tails[0]), jnp.sum(tails > eps), -1)
+    def count(tails: Array) -> Array:
+        return jnp.sum(tails > eps)
+
+    rank = count(jnp.sqrt(lax.cumsum(spectrum.values**2, reverse=True)))
+    return jnp.where(_open_count(spectrum, eps, count), -1, rank)
 
 
 def _soft_rank(spectrum: Spectrum, eps: Array, width: Array) -> Array:
-    logs, sound = _log_tails(spectrum)
-    count = jnp.sum(jnp.where(sound, jax.nn.sigmoid((logs - jnp.log(eps)) / width), 0))
-    return count * jnp.where(_rank(spectrum, eps) >= 0, 1, jnp.nan)
+    def shares(logs: Array) -> Array:
+        return jax.nn.sigmoid((logs - jnp.log(eps)) / width)
+
+    squares, noise, gained = _squared_tails(spectrum)
+    rank = jnp.sum(jnp.where(noise, 0, shares(jnp.log(jnp.where(noise, 1, squares)) / 2)))
+    # A tail of zero that gains weight counts as (ε_D/ε)^(1/width). Where the slope of that in the
+    # weight is infinite, its slope at the level of rounding stands in.
+    least = jnp.maximum(spectrum._noise_level, 1e-150)
+    slope = lax.stop_gradient(jnp.where(width < 0.5, 0, shares(jnp.log(least)) / least**2))
+    rank += slope * gained.sum()
+    open_ = _open_count(spectrum, eps, lambda tails: shares(jnp.log(tails)).sum())
+    return unless(open_, rank, spectrum.values[0])
 
 
-def _renyi(spectrum: Spectrum, alpha: Array) -> Array:
-    return entropy(spectrum.values, spectrum.values > spectrum.floor, alpha, spectrum._spread)
+def _renyi(spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
+    """The entropy, and the distance between its bounds."""
+    kept = spectrum.values > spectrum._noise_level
+    estimate = entropy(spectrum.values, kept, alpha, spectrum._spread)
+    lower, upper = _renyi_bounds(*lax.stop_gradient((spectrum, alpha)))
+    open_ = margins.too_wide(lower, upper, spectrum._coarse) | jnp.isnan(estimate)
+    return unless(open_, estimate, spectrum.values[0]), upper - lower
 
 
 def _renyi_bounds(spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
     margin = spectrum.floor + spectrum._relative * spectrum.values
-    return entropy_bounds(spectrum.values, margin, alpha)
+    return entropy_bounds(spectrum.values, margin, alpha, spectrum._log_size)

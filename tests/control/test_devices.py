@@ -2,7 +2,6 @@
 
 import os
 import re
-import socket
 import subprocess
 import sys
 
@@ -13,7 +12,7 @@ import pytest
 
 import jaxdyn as jd
 from jaxdyn.app.cli import main
-from tests.systems import SMALL_CONFIG, standard
+from tests.systems import SMALL_CONFIG, cluster_environments, standard
 
 
 def test_four_devices_agree_with_one():
@@ -23,21 +22,10 @@ def test_four_devices_agree_with_one():
 
 def test_two_processes_agree_with_one(tmp_path):
     (config := tmp_path / "job.toml").write_text(SMALL_CONFIG)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    shared = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-    shared |= {
-        "JAX_COORDINATOR_ADDRESS": address,
-        "JAX_COORDINATOR_BIND_ADDRESS": address,
-        "JAXDYN_PROCESSES": "2",
-    }
     command = [sys.executable, "-m", "jaxdyn", "optimize", config, "--distributed", "--out"]
     workers = [
-        subprocess.Popen(
-            [*command, tmp_path / f"out{i}"], env=shared | {"JAXDYN_PROCESS_ID": str(i)}
-        )
-        for i in (0, 1)
+        subprocess.Popen([*command, tmp_path / f"out{i}"], env=environment)
+        for i, environment in enumerate(cluster_environments(2))
     ]
     try:
         assert [worker.wait(400) for worker in workers] == [0, 0]

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxdyn as jd
@@ -68,6 +69,33 @@ def test_a_start_that_is_not_finite_spoils_no_other():
     assert result.value == 0 and np.isnan(result.history[0]).any()
     with pytest.raises(jd.PrecisionError, match="digits"):
         jd.optimize(lambda d: jnp.nan * d.amplitudes.sum(), jd.families.piecewise(1, 1.0), starts=8)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "miss"),
+    [
+        (optax.lbfgs(), 1e-12),
+        (optax.polyak_sgd(f_min=0.25), 1e-4),
+        (optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(0.5, 3)), 1e-2),
+    ],
+)
+def test_optimisers_that_ask_for_values(optimizer, miss):
+    def closeness(drive):
+        gap = drive.amplitudes[:, 0] - jnp.array([0.3, -0.7, 1.5])
+        return -jnp.sum(gap**2) - 5 * (gap[0] - gap[1]) ** 2
+
+    family = jd.families.piecewise(3, 1.0)
+    result = jd.optimize(closeness, family, optimizer=optimizer, starts=3, steps=60, chunk=2)
+    assert result.value == pytest.approx(-0.25, abs=miss)
+
+
+def test_an_objective_is_read_anew_by_each_search():
+    def objective(drive):
+        return offset - jnp.sum(drive.amplitudes**2)
+
+    for offset in (1.0, 2.0):
+        result = jd.optimize(objective, jd.families.piecewise(1, 1.0), starts=1, steps=1, random=0)
+        assert result.static_value == offset
 
 
 def test_average_over_calibration_errors():

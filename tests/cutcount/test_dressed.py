@@ -7,6 +7,7 @@ import scipy.linalg
 
 import jaxdyn as jd
 from jaxdyn import cutcount
+from jaxdyn.app.studies.laws import protocol_curves
 from tests.systems import RandomSystem, embed
 
 SYSTEM = RandomSystem(0, 6, supports=[(1, 0), (1, 2), (3, 4), (5, 4)])
@@ -38,10 +39,19 @@ def test_each_form_reports_its_true_error(method):
     assert np.allclose(cutcount.dressed(MODEL, pulse, cut=3, time=0.3).matrix, dressed(0.3))
 
 
-def test_laws_have_their_exponents():
-    depths = np.array([1e12, 1e15])
-    for driven, exponent in ((False, 1 / 2), (True, 2 / 3)):
-        assert np.diff(np.log10(cutcount.rank_law(1, depths, driven=driven))) / 3 == pytest.approx(
-            exponent, abs=0.01
-        )
-    assert cutcount.buffered_rank_law(2, 12, 4, area=3) == 9
+def test_laws_grow_as_the_protocols_that_attain_them():
+    static, depths = jd.protocols.weak_pairs_spectrum(600), np.geomspace(500, 5000, 6)
+    curves = {
+        False: (depths, static.log_rank(depths)),
+        True: protocol_curves()["driven_rank"][:, -20:],
+    }
+    for driven, (depth, log_rank) in curves.items():
+        for law, follows in ((driven, True), (not driven, False)):
+            ratio = log_rank / cutcount.rank_law(1, depth, driven=law)
+            assert (ratio.max() / ratio.min() < 1.15) == follows
+
+
+def test_the_buffered_law_follows_the_insertions_of_the_decomposition():
+    for n_cuts, order in ((2, 8), (4, 8), (4, 4)):
+        insertions = cutcount.phase_branches(n_cuts, order)[0].max_insertions
+        assert insertions == 2 * cutcount.buffered_rank_law(0, order, n_cuts)

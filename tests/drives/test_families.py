@@ -19,18 +19,22 @@ TIMES = np.linspace(0, 2, 20001)[:-1]
         jd.families.spline(5, 2.0, BOUNDS, **LIMITS),
     ],
 )
-def test_limits_hold(family):
+def test_limits_hold_and_bind(family):
     make = jax.jit(lambda x: family.drive(x))
+    bounded, used = np.zeros(2), np.zeros((2, 2))
     for parameters in np.random.default_rng(0).uniform(-3, 3, (8, family.size)).clip(-1, 1):
         drive = make(parameters)
         values, times = np.asarray(drive(TIMES)), TIMES
         assert np.all((values >= BOUNDS[:, 0]) & (values <= BOUNDS[:, 1]))
-        assert np.all(2 * np.mean(values**2, axis=0) <= 1.001 * np.array(LIMITS["energy"]))
+        bounded = np.maximum(bounded, np.ptp(values, axis=0) / np.ptp(BOUNDS, axis=1))
+        energy = 2 * np.mean(values**2, axis=0) / LIMITS["energy"]
         if isinstance(drive, jd.Pulse):
             values, times = drive.amplitudes, (drive.edges[1:] + drive.edges[:-1]) / 2
-        assert np.all(
-            np.abs(np.diff(values, axis=0) / np.diff(times)[:, None]) <= np.array(LIMITS["slew"])
-        )
+        slew = np.abs(np.diff(values, axis=0) / np.diff(times)[:, None]).max(0) / LIMITS["slew"]
+        assert np.all(energy <= 1.001) and np.all(slew <= 1)
+        used = np.maximum(used, [energy, slew])
+    # Each limit binds some drive, and no control is shrunk to a constant to meet them.
+    assert np.all(used.max(axis=1) > 0.95) and np.all(used[1] > 0.3) and np.all(bounded > 0.1)
 
 
 def test_fourier_drives_hold_only_their_band():

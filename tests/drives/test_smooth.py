@@ -62,6 +62,7 @@ def test_gradient_at_a_drive_that_is_zero():
     assert jax.jit(jax.grad(amplitude))(0.0) == pytest.approx((np.cos(60) - 1) / 60, abs=1e-10)
 
 
+@pytest.mark.filterwarnings("error")
 def test_degree_follows_the_tolerance():
     grid = np.linspace(0, 2, 401)
     for drive, tolerance in (
@@ -69,6 +70,14 @@ def test_degree_follows_the_tolerance():
         (jd.Polynomial.from_samples(grid, waves(grid).T, tolerance=1e-3), 1e-3),
     ):
         assert tolerance / 100 < np.abs(drive(grid) - waves(grid).T).max() <= tolerance
+
+
+def test_ramps_do_not_swing_as_a_fit_does():
+    samples = ([0, 0.1, 0.9, 1], [0, 1, 1, 0])
+    with pytest.warns(UserWarning, match="swings to 2.78.*linear ramps"):
+        jd.Polynomial.from_samples(*samples, tolerance=1e-9)
+    state = jd.evolve(RABI, UP, jd.Polynomial.linear(*samples))
+    assert state.vector[0] == pytest.approx(np.cos(0.9), abs=1e-14)
 
 
 def test_bad_functions_are_explained():

@@ -43,8 +43,7 @@ def test_any_boundary_and_unequal_sides(n, d, side, digits):
 def test_repeated_amplitudes_are_joined():
     system = RandomSystem(1)
     rows = system.pulse(2).amplitudes[np.array([0, 0, 0, 1, 0, 0])]
-    # Lengths are float64 differences of edges, and these differences are exact.
-    pulse = jd.Pulse(rows, edges=np.array([0, 1, 13, 38, 45, 51, 90]) / 128)
+    pulse = jd.Pulse(rows, edges=[0, 0.01, 0.1, 0.3, 0.35, 0.4, 0.7])
 
     def probe(drive):
         chi = jd.first_order(system.model, system.start, drive, cut=2, digits=20)

@@ -29,6 +29,18 @@ def test_states_and_channel_agree_with_mesolve():
     )
 
 
+def test_a_sum_in_a_list_of_jumps_is_flagged_with_the_collective_form():
+    pair, lower, one = jd.Lattice((2,)), np.array([[0, 0], [1, 0]]), np.eye(2)
+    model, singlet = jd.Hamiltonian(pair, None), jd.State(pair, [0, 0.5**0.5, -(0.5**0.5), 0])
+    with pytest.warns(UserWarning, match="independent.*collective"):
+        apart = jd.Lindbladian(model, [jd.terms("-", [0]) + jd.terms("-", [1])])
+    together = jd.Lindbladian(
+        model, [jd.terms(np.kron(lower, one) + np.kron(one, lower), [(0, 1)])]
+    )
+    kept = [jd.evolve(x, singlet, 1.0).matrix[1, 2] for x in (apart, together)]
+    assert np.allclose(kept, [-np.exp(-1) / 2, -0.5])
+
+
 def test_gradient_through_many_dissipative_steps():
     system = OpenSystem(1, 2)
     amplitudes, direction = system.rng.normal(size=(2, 40, 2))

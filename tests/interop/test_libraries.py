@@ -25,6 +25,17 @@ def test_qutip():
     ) == qutip.expand_operator(op, [2, 2, 2], [2, 0])
 
 
+def test_small_terms_survive_a_conversion():
+    from tenpy.networks.site import SpinHalfSite
+
+    tiny = jd.interop.to_qutip(jd.terms("Z", [0], 1e-15), jd.Lattice((1,)))
+    assert np.array_equal(tiny.full(), np.diag([1e-15, -1e-15]))
+    gate = jd.mpo(SYSTEM.model, 0.7, error=1e-10) * 1e-20
+    assert jd.interop.to_tenpy(gate, [SpinHalfSite(None)] * 3).get_W(2).norm() > 1e-21
+    with pytest.raises(ValueError, match="conserve"):
+        jd.interop.to_tenpy(gate, [SpinHalfSite("Sz")] * 3)
+
+
 @pytest.mark.parametrize("pauli", [1, 0, -1])
 def test_quspin(pauli):
     from quspin.basis import spin_basis_1d

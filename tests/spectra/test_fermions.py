@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxdyn as jd
 from tests.systems import embed
@@ -37,8 +38,8 @@ def test_driven_ising_chain_and_its_gradient():
     amplitudes = RNG.uniform(-1.5, 1.5, 5)
     ((a, ours), slope) = jax.jit(free)(amplitudes)
     ((b, theirs), expected) = jax.jit(full)(amplitudes)
-    assert np.allclose(ours, theirs, atol=1e-11, rtol=0)
-    assert a == pytest.approx(float(b), abs=1e-8) and np.allclose(slope, expected, atol=1e-6)
+    assert np.allclose(ours, theirs, atol=1e-14, rtol=0)
+    assert a == pytest.approx(float(b), abs=1e-11) and np.allclose(slope, expected, 0, 1e-10)
 
 
 @pytest.mark.slow
@@ -72,9 +73,21 @@ def test_the_floor_covers_the_sites_left_out():
         for w in (None, 32)
     )
     assert wide.floor < 1e-10 < narrow.floor < 1e-2
-    assert np.abs(wide.values - narrow.values).max() <= narrow.floor
     with pytest.raises(jd.PrecisionError):
         narrow.log_tail(30)
+
+
+def test_windows_against_the_orbitals_of_a_whole_chain():
+    chain, couplings = jd.Lattice((200,)), np.random.default_rng(1).uniform(0.5, 1, 199)
+    model = jd.Hamiltonian(chain, jd.fermions.hopping(chain.bonds, couplings))
+    orbitals = scipy.linalg.expm(-0.3j * (np.diag(couplings, 1) + np.diag(couplings, -1)))[:, 1::2]
+    sines = scipy.linalg.svdvals(2 * orbitals[:100] @ orbitals[100:].conj().T)
+    for window, low, high in ((None, 0, 1e-14), (3, 1e-8, 1e-5)):
+        modes = jd.fermions.schmidt(
+            model, jd.product_state(chain, "01" * 100), 0.3, cut=100, window=window, count=4
+        ).modes
+        miss = np.abs(modes.values[:, 1] - np.sin(np.arcsin(sines) / 2)).max()
+        assert low <= miss <= min(high, modes.floor[0])
 
 
 def test_an_interacting_term_is_named():

@@ -1,0 +1,82 @@
+"""What counts as rounding noise, and how open an answer may be before it is refused."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxdyn._checks import PrecisionError, PrecisionWarning, known
+
+# In units of the state's norm: the largest value that may be dropped as noise, and the floor
+# beyond which the margins apply, since it is then no longer rounding that sets it.
+NOISE, COARSE = 1e-12, 1e-9
+# Under a coarse floor: how open an entropy or a tail may be, and a log tail or a rank relatively.
+ABSOLUTE_MARGIN, RELATIVE_MARGIN = 1e-2, 0.1
+# An entropy whose bounds are further apart than this is flagged, under any floor.
+ENTROPY_GAP = 1e-3
+
+# The words for a question that the floor leaves open.
+Explain = Callable[[], str]
+
+
+def unless(open_: Bool[Array, "..."], answer: Array, anchor: Array) -> Array:
+    """`answer`, or NaN where it is open: in its value, and in its derivatives through `anchor`."""
+    return answer + jnp.where(open_, jnp.nan, 0) * anchor
+
+
+def refuse(open_: Bool[Array, "..."], explain: Explain) -> None:
+    """Raise if some answer is known to be open."""
+    if (flags := known(open_)) is not None and flags.any():
+        raise PrecisionError(explain())
+
+
+def too_wide(lower: Array, upper: Array, coarse: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether an entropy with these bounds has to be refused."""
+    return coarse & ~(upper - lower <= ABSOLUTE_MARGIN)
+
+
+def flag_gap(gap: Array, alpha: ArrayLike, cure: Explain) -> None:
+    """Warn if the bounds of an entropy are known to be far apart."""
+    if (value := known(gap)) is not None and value.max(initial=0) > ENTROPY_GAP:
+        warnings.warn(
+            f"Values beneath this spectrum's floor could raise renyi({alpha}) by up to "
+            f"{value.max():.2g}. See renyi_bounds(). {cure()}",
+            PrecisionWarning,
+            stacklevel=3,
+        )
+
+
+def more_digits(depth: float) -> int:
+    """The digits to ask for, to see this deep."""
+    return math.ceil(-math.log10(max(depth, 1e-300))) + 4
+
+
+# The square root of a weight that is zero has no derivatives, but its square has. So under a second
+# derivative, and only there, that root is this tiny number, for which the chain rule holds.
+TINY = 2.0**-300
+
+
+@jax.custom_jvp
+def root_of_zero(weight: Array, smooth: Bool[Array, "..."]) -> Array:
+    """√weight for a weight of zero. Second derivatives are NaN unless the weight is `smooth`."""
+    return 0 * weight
+
+
+@jax.custom_jvp
+def _root_once_differentiated(weight: Array, smooth: Array) -> Array:
+    return 0 * weight
+
+
+@root_of_zero.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _root_once_differentiated(*primals), tangents[0] / (2 * TINY)
+
+
+@_root_once_differentiated.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    root = jnp.where(primals[1], TINY, np.nan)
+    return root + primals[0] / (2 * TINY), tangents[0] / (2 * TINY)
