@@ -12,8 +12,11 @@ from typing import Annotated, Literal
 
 import cyclopts
 import jax
+import threadpoolctl
 from cyclopts import Parameter
 
+from jaxdyn import _machine
+from jaxdyn.app import termination
 from jaxdyn.app.config import read_config
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import AlreadyFinished, Destination, environment, say
@@ -43,10 +46,16 @@ _JOBS = {
 def _join_cluster() -> None:
     # JAX finds these by itself under Slurm, Open MPI and Kubernetes.
     count, index = (os.environ.get(f"JAXDYN_{name}") for name in ("PROCESSES", "PROCESS_ID"))
+    # That service would take SIGTERM for itself, and wait for the job to ask about it.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(None, int(count) if count else None, int(index) if index else None)
 
 
 def _device(kind: str) -> contextlib.AbstractContextManager[object]:
+    if kind == "tpu" or (kind == "auto" and jax.default_backend() == "tpu"):
+        raise ValueError(
+            'run.device: a TPU has no float64, which jaxdyn needs. Set device = "cpu" or "gpu".'
+        )
     if kind == "auto":
         return contextlib.nullcontext()
     try:
@@ -54,8 +63,14 @@ def _device(kind: str) -> contextlib.AbstractContextManager[object]:
     except RuntimeError:
         raise ValueError(
             f'run.device is "{kind}", but JAX finds only {jax.default_backend()}. For a '
-            'GPU install jaxdyn[cuda]; otherwise set device = "auto".'
+            'GPU install jaxdyn[cuda] or jaxdyn[cuda13]; otherwise set device = "auto".'
         ) from None
+
+
+def _blas_within_quota() -> contextlib.AbstractContextManager[object]:
+    pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
+    crowded = any(pool["num_threads"] > _machine.cores() for pool in pools.info())
+    return pools.limit(limits=_machine.cores() if crowded else None)
 
 
 def _job(name: str) -> Callable[..., None]:
@@ -130,9 +145,12 @@ def info() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for bad input, 130 after Ctrl-C."""
+    """Run a command, and return its exit status: 2 for bad input, 130 after Ctrl-C.
+
+    On SIGTERM the process saves its progress and ends with 143.
+    """
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), termination.ending_on_sigterm(), _blas_within_quota():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"Warning: {message}", file=sys.stderr
             )
@@ -146,6 +164,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("Stopped. Run the same command with --resume to go on.", file=sys.stderr)
+        print(termination.RESUME, file=sys.stderr)
         return 130
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+            raise
+        print(
+            f"Error: the job needs more memory than the {_machine.device_memory() / 2**30:.3g} GiB "
+            "that this process can have. Use fewer sites or digits, or lower run.chunk.",
+            file=sys.stderr,
+        )
+        return 2
     return 0

@@ -10,7 +10,8 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
 
-from jaxdyn.app.text import lines_of, read_bytes
+from jaxdyn.app.files.text import read_bytes, stream_of
+from jaxdyn.app.files.times import Times
 from jaxdyn.control.search import MAX_BATCH, RATE, STEPS
 from jaxdyn.drives.pulse import MAX_INTERVALS
 from jaxdyn.precision.fixed import MAX_DIGITS
@@ -72,6 +73,7 @@ class DriveSection(_Section):
     amplitudes: list[Real] | list[list[Real]] | None = None
     edges: list[Real] | None = None
     file: str | None = None
+    times: Times | None = None
     bounds: Pair | list[Pair] | dict[str, Pair] | None = None
     family: Literal["piecewise", "bang_bang", "fourier", "chebyshev", "spline"] = "piecewise"
     free_times: bool = False
@@ -184,7 +186,7 @@ def read_config(path: Path) -> Config:
     """The checked content of a config file."""
     content = read_bytes(path)
     try:
-        data = tomllib.loads("\n".join(lines_of(content)))
+        data = tomllib.loads(stream_of(content).read().rstrip("\x1a"))
         return Config.model_validate(data)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdyn._checks import memory
+from jaxdyn._checks import require_memory
+from jaxdyn._machine import device_memory
 from jaxdyn.app.config import Digits, Probe
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import say
@@ -164,11 +165,20 @@ class Meter:
                 return digits, spectrum, answers, resolved
             digits, rungs = more, rungs - 1
 
+    @property
+    def _state_bytes(self) -> int:
+        return 16 * rows_of(self.problem.model) ** (2 if self.probe == "propagator" else 1)
+
+    def require_gradient_memory(self, digits: int | None) -> None:
+        """Refuse a gradient that cannot fit, even for one drive at a time."""
+        size = self._state_bytes * (40 if digits is None else 60 * limbs_for(digits))
+        sites = self.problem.model.lattice.size
+        require_memory(size, f"A gradient on {sites} sites", "Use fewer sites or digits.")
+
     def chunk(self, digits: int | None, copies: int = 1) -> int:
         """How many drives fit on a device at a time, with their gradients."""
-        size = rows_of(self.problem.model) ** (2 if self.probe == "propagator" else 1)
-        each = 16 * size * copies * (64 if digits is None else 200 * limbs_for(digits))
-        return self.problem.config.run.chunk or int(np.clip(memory() // (4 * each), 1, 64))
+        each = self._state_bytes * copies * (64 if digits is None else 200 * limbs_for(digits))
+        return self.problem.config.run.chunk or int(np.clip(device_memory() // (4 * each), 1, 64))
 
     def announce(self, digits: int | None, resolved: np.ndarray) -> list[str]:
         """Say which precision was used, and warn of the answers that it leaves open."""

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxdyn.app.config import Config, Jump
-from jaxdyn.app.pulse_files import TIME_COLUMNS, read_amplitudes, timed_pulse
-from jaxdyn.app.text import read_bytes
+from jaxdyn.app.files.text import read_bytes
+from jaxdyn.app.pulse_files import TIME_COLUMNS, Samples, read_samples
 from jaxdyn.drives import families
-from jaxdyn.drives.pulse import Pulse
+from jaxdyn.drives.drive import Piecewise
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
@@ -142,10 +142,10 @@ class Problem:
             )
         return np.broadcast_to(pairs, (len(self.controls), 2))
 
-    def amplitudes(self) -> tuple[np.ndarray, np.ndarray | None]:
+    def samples(self) -> Samples:
         """The amplitudes of the drive or batch, zero if none are given, and any edges."""
         drive, count = self.config.drive, len(self.controls)
-        edges = None if drive.edges is None else np.array(drive.edges)
+        ramps = drive.times == "grid"
         if drive.file is not None and drive.amplitudes is not None:
             raise ValueError("drive has both file and amplitudes. Keep one.")
         if not count and (drive.file is not None or drive.amplitudes is not None):
@@ -153,10 +153,11 @@ class Problem:
                 'drive has amplitudes, but no term has a control. Add control = "name".'
             )
         if drive.file is not None:
-            values, own = read_amplitudes(self.file(drive.file), self.controls)
-            if own is not None and edges is not None:
-                raise ValueError("drive.file has times of its own. Leave drive.edges out.")
-            edges = edges if own is None else own
+            samples = read_samples(
+                self.file(drive.file), self.controls, drive.duration, drive.times
+            )
+        elif drive.times not in (None, "none", "grid"):
+            raise ValueError(f'drive.times = "{drive.times}" describes a column of drive.file.')
         elif drive.amplitudes is not None:
             rows = [np.atleast_1d(row) for row in drive.amplitudes]
             if {len(row) for row in rows} != {count}:
@@ -164,21 +165,33 @@ class Problem:
                     "drive.amplitudes needs a row for each interval, with a value for "
                     f"each of {self.controls}."
                 )
-            values = np.array(rows)
+            samples = Samples(np.array(rows), None, ramps)
         else:
-            values = np.zeros((drive.intervals or max(len(drive.edges or []) - 1, 1), count))
-        if drive.intervals not in (None, values.shape[-2]):
+            intervals = drive.intervals or max(len(drive.edges or []) - 1, 1)
+            samples = Samples(np.zeros((intervals + ramps, count)), None, ramps)
+        if drive.intervals not in (None, samples.intervals):
             raise ValueError(
-                f"drive.intervals is {drive.intervals}, but there are {values.shape[-2]} rows of "
-                "amplitudes. Make them agree, or leave intervals out."
+                f"drive.intervals is {drive.intervals}, but the rows of amplitudes make "
+                f"{samples.intervals}. Make them agree, or leave intervals out."
             )
-        return values, edges
+        if drive.edges is None:
+            return samples
+        if samples.edges is not None:
+            raise ValueError("drive.file has times of its own. Leave drive.edges out.")
+        return samples._replace(edges=np.array(drive.edges))
 
-    def pulse(self) -> Pulse:
-        """The one drive of the config."""
-        values, edges = self.amplitudes()
+    def timed(self, samples: Samples) -> Samples:
+        """`samples` with their edges, checked to make a drive."""
         with at_key("drive"):
-            return timed_pulse(values, edges, self.config.drive.duration)
+            samples = samples.timed(self.config.drive.duration)
+            samples.drive(samples.values[0] if samples.values.ndim == 3 else samples.values)
+        return samples
+
+    def pulse(self) -> Piecewise:
+        """The one drive of the config."""
+        samples = self.timed(self.samples())
+        with at_key("drive"):
+            return samples.drive(samples.values)
 
     def family(self) -> families.Family:
         """The drives to search."""

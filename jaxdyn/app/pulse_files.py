@@ -1,111 +1,148 @@
-"""Pulses from tables and from NumPy files."""
+"""Drives from tables and from NumPy files."""
 
-import io
-import math
+import contextlib
 import os
-import tokenize
-from collections.abc import Sequence
+import typing
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
-from jaxdyn.app.tables import Table, format_table, parse_table
-from jaxdyn.app.text import lines_of, read_bytes
-from jaxdyn.drives.pulse import Pulse
+from jaxdyn._checks import is_traced
+from jaxdyn.app.files import arrays
+from jaxdyn.app.files import times as clock
+from jaxdyn.app.files.columns import Notify, roles_of
+from jaxdyn.app.files.layout import Header
+from jaxdyn.app.files.names import END, MIDDLE, START, TIME, Names, is_amplitude
+from jaxdyn.app.files.tables import Table, format_table, parse_table
+from jaxdyn.app.files.text import read_bytes, stream_of
+from jaxdyn.app.files.times import Times
+from jaxdyn.drives.polynomial import Polynomial
+from jaxdyn.drives.pulse import Pulse, checked_duration, interval_edges
 
-TIME_COLUMNS = ("t_start", "t_end")
-_SAME_TIME = 1e-9
+TIME_COLUMNS = (START, END)
+_SAID_BY_NAME: dict[str, Times] = {START: "starts", MIDDLE: "middles", END: "ends"}
 
 
-def _array(data: bytes) -> np.ndarray:
-    stream = io.BytesIO(data)
+class Samples(NamedTuple):
+    """The amplitudes of a drive or a batch: a row for each interval or, for `ramps`, each edge."""
+
+    values: Float[np.ndarray, "*drives rows controls"]
+    edges: Float[np.ndarray, " edges"] | None = None
+    ramps: bool = False
+
+    @property
+    def intervals(self) -> int:
+        """The number of intervals."""
+        return self.values.shape[-2] - self.ramps
+
+    def timed(self, duration: float | None) -> "Samples":
+        """These samples with edges: their own, which must agree with `duration`, or equal ones."""
+        if self.edges is None:
+            if duration is None:
+                raise ValueError("The pulse has no times, so it needs a duration.")
+            return self._replace(edges=clock.equal_edges(max(self.intervals, 1), duration))
+        if duration is not None and abs(self.edges[-1] - duration) > clock.SAME_TIME * duration:
+            raise ValueError(
+                f"The pulse ends at {self.edges[-1]}, but duration is {duration}. Make them agree, "
+                "or leave duration out."
+            )
+        return self
+
+    def drive(self, values: ArrayLike, edges: ArrayLike | None = None) -> Pulse | Polynomial:
+        """The drive of this kind with these amplitudes, and by default these edges."""
+        times: Any = self.edges if edges is None else edges
+        return Polynomial.linear(times, values) if self.ramps else Pulse(values, edges=times)
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[Notify]:
+    """Put the file's name before each complaint, and give the notices once it has been read."""
+    notices: list[str] = []
     try:
-        version = np.lib.format.read_magic(stream)
-        header = (
-            np.lib.format.read_array_header_1_0
-            if version[0] == 1
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, fortran, dtype = header(stream)
-    except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
-        raise ValueError("is a damaged .npy file. Save it again with numpy.save.") from None
-    if dtype.kind not in "fiub":
-        raise ValueError(f"holds {dtype}, not real numbers. Save an array of floats.")
-    if min(shape, default=0) < 1 or math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
-        raise ValueError(f"is empty or cut short for its shape {shape}. Save it again.")
-    array = np.frombuffer(data, dtype, offset=stream.tell()).reshape(
-        shape, order="F" if fortran else "C"
-    )
-    if not np.isfinite(array).all():
-        raise ValueError(
-            f"holds NaN or infinity at {np.argwhere(~np.isfinite(array))[0].tolist()}."
-        )
-    return array.astype(float)
+        yield notices.append
+    except ValueError as error:
+        raise ValueError(f"{path} {error}") from None
+    for notice in notices:
+        warnings.warn(f"{path} {notice}", stacklevel=5)
 
 
-def _is_array(path: Path, data: bytes) -> bool:
-    return data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy"
-
-
-def _edges(table: Table, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    slack = _SAME_TIME * np.abs(ends).max()
-    for i, (line, start, end) in enumerate(zip(table.lines, starts, ends, strict=True)):
-        if start < 0 or end < start:
-            raise ValueError(
-                f"line {line}: the interval from {start} to {end} must run forwards from 0."
-            )
-        if i and abs(start - ends[i - 1]) > slack:
-            fault = "a gap" if start > ends[i - 1] else "an overlap"
-            raise ValueError(
-                f"line {line}: {fault} in time. This interval starts at {start}, and the one "
-                f"before ends at {ends[i - 1]}. Make them equal; for a pause, add a row of zeros."
-            )
-    return np.maximum.accumulate(np.append(starts[0], ends))
-
-
-def _columns(table: Table, controls: Sequence[str]) -> tuple[np.ndarray, np.ndarray | None]:
-    names, count = table.names, len(controls)
-    if names is None:
-        if len(table.values) == 1 and count == 1 and table.values.shape[1] not in (1, 3):
-            return table.values.T, None
-        if table.values.shape[1] not in (count, count + 2):
-            raise ValueError(
-                f"line {table.lines[0]} has {table.values.shape[1]} column(s). Give {count} for "
-                f"{', '.join(controls)}, or {count + 2} with t_start and t_end first."
-            )
-        if len(table.values) == 1 and count == 1 and table.values.shape[1] == 3:
+def _from_table(
+    table: Table, names: Names, duration: float | None, times: Times | None, notify: Notify
+) -> Samples:
+    if table.header is None and len(table.values) == len(names.controls) == 1:
+        if table.values.size == 3:
             raise ValueError(
                 f"line {table.lines[0]} may be three amplitudes, or one with its times. "
                 "Add a header."
             )
-        names = [*TIME_COLUMNS, *controls][-table.values.shape[1] :]
-    timed = any(name in names for name in TIME_COLUMNS)
-    if missing := [name for name in [*TIME_COLUMNS * timed, *controls] if name not in names]:
+        table = Table(table.values.T, np.repeat(table.lines, table.values.size))
+    column = dict(zip(roles_of(table, names, duration, times, notify), table.values.T, strict=True))
+    values = np.column_stack([column[name] for name in names.controls])
+    clocks = [role for role in (START, END, MIDDLE, TIME) if role in column]
+    if clocks[:2] == [START, END]:
+        if times not in (None, "none"):
+            raise ValueError(f'has t_start and t_end, so times = "{times}" is wrong. Leave it out.')
+        return Samples(values, clock.edges_between(column[START], column[END], table.lines))
+    if not clocks and times in ("starts", "middles", "ends"):
         raise ValueError(
-            f'line {table.lines[0] - 1}: the header has no column "{missing[0]}". Add it.'
+            f'has no column of times beside its controls, so they cannot be "{times}".'
         )
-    column = dict(zip(names, table.values.T, strict=True))
-    edges = _edges(table, column["t_start"], column["t_end"]) if timed else None
-    return np.column_stack([column[name] for name in controls]), edges
+    if not clocks or times == "none":
+        return Samples(values, None, times == "grid")
+    t = column[clocks[0]]
+    clock.check_forwards(t, table.lines)
+    kind = times or _SAID_BY_NAME.get(clocks[0]) or clock.recognised(t, duration)
+    return Samples(values, clock.edges_of(t, kind, duration), kind == "grid")
 
 
-def read_amplitudes(path: Path, controls: Sequence[str]) -> tuple[np.ndarray, np.ndarray | None]:
-    """The (intervals, controls) amplitudes in a file, and their edges if it has times.
+def _from_archive(members: dict[str, bytes], names: Names) -> tuple[Table, np.ndarray | None]:
+    """The named arrays of a `.npz` as a table, and any times that are one more than its rows."""
+    roles = {key: TIME if key == "edges" else names.role(key) for key in members}
+    columns = {key: arrays.array_of(members[key]) for key, role in roles.items() if role}
+    others = [key for key, role in roles.items() if not role]
+    blocks = list(filter(is_amplitude, others)) or others
+    if not set(roles.values()).intersection(names.controls) and len(blocks) == 1:
+        block = arrays.array_of(members[blocks[0]])
+        block = block.reshape(len(block), -1)
+        if block.shape[1] == len(names.controls):
+            columns |= dict(zip(names.controls, block.T, strict=True))
+    sizes = [len(x) for key, x in columns.items() if roles.get(key, key) in names.controls]
+    longer = [k for k, x in columns.items() if roles.get(k) == TIME and [len(x) - 1] == sizes[:1]]
+    edges = columns.pop(longer[0]) if longer else None
+    if len(sizes) != len(names.controls) or any(x.size != sizes[0] for x in columns.values()):
+        raise ValueError(
+            f"holds {arrays.contents(members)}. Save an array of one length for each of "
+            f'{", ".join(names.controls)}, or "amplitudes" of shape (rows, {len(names.controls)}); '
+            'and any times as "t" or "edges".'
+        )
+    cells = ["t" if key == "edges" else key for key in columns]
+    values = np.column_stack([x.ravel() for x in columns.values()])
+    return Table(values, np.arange(sizes[0]) + 1, Header(1, False, cells, cells)), edges
 
-    A NumPy file with three axes is a batch, and is returned as it is.
-    """
-    data = read_bytes(path)
-    try:
-        if not _is_array(path, data):
-            known = [*TIME_COLUMNS, *controls]
-            return _columns(parse_table(lines_of(data, known), known, len(controls) == 1), controls)
-        array = _array(data)
-        if array.ndim >= 3:
-            return _as_batch(array, len(controls)), None
-        rows = array.reshape(len(array), -1)
-        return _columns(Table(rows, list(range(1, len(rows) + 1)), None), controls)
-    except ValueError as error:
-        raise ValueError(f"{path} {error}") from None
+
+def read_samples(
+    path: Path, controls: Sequence[str], duration: float | None, times: Times | None
+) -> Samples:
+    """The amplitudes in a file, and their edges if it has times. An array of 3 axes is a batch."""
+    data, names = read_bytes(path), Names(controls)
+    with _reading(path) as notify:
+        if not arrays.is_array(path, data):
+            table = parse_table(stream_of(data, [*TIME_COLUMNS, *controls]), names)
+        elif len(members := arrays.members_of(data)) > 1 or names.role(next(iter(members))):
+            table, edges = _from_archive(members, names)
+            if edges is not None:
+                values = _from_table(table, names, None, "none", notify).values
+                return Samples(values, edges.ravel())
+        elif (array := arrays.array_of(*members.values())).ndim >= 3:
+            return Samples(_as_batch(array, len(controls)), None, times == "grid")
+        else:
+            table = Table(array.reshape(len(array), -1), np.arange(len(array)) + 1)
+        del data
+        return _from_table(table, names, duration, times, notify)
 
 
 def _as_batch(array: np.ndarray, n_controls: int) -> np.ndarray:
@@ -117,38 +154,49 @@ def _as_batch(array: np.ndarray, n_controls: int) -> np.ndarray:
 def read_batch(path: Path, n_controls: int) -> np.ndarray:
     """(drives, intervals, controls) amplitudes. A table has one control, and a row a drive."""
     data = read_bytes(path)
-    try:
-        array = _array(data) if _is_array(path, data) else parse_table(lines_of(data), None).values
-        return _as_batch(array, n_controls)
-    except ValueError as error:
-        raise ValueError(f"{path} {error}") from None
-
-
-def timed_pulse(amplitudes: np.ndarray, edges: np.ndarray | None, duration: float | None) -> Pulse:
-    """A pulse with its own edges, which must agree with any `duration`, or with equal intervals."""
-    if edges is None:
-        if duration is None:
-            raise ValueError("The pulse has no times, so it needs a duration.")
-        return Pulse(amplitudes, duration)
-    if duration is not None and abs(edges[-1] - duration) > _SAME_TIME * duration:
-        raise ValueError(
-            f"The pulse ends at {edges[-1]}, but duration is {duration}. Make them agree, or leave "
-            "duration out."
-        )
-    return Pulse(amplitudes, edges=edges)
+    with _reading(path):
+        if not arrays.is_array(path, data):
+            return _as_batch(parse_table(stream_of(data), Names([])).values, n_controls)
+        members = arrays.members_of(data)
+        if len(keys := list(filter(is_amplitude, members)) or list(members)) > 1:
+            raise ValueError(f'holds {arrays.contents(members)}. Name the batch "amplitudes".')
+        return _as_batch(arrays.array_of(members[keys[0]]), n_controls)
 
 
 def read_pulse(
-    path: str | os.PathLike[str], controls: Sequence[str], duration: float | None = None
-) -> Pulse:
-    """The pulse in a table or a `.npy` file, with its columns in the order of the names `controls`.
+    path: str | os.PathLike[str],
+    controls: Sequence[str],
+    duration: float | None = None,
+    *,
+    times: Times | None = None,
+) -> Pulse | Polynomial:
+    """The drive in a table, a `.npy` or a `.npz` file.
 
-    `duration` is needed unless the file has the columns `t_start` and `t_end`.
+    Args:
+        controls: The names of the controls, in the order of the model.
+        duration: Needed unless the file's times say when the drive ends.
+        times: What a single column of times holds: the "starts", "middles" or "ends" of intervals,
+            or the "grid" of samples that linear ramps join. "none" reads no column as time. By
+            default it is recognised, and refused if it reads in two ways.
+
+    Returns:
+        A `Pulse` or, for a grid, a `Polynomial` of degree 1.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := pathlib.Path(folder, "pulse.csv")).write_text("t,s\\n0.25,1\\n0.75,-1")
+    ...     read_pulse(path, ["s"]).edges.tolist()
+    [0.0, 0.5, 1.0]
     """
-    return timed_pulse(
-        *read_amplitudes(Path(path), [controls] if isinstance(controls, str) else controls),
-        duration,
-    )
+    if times not in (None, *typing.get_args(Times)):
+        raise ValueError(f"times must be one of {typing.get_args(Times)}, got {times!r}.")
+    listed = [controls] if isinstance(controls, str) else list(controls)
+    # A duration that is traced cannot be compared with times, but can still be split equally.
+    length = None if duration is None or is_traced(duration) else float(checked_duration(duration))
+    samples = read_samples(Path(path), listed, length, times)
+    if samples.edges is None and duration is not None:
+        return samples.drive(samples.values, interval_edges(samples.intervals, duration, None))
+    return samples.timed(length).drive(samples.values)
 
 
 def format_pulse(pulse: Pulse, controls: Sequence[str]) -> bytes:

@@ -10,15 +10,15 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
 import numpy as np
 import rich.console
 import rich.progress
 from jax.experimental import multihost_utils
 
-from jaxdyn import _native
-from jaxdyn.app import storage
+from jaxdyn import _machine, _native
+from jaxdyn.app import storage, termination
+from jaxdyn.app.lock import locked
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ def environment() -> dict[str, Any]:
     versions = {
         name: importlib.metadata.version(name) for name in ("jaxdyn", "jax", "jaxlib", "numpy")
     }
-    device = next(iter(jax.numpy.zeros(()).devices()))
+    device = _machine.device()
     return {
         "versions": versions | {"python": platform.python_version()},
         "device": {
@@ -75,8 +75,8 @@ def environment() -> dict[str, Any]:
 
 def _difference(old: Any, new: Any, key: str = "") -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
-        # A key that a later version added has its default, which is the earlier behaviour.
-        changes = (_difference(old[k], new.get(k), f"{key}.{k}") for k in old)
+        # A key that a later version added is None for the earlier behaviour.
+        changes = (_difference(old.get(k), new.get(k), f"{key}.{k}") for k in old | new)
         return next((change for change in changes if change), None)
     return None if old == new else f"{key.lstrip('.')} was {old!r:.60} and is now {new!r:.60}"
 
@@ -91,17 +91,30 @@ class Run:
     saved: dict[str, Any]
     interval: float
     _due: float = 0.0
+    # What a checkpoint would hold now, if the folder does not hold that already.
+    _unsaved: Callable[[], Mapping[str, Any]] | None = None
 
     def checkpoint(self, arrays: Callable[[], Mapping[str, Any]], *, always: bool = False) -> None:
-        """Save `arrays()`, unless the last checkpoint is recent."""
+        """Save `arrays()` now or, if the last checkpoint is recent, when the run is stopped."""
         began = time.monotonic()
-        if jax.process_index() == 0 and (always or began >= self._due):
-            content = storage.to_hdf5(arrays(), {"job": self.job, "config": self.settings})
-            storage.write_files(self.folder, {"checkpoint.h5": content})
+        with termination.writing:
+            self._unsaved = arrays
+        if always or began >= self._due:
+            self.save()
             self._due = began + self.interval * max(1, 10 * (time.monotonic() - began))
 
+    def save(self) -> None:
+        """Write all the progress that the folder lacks."""
+        with termination.writing:
+            if self._unsaved is not None and jax.process_index() == 0:
+                content = storage.to_hdf5(
+                    self._unsaved(), {"job": self.job, "config": self.settings}
+                )
+                storage.write_files(self.folder, {"checkpoint.h5": content})
+            self._unsaved = None
+
     def once(self, key: str, compute: Callable[[], Mapping[str, Any]]) -> dict[str, np.ndarray]:
-        """The arrays of one stage of a study: from the checkpoint, or computed and then saved."""
+        """The arrays of one stage of the work: from the checkpoint, or computed and then saved."""
         prefix = f"{key}/"
         if not any(name.startswith(prefix) for name in self.saved):
             self.saved |= {prefix + name: np.asarray(x) for name, x in compute().items()}
@@ -124,10 +137,12 @@ class Run:
             "data.h5": storage.to_hdf5(arrays, summary),
             "summary.json": storage.to_json(summary).encode(),
         }
-        storage.write_files(self.folder, {**files, **stored})
-        for path in list(self.folder.iterdir()):
-            if path.name in {*stale, "checkpoint.h5"}:
-                path.unlink()
+        with termination.writing:
+            storage.write_files(self.folder, {**files, **stored})
+            self._unsaved = None
+            for path in list(self.folder.iterdir()):
+                if path.name in {*stale, "checkpoint.h5"}:
+                    path.unlink()
         say(f"Wrote {', '.join(names)} to {self.folder}")
 
 
@@ -181,14 +196,17 @@ def open_run(where: Destination, job: str, settings: Any, interval: float = 0.0)
             if where.folder.exists() and not where.folder.is_dir():
                 raise ValueError(f"{where.folder} is a file. Give a folder to --out.")
             where.folder.mkdir(parents=True, exist_ok=True)
-            try:
-                stack.enter_context(filelock.FileLock(where.folder / ".lock", timeout=0))
-            except filelock.Timeout:
-                raise ValueError(
-                    f"Another run is using {where.folder}. Wait for it, or choose another --out."
-                ) from None
+            stack.enter_context(locked(where.folder))
         run = Run(job, settings, where.folder, _saved(where, job, settings), interval)
         if jax.process_count() > 1:
             # Every process has read the folder before the first one changes it.
             multihost_utils.sync_global_devices("folder read")
-        yield run
+        # A run that is stopped before its first stage still leaves a checkpoint to resume from.
+        run._unsaved = None if run.saved else dict
+        termination.last_acts.append(run.save)
+        stack.callback(termination.last_acts.remove, run.save)
+        try:
+            yield run
+        except (KeyboardInterrupt, jax.errors.JaxRuntimeError):
+            run.save()
+            raise

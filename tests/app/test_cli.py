@@ -171,7 +171,8 @@ def test_folders_are_protected(tmp_path, capsys, monkeypatch):
         ("[0, 3]", "[0, 4]", "site 4 is out of range"),
         ("0.8", "nan", "finite"),
         ("[4]", "[60]", "GiB"),
-        ("[optimize]", '[run]\ndevice = "tpu"\n[optimize]', "finds only"),
+        ("[optimize]", '[run]\ndevice = "tpu"\n[optimize]', "no float64"),
+        ("[optimize]", '[run]\ndevice = "gpu"\n[optimize]', "finds only"),
     ],
 )
 def test_bad_input_exits_with_its_cause(tmp_path, capsys, old, new, words):

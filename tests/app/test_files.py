@@ -82,7 +82,7 @@ def test_every_dialect_reads_the_same(path, dialect, encoding, end, order, heade
         ("s\nNaN\n0.25\n", "line 2"),
         ("s\n0.5\n#N/A\n0.25\n", "line 3"),
         ("0,1\n1,1\n2,0\n", "may be decimal"),
-        ("t,s\n0,1\n1,1\n", 'line 1: the column "t'),
+        ("t,s\n0,1\n7,1\n", "times from 0 to 7"),
         ("0;1;1.000\n1;2;0,5\n", "thousands"),
         ("s\n", "no row"),
     ],

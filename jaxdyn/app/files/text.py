@@ -1,11 +1,13 @@
 """Text files as people save them."""
 
 import codecs
-import re
+import io
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TextIO
 
 MAX_FILE_BYTES = 2**30
+_HEAD = 2**20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,21 +29,25 @@ def read_bytes(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def lines_of(data: bytes, expected: Iterable[str] = ()) -> list[str]:
-    """The lines of a text. The legacy code page that shows most `expected` words wins."""
+def stream_of(data: bytes, expected: Iterable[str] = ()) -> TextIO:
+    """A text, with any line ends. The legacy code page that shows most `expected` words wins."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    head = data[:_HEAD]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+    def opened(name: str, errors: str = "strict") -> TextIO:
+        return io.TextIOWrapper(io.BytesIO(data), name, errors)
+
     try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
+        trial = opened(encoding or "utf-8")
+        binary = any("\0" in part for part in iter(lambda: trial.read(_HEAD), ""))
+    except UnicodeError:
         if encoding:
-            raise ValueError(
-                f"is cut short or damaged at byte {error.start}. Save it again."
-            ) from None
-        words = [word.casefold() for word in expected]
-        readings = (data.decode(page, "replace") for page in _CODE_PAGES)
-        text = max(readings, key=lambda reading: sum(w in reading.casefold() for w in words))
-    if "\0" in text:
+            raise ValueError("is cut short or damaged. Save it again.") from None
+        words, binary = [word.casefold() for word in expected], 0 in data
+        readings = {page: head.decode(page, "replace").casefold() for page in _CODE_PAGES}
+        encoding = max(readings, key=lambda page: sum(word in readings[page] for word in words))
+    if binary:
         raise ValueError("is not a text file. Save it as CSV or plain text.")
-    return re.split("\r\n|\r|\n", text.rstrip("\x1a"))
+    return opened(encoding or "utf-8", "replace")

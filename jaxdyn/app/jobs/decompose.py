@@ -1,13 +1,36 @@
 """`jaxdyn decompose`."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import numpy as np
 
 from jaxdyn.app import plots
 from jaxdyn.app.problem import Problem, at_key
-from jaxdyn.app.run import Destination, open_run, progress, say
-from jaxdyn.cutcount.decomposition import cut_count
+from jaxdyn.app.run import Destination, Run, open_run, progress, say
+from jaxdyn.cutcount.decomposition import Decomposition, cut_count
 from jaxdyn.cutcount.norms import norm_above
+from jaxdyn.cutcount.twist import checked_cuts
+from jaxdyn.drives.drive import Piecewise
 from jaxdyn.dynamics.propagator import propagator
+
+
+def _decomposition(
+    run: Run, problem: Problem, pulse: Piecewise, show: Callable[[float], None]
+) -> Decomposition:
+    section, lattice = problem.config.decompose, problem.model.lattice
+    assert section is not None
+
+    def stage() -> dict[str, Any]:
+        asked = section.model_dump(include={"cuts", "order", "error"})
+        result = cut_count(problem.model, pulse, **asked, progress=show)
+        return {"parts": result.parts, "bound": result.error_bound, "order": result.order}
+
+    saved = jax.tree.map(jax.numpy.asarray, run.once("branches", stage))
+    cuts = checked_cuts(lattice, section.cuts)
+    return Decomposition(lattice, saved["parts"], saved["bound"], cuts, int(saved["order"]))
 
 
 def main(problem: Problem, where: Destination) -> None:
@@ -19,25 +42,21 @@ def main(problem: Problem, where: Destination) -> None:
         )
     with open_run(where, "decompose", problem.settings("decompose", section)) as run:
         with progress("Branches", 1) as show, at_key("decompose"):
-            result = cut_count(
-                model,
-                pulse,
-                cuts=section.cuts,
-                order=section.order,
-                error=section.error,
-                progress=show,
-            )
+            result = _decomposition(run, problem, pulse, show)
         orders = np.unique(np.linspace(0, result.order, 6).round().astype(int))
         exact, errors, bounds = propagator(model, pulse), [], []
+
+        def judged(order: int) -> dict[str, Any]:
+            lower = order < result.order
+            one = cut_count(model, pulse, cuts=section.cuts, order=order) if lower else result
+            error = norm_above(np.asarray(one.matrix - exact.matrix), exact.is_channel)
+            return {"error": error, "bound": one.error_bound}
+
         with progress("Lower orders", len(orders)) as show:
             for m in orders.tolist():
-                one = (
-                    result
-                    if m == result.order
-                    else cut_count(model, pulse, cuts=section.cuts, order=m)
-                )
-                errors.append(norm_above(np.asarray(one.matrix - exact.matrix), exact.is_channel))
-                bounds.append(float(one.error_bound))
+                stage = run.once(f"order/{m}", functools.partial(judged, m))
+                errors.append(float(stage["error"]))
+                bounds.append(float(stage["bound"]))
                 show(len(errors))
         ranks = result.buffered(section.epsilon).ranks
         say(

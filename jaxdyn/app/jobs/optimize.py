@@ -89,6 +89,7 @@ def _objective(
 def _search(
     run: Run, meter: Meter, section: OptimizeSection, family: Family, digits: int | None
 ) -> Optimum:
+    meter.require_gradient_memory(digits)
     leaves, tree = jax.tree.flatten(
         first_search(family, section.starts, section.steps, section.seed)
     )
@@ -139,6 +140,7 @@ def main(problem: Problem, where: Destination) -> None:
             f"optimize.rank must be below {count}, the number of Schmidt values at this cut."
         )
     _objective(meter, section, None)
+    meter.require_gradient_memory(meter.first_digits)
     settings = problem.settings("optimize", section)
     with open_run(where, "optimize", settings, problem.config.run.checkpoint_seconds) as run:
         if run.saved:

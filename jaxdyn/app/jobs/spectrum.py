@@ -11,13 +11,12 @@ import numpy as np
 from jaxdyn._checks import require_memory
 from jaxdyn.app import plots
 from jaxdyn.app.config import SpectrumSection
+from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.measure import Meter, check_finite
-from jaxdyn.app.problem import Problem, at_key
-from jaxdyn.app.pulse_files import read_batch, timed_pulse
+from jaxdyn.app.problem import Problem
+from jaxdyn.app.pulse_files import Samples, read_batch
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
-from jaxdyn.app.tables import format_table
 from jaxdyn.control.batch import batched
-from jaxdyn.drives.pulse import Pulse
 
 
 def inherited(problem: Problem, kind: Any, keys: set[str]) -> Any:
@@ -26,9 +25,10 @@ def inherited(problem: Problem, kind: Any, keys: set[str]) -> Any:
     return kind(**source.model_dump(include=keys, exclude_none=True) if source else {})
 
 
-def _drives(problem: Problem, section: SpectrumSection) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The amplitudes of every drive, the edges that they share, and whether they are a batch."""
-    values, edges = problem.amplitudes()
+def _drives(problem: Problem, section: SpectrumSection) -> tuple[Samples, bool]:
+    """The amplitudes of every drive with their shared edges, and whether they are a batch."""
+    samples = problem.samples()
+    values = samples.values
     drive = problem.config.drive
     sources = [section.random, section.file, drive.file, drive.amplitudes]
     if sum(x is not None for x in sources) > 1:
@@ -37,7 +37,7 @@ def _drives(problem: Problem, section: SpectrumSection) -> tuple[np.ndarray, np.
         )
     if section.file is not None:
         values = read_batch(problem.file(section.file), len(problem.controls))
-        if drive.intervals not in (None, values.shape[1]):
+        if drive.intervals not in (None, values.shape[1] - samples.ramps):
             raise ValueError(
                 f"drive.intervals is {drive.intervals}, but spectrum.file has {values.shape[1]}."
             )
@@ -45,7 +45,10 @@ def _drives(problem: Problem, section: SpectrumSection) -> tuple[np.ndarray, np.
         if drive.intervals is None and drive.edges is None:
             raise ValueError("drive.intervals is missing. Random drives need it.")
         require_memory(
-            32 * section.random * values.size, "The batch", "Use fewer drives or intervals."
+            32 * section.random * values.size,
+            "The batch",
+            "Use fewer drives or intervals.",
+            host=True,
         )
         share = np.random.default_rng(section.seed).random((section.random, *values.shape))
         share = share.round() if section.distribution == "extremes" else share
@@ -53,23 +56,17 @@ def _drives(problem: Problem, section: SpectrumSection) -> tuple[np.ndarray, np.
     elif problem.controls and not any(sources):
         say("The config gives no amplitudes, so the controls are off.")
     batch = values.reshape(-1, *values.shape[-2:]) if values.size else values[None]
-    with at_key("drive"):
-        return (
-            batch,
-            np.asarray(timed_pulse(batch[0], edges, drive.duration).edges),
-            values.ndim == 3,
-        )
+    return problem.timed(samples._replace(values=batch)), values.ndim == 3
 
 
-def _evaluate(
-    run: Run, meter: Meter, amplitudes: np.ndarray, edges: np.ndarray
-) -> dict[str, np.ndarray]:
+def _evaluate(run: Run, meter: Meter, samples: Samples) -> dict[str, np.ndarray]:
+    amplitudes = samples.values
     questions = meter.questions
 
     @functools.cache
     def reader(digits: int | None) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         def read(values: Any) -> dict[str, Any]:
-            spectrum = meter.spectrum(Pulse(values, edges=edges), digits)
+            spectrum = meter.spectrum(samples.drive(values), digits)
             lower, upper = spectrum.renyi_bounds(np.array(questions.alpha, float))
             return {
                 "schmidt_values": spectrum.values,
@@ -87,9 +84,8 @@ def _evaluate(
     digits = (int(saved.pop("digits")) or None) if saved else meter.first_digits
     parts, done = [saved] * bool(saved), len(saved.get("floor", []))
 
-    def joined() -> dict[str, Any]:
-        parts[:] = [jax.tree.map(lambda *x: np.concatenate(x), *parts)]
-        return parts[0] | {"digits": digits or 0}
+    def joined(count: int, digits: int | None) -> dict[str, Any]:
+        return jax.tree.map(lambda *x: np.concatenate(x), *parts[:count]) | {"digits": digits or 0}
 
     with progress("Spectra", len(amplitudes), done) as show:
         while done < len(amplitudes):
@@ -100,10 +96,10 @@ def _evaluate(
             if more == digits:
                 parts.append({key: x[: len(amplitudes) - done] for key, x in part.items()})
                 done += size
-                run.checkpoint(joined)
+                run.checkpoint(functools.partial(joined, len(parts), digits))
                 show(done)
             digits = more
-    return joined()
+    return joined(len(parts), digits)
 
 
 def main(problem: Problem, where: Destination) -> None:
@@ -111,13 +107,13 @@ def main(problem: Problem, where: Destination) -> None:
     section = problem.config.spectrum or inherited(
         problem, SpectrumSection, {"probe", "digits", "rank", "epsilon"}
     )
-    meter, (amplitudes, edges, is_batch) = Meter.of(problem, section), _drives(problem, section)
-    questions = meter.questions
+    meter, (samples, is_batch) = Meter.of(problem, section), _drives(problem, section)
+    questions, amplitudes = meter.questions, samples.values
     size = 32 * len(amplitudes) * (meter.n_values + 4 * len(questions.labels))
-    require_memory(size, f"The results of {len(amplitudes)} drives", "Split the batch.")
+    require_memory(size, f"The results of {len(amplitudes)} drives", "Split the batch.", host=True)
     settings = problem.settings("spectrum", section)
     with open_run(where, "spectrum", settings, problem.config.run.checkpoint_seconds) as run:
-        data = _evaluate(run, meter, amplitudes, edges)
+        data = _evaluate(run, meter, samples)
         check_finite(data["floor"])
         digits = int(data.pop("digits")) or None
         answers = data.pop("answers")
@@ -136,6 +132,7 @@ def main(problem: Problem, where: Destination) -> None:
             "drives": len(amplitudes),
             "failed_drives": (~sound).nonzero()[0],
             "digits": digits,
+            "ramps": samples.ramps,
             **asked,
         }
         headline["unresolved"] = meter.announce(digits, data["resolved"][sound])
@@ -167,7 +164,7 @@ def main(problem: Problem, where: Destination) -> None:
                     f"{x} = {a:.8g}" for x, a in zip(questions.labels, answers[0], strict=True)
                 )
             )
-        run.finish(headline, data | asked | {"edges": edges}, files)
+        run.finish(headline, data | asked | {"edges": samples.edges}, files)
 
 
 def _plot(

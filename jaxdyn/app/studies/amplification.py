@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxdyn.app import plots
+from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.run import Destination, open_run, progress, say
-from jaxdyn.app.tables import format_table
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.model.lattice import Lattice

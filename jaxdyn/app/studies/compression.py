@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from jaxdyn.app import plots
+from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.run import Destination, open_run, progress, say
-from jaxdyn.app.tables import format_table
 from jaxdyn.cutcount.laws import rank_law
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.named import mixed_field_ising

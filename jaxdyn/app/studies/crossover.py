@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike
 
 from jaxdyn._checks import PrecisionError, PrecisionWarning
 from jaxdyn.app import plots
+from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.run import Destination, open_run, progress, say
-from jaxdyn.app.tables import format_table
 from jaxdyn.control.batch import batched
 from jaxdyn.control.search import optimize
 from jaxdyn.drives import families

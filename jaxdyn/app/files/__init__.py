@@ -1,0 +1,1 @@
+"""Text, tables and NumPy files as people and other programs save them."""
