@@ -5,7 +5,17 @@ import sys
 
 from jaxdyn.app.run import environment
 
-TABLES = ("speed", "large", "scale", "precision", "operators", "probe")
+TABLES = (
+    "speed",
+    "smooth",
+    "lindblad",
+    "derivatives",
+    "large",
+    "scale",
+    "precision",
+    "operators",
+    "probe",
+)
 
 for name in sys.argv[1:] or TABLES[:-1]:
     if name not in TABLES:

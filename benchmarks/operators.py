@@ -43,35 +43,19 @@ def _quimb(n, steps, cutoff):
     return [state.arrays[0][None], *state.arrays[1:-1], state.arrays[-1][..., None]]
 
 
-def _tenpy(n, steps):
-    """The second-order pair of W-II steps, multiplied up and compressed."""
+def _tenpy(n, steps, cutoff):
+    """Optimised fourth-order TEBD on the operator, as the purification of the identity."""
+    from tenpy.algorithms.purification import PurificationTEBD
     from tenpy.models.spins import SpinChain
+    from tenpy.networks.purification_mps import PurificationMPS
 
-    h = SpinChain(
-        {
-            "L": n,
-            "Jx": 0,
-            "Jy": 0,
-            "Jz": 4,
-            "hz": -1.618,
-            "hx": -1.809,
-            "conserve": None,
-            "bc_MPS": "finite",
-        }
-    ).H_MPO
-    layers, train = [], trains.identity(2, n)
-    for half in ((1 + 1j) / 2, (1 - 1j) / 2):
-        w = h.make_U_II(-1j * half / steps)
-        arrays = [
-            w.get_W(i).transpose(["wL", "p", "p*", "wR"]).to_ndarray()[:, ::-1, ::-1]
-            for i in range(n)
-        ]
-        layers.append(
-            [arrays[0][[w.get_IdL(0)]], *arrays[1:-1], arrays[-1][..., [w.get_IdR(n - 1)]]]
-        )
-    for layer in layers * steps:
-        train = trains.compress(trains.act(layer, train), 1e-6)[0]
-    return train
+    couplings = {"Jx": 0, "Jy": 0, "Jz": 4, "hz": -1.618, "hx": -1.809}
+    model = SpinChain({"L": n, "conserve": None, "bc_MPS": "finite", **couplings})
+    state = PurificationMPS.from_infiniteT(model.lat.mps_sites(), unit_cell_width=n)
+    options = {"dt": 1 / steps, "N_steps": steps, "order": "4_opt"}
+    PurificationTEBD(state, model, options | {"trunc_params": {"svd_min": cutoff}}).run()
+    legs = (state.get_B(i).transpose(["vL", "p", "q", "vR"]).to_ndarray() for i in range(n))
+    return [x[:, ::-1, ::-1].reshape(len(x), 4, -1) for x in legs]
 
 
 def _against_peers(n):
@@ -88,7 +72,7 @@ def _against_peers(n):
         "mpo, 64 sites, Frobenius": lambda: ours(1e-6),
         "quimb TEBD, at our measured error": lambda: _quimb(n, 21, 5e-18),
         "quimb TEBD, at the error asked for": lambda: _quimb(n, 18, 1e-17),
-        "TeNPy W-II, 64 steps": lambda: _tenpy(n, 64),
+        "TeNPy TEBD, at the error asked for": lambda: _tenpy(n, 12, 2e-9),
     }.items():
         # A second BLAS thread makes quimb three times slower.
         with threadpoolctl.threadpool_limits(None if label.startswith("mpo") else 1):

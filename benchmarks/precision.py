@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxdyn as jd
 from benchmarks.timing import compiled, once, row, warm
-from benchmarks.workloads import ising
+from benchmarks.workloads import SIGNS, ising
 from jaxdyn.precision import fixed, product
 
 
@@ -43,7 +43,7 @@ def main():
             jd.evolve(work.model, work.start, jd.Pulse(signs, 1.0), digits=70), 6
         ).log_tail(48)
 
-    compile_time, program = compiled(jax.value_and_grad(tail), work.signs[:32])
+    compile_time, program = compiled(jax.value_and_grad(tail), SIGNS[:32])
     row(
         "12-site log tail and gradient, 32 intervals",
         once(program)[0],

@@ -1,167 +1,89 @@
-"""States, gradients, batches and the search, against the fastest peer."""
+"""States, gradients, batches and the search under pulses, against the fastest peers."""
 
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+import threadpoolctl
 
 import jaxdyn as jd
-from benchmarks import peers
-from benchmarks.timing import compiled, in_turns, once, row
-from benchmarks.workloads import ising, xxz
-
-HEADER = (
-    "row",
-    "jaxdyn s",
-    "compile s",
-    "error",
-    "peer",
-    "peer s",
-    "intervals run",
-    "peer error",
-    "ratio",
-)
-
-
-def _values(psi, work):
-    return jnp.linalg.svd(
-        psi.reshape(work.lattice.local_dim ** (work.lattice.size // 2), -1), compute_uv=False
-    )
-
-
-def compare(work, names, intervals, gradient=False):
-    """One row for each peer. A peer's time for the first `intervals` is scaled up to all 64."""
-
-    def measure(state):
-        return (
-            jax.grad(lambda s: jd.schmidt(state(s), work.lattice.size // 2).renyi(2.0))
-            if gradient
-            else lambda s: state(s).vector
-        )
-
-    def exact(signs):
-        return measure(
-            lambda s: jd.evolve(work.model, work.start, jd.Pulse(s, len(s) * work.step))
-        )(signs)
-
-    compile_time, program = compiled(measure(work.state), work.signs)
-    short = work.signs[:intervals]
-    expected = jax.jit(exact)(short)
-    error = float(np.linalg.norm(jax.jit(measure(work.state))(short) - expected))
-    for name in names:
-        run = (peers.ON_HOST | peers.IN_JAX)[name](work)
-        function = (
-            jax.grad(lambda s, f=run: -jnp.log(jnp.sum(_values(f(s), work) ** 4)))
-            if gradient
-            else run
-        )
-        ours, theirs, result = in_turns(
-            program,
-            compiled(function, short)[1] if name in peers.IN_JAX else lambda f=function: f(short),
-        )
-        theirs *= 64 / intervals
-        label = f"{'gradient' if gradient else 'state'}, {work.name}"
-        row(
-            label,
-            ours,
-            compile_time,
-            error,
-            name,
-            theirs,
-            intervals,
-            float(np.linalg.norm(result - expected)),
-            theirs / ours,
-        )
-
-
-def _gradient_cost(work):
-    def entropy(signs):
-        return jd.schmidt(work.state(signs), work.lattice.size // 2).renyi(2.0)
-
-    programs = (compiled(f, work.signs)[1] for f in (entropy, jax.grad(entropy)))
-    forward, gradient, _ = in_turns(*programs)
-    row(f"gradient over forward pass, {work.name}", gradient / forward)
+from benchmarks.compare import HEADER, compare, tuned, values_of
+from benchmarks.peers import PEERS
+from benchmarks.timing import in_turns, once, row
+from benchmarks.workloads import ERROR, SIGNS, ising, neel, xxz
 
 
 def _batch(work):
     drives = np.random.default_rng(0).choice([-1.0, 1.0], (1024, 64))
     orders = np.geomspace(0.5, 8, 16)
-    ours = jd.batched(lambda s: jd.schmidt(work.state(s), 6).renyi(orders), chunk=64)
-    first = once(lambda: ours(drives[:64]))[0]
-    seconds, expected = once(lambda: ours(drives))
-    for name in ("QuSpin", "TensorCircuit-NG"):
-        run = (peers.ON_HOST | peers.IN_JAX)[name](work)
-        states = (
-            compiled(jax.vmap(run), drives[:16])[1]
-            if name in peers.IN_JAX
-            else lambda f=run: np.array([f(s) for s in drives[:16]])
-        )
+    ours = jd.batched(lambda s: jd.schmidt(work.evolve("pulse", s), 6).renyi(orders), chunk=64)
+    first, expected = once(lambda: ours(drives[:64]))
+    route = PEERS["QuSpin"](work, "pulse")
+    run = tuned(route, SIGNS, work.evolve("pulse", SIGNS, 1e-14).vector, ERROR)
 
-        def entropies(states=states):
-            weights = np.linalg.svd(np.reshape(states(), (16, 64, 64)), compute_uv=False) ** 2
-            return np.log(np.sum(weights[..., None] ** orders, axis=1)) / (1 - orders)
+    def entropies():
+        states = np.reshape([route.full(run(s)) for s in drives[:64]], (64, 64, 64))
+        with threadpoolctl.threadpool_limits(1):
+            weights = np.linalg.svd(states, compute_uv=False) ** 2
+        return np.log(np.sum(weights[..., None] ** orders, axis=1)) / (1 - orders)
 
-        theirs, result = once(entropies)
-        row(
-            "1,024 Rényi spectra",
-            seconds,
-            first,
-            "",
-            name,
-            64 * theirs,
-            "16 drives",
-            float(np.abs(result - expected[:16]).max()),
-            64 * theirs / seconds,
-        )
+    (seconds, theirs), result = in_turns(lambda: ours(drives), entropies)
+    # Drives are independent, so a second process on the second core would double its rate.
+    theirs *= 16 / 2
+    miss = float(np.abs(result - expected).max())
+    row("1,024 Rényi spectra", seconds, first, "", "QuSpin", theirs, 1 / 16, miss, theirs / seconds)
 
 
 def _search(work):
-    run = peers.tensorcircuit(work, 1 / 32)
-    objectives = {
-        "jaxdyn": lambda d: jd.schmidt(
-            jd.evolve(work.model, work.start, d, tolerance=1e-10), 5
-        ).log_tail(12),
-        "TensorCircuit-NG": lambda d: jnp.log(
-            jnp.linalg.norm(_values(run(d.amplitudes[:, 0]), work)[12:])
-        ),
-    }
-    seconds = {}
-    for name, objective in objectives.items():
-        began, reached = time.perf_counter(), []
+    """The same Adam from the same starts, until one is within 0.01 of the best known optimum."""
+    family, goal, searches = jd.families.piecewise(32, 1.0), -13.004, []
 
-        def note(search, reached=reached):
-            reached.append((time.perf_counter(), float(search.best_scores.max())))
+    def objective(drive):
+        return jd.schmidt(jd.evolve(work.model, work.start, drive, tolerance=ERROR), 5).log_tail(12)
 
-        jd.optimize(
-            objective, jd.families.piecewise(32, 1.0), starts=8, steps=30, random=0, callback=note
-        )
-        hit = next((t for t, value in reached if value > -13.004), np.nan)
-        seconds[name] = (hit - reached[0][0], reached[0][0] - began)
-    ours, theirs = seconds.values()
-    row(
-        "search to the 10-site optimum",
-        *ours,
-        "",
-        "TensorCircuit-NG",
-        theirs[0],
-        "all",
-        "",
-        theirs[0] / ours[0],
+    def note(search):
+        searches.append((time.perf_counter(), float(search.best_scores.max())))
+
+    began = time.perf_counter()
+    jd.optimize(objective, family, starts=8, steps=30, random=0, callback=note)
+    ours = next(t for t, value in searches if value > goal) - searches[0][0]
+
+    exact = jd.evolve(work.model, work.start, jd.Pulse(SIGNS[:32], 1.0)).vector
+    run = tuned(PEERS["TensorCircuit-NG"](work, "pulse", 1 / 32), SIGNS[:32], exact, ERROR)
+    slopes = jax.vmap(
+        jax.value_and_grad(lambda x: jnp.log(jnp.linalg.norm(values_of(run(x))[12:])))
     )
+    adam = optax.adam(optax.cosine_decay_schedule(0.3, 30, 0.01), b1=0.8, b2=0.95)
+
+    @jax.jit
+    def step(x, state):
+        values, gradients = slopes(x)
+        change, state = adam.update(-gradients, state)
+        return jnp.clip(x + change, -1, 1), state, values.max()
+
+    x = jax.vmap(family.sample)(jax.random.split(jax.random.key(0), 8))
+    x, state, best = jax.block_until_ready(step(x, adam.init(x)))
+    resumed = time.perf_counter()
+    for _ in range(29):
+        if best <= goal:
+            x, state, best = jax.block_until_ready(step(x, state))
+    theirs = time.perf_counter() - resumed if best > goal else np.nan
+    label = "search to the 10-site optimum"
+    row(label, ours, searches[0][0] - began, "", "TensorCircuit-NG", theirs, 1.0, "", theirs / ours)
 
 
 def main():
     row(*HEADER)
-    small, large, both = ising(12), ising(18), ["QuSpin", "TensorCircuit-NG"]
-    for work, for_state, for_gradient in ((small, 64, 64), (large, 16, 4)):
-        compare(work, both, for_state)
-        compare(work, both[1:], for_gradient, True)
-        _gradient_cost(work)
-    compare(xxz(18), both, 16)
-    compare(ising(4, 4), both, 64)
-    compare(xxz(10, 3), ["QuSpin", "SciPy"], 16)
+    small, large = ising(12), ising(18)
+    compare(small, ["QuSpin", "qulacs", "TensorCircuit-NG", "SciPy", "QuTiP", "dynamiqs"])
+    compare(large, ["QuSpin", "qulacs"])
+    compare(small, ["TensorCircuit-NG"], gradient=True)
+    compare(large, ["TensorCircuit-NG"], gradient=True, intervals=8)
+    compare(xxz(18), ["QuSpin"], intervals=8)
+    compare(ising(4, 4), ["QuSpin", "qulacs"])
+    compare(xxz(10, 3), ["QuSpin"])
+    compare(neel(20), ["QuSpin"])
     _batch(small)
     _search(ising(10))
-    compare(small, ["SciPy", "QuTiP", "dynamiqs"], 64)
-    compare(small, ["dynamiqs"], 4, True)

@@ -25,11 +25,14 @@ def warm(function, budget=1.0):
     return min(times), result
 
 
-def in_turns(first, second, rounds=3):
-    """The best time of each, and the second's result. Turns even out a machine's changing load."""
-    results = [(warm(first, 0.5)[0], *warm(second, 0.5)) for _ in range(rounds)]
-    ours, theirs, values = zip(*results, strict=True)
-    return min(ours), min(theirs), values[-1]
+def in_turns(*functions):
+    """The best time of each, and the last one's result. Turns even out a changing load."""
+    rounds, began = [], time.perf_counter()
+    while len(rounds) < 3 and (len(rounds) < 2 or time.perf_counter() - began < 20):
+        rounds.append([warm(function, 0.5) for function in functions])
+    return [min(turn[0] for turn in turns) for turns in zip(*rounds, strict=True)], rounds[-1][-1][
+        1
+    ]
 
 
 def compiled(function, *args):
