@@ -72,7 +72,7 @@ def _against_peers(n):
         "mpo, 64 sites, Frobenius": lambda: ours(1e-6),
         "quimb TEBD, at our measured error": lambda: _quimb(n, 21, 5e-18),
         "quimb TEBD, at the error asked for": lambda: _quimb(n, 18, 1e-17),
-        "TeNPy TEBD, at the error asked for": lambda: _tenpy(n, 12, 2e-9),
+        "TeNPy TEBD, at the error asked for": lambda: _tenpy(n, 13, 2e-9),
     }.items():
         # A second BLAS thread makes quimb three times slower.
         with threadpoolctl.threadpool_limits(None if label.startswith("mpo") else 1):
