@@ -7,15 +7,14 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from jaxdyn import cutcount, interop, protocols
+from jaxdyn import cutcount, families, fermions, fits, interop, models, objectives, protocols
 from jaxdyn._checks import PrecisionError, PrecisionWarning
 from jaxdyn.app.pulse_files import read_pulse
 from jaxdyn.app.storage import load
-from jaxdyn.control import objectives
 from jaxdyn.control.batch import batched
-from jaxdyn.control.search import optimize
-from jaxdyn.cutcount.decomposition import cut_count
-from jaxdyn.drives import families
+from jaxdyn.control.search import Optimum, Search, optimize
+from jaxdyn.cutcount.decomposition import Decomposition, cut_count
+from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.drives.smooth import Smooth
@@ -23,35 +22,38 @@ from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.expectation import expectation
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.dynamics.propagator import propagator
-from jaxdyn.model import named as models
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.lindbladian import Lindbladian
 from jaxdyn.model.operators import DensityMatrix, Operator
 from jaxdyn.model.states import State, product_state, sharded
-from jaxdyn.model.terms import terms
+from jaxdyn.model.terms import Terms, terms
 from jaxdyn.mpo.construct import mpo
 from jaxdyn.mpo.operator import MPO
 from jaxdyn.mpo.state import MPS
-from jaxdyn.spectra import fermions, fits
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
 
 __all__ = [
+    "Decomposition",
     "DensityMatrix",
+    "Drive",
     "Hamiltonian",
     "Lattice",
     "Lindbladian",
     "MPO",
     "MPS",
     "Operator",
+    "Optimum",
     "Polynomial",
     "PrecisionError",
     "PrecisionWarning",
     "Pulse",
+    "Search",
     "Smooth",
     "Spectrum",
     "State",
+    "Terms",
     "batched",
     "cut_count",
     "cutcount",

@@ -21,6 +21,18 @@ from jaxtyping import Array
 
 Arrays = tuple[Array, ...]
 Indices = tuple[int, ...]
+# The tangents of those arguments that have any, by their places.
+Moving = dict[int, Any]
+
+
+def _at(function: Callable[[Any], Any], point: Sequence[Any]) -> Callable[[Moving], Any]:
+    """`function` of a tuple, as a function of a few entries that replace those of `point`."""
+    return lambda moved: function(tuple(moved.get(i, x) for i, x in enumerate(point)))
+
+
+def _along(function: Callable[[Any], Any], tangents: Moving) -> Callable[[Any], Any]:
+    """The derivative of `function` along `tangents`. The other arguments are not differentiated."""
+    return lambda x: jax.jvp(_at(function, x), ({i: x[i] for i in tangents},), (tangents,))[1]
 
 
 class Rule(abc.ABC):
@@ -39,16 +51,23 @@ class Rule(abc.ABC):
     ) -> Arrays:
         """One cotangent for each input; those that are not wanted are ignored."""
 
-    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Arrays) -> Arrays:
+    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         """One tangent for each output."""
-        return jax.jvp(functools.partial(self.value, fixed), (inputs,), (tangents,))[1]
+        return _along(functools.partial(self.value, fixed), tangents)(inputs)
+
+    def shapes(self, fixed: Arrays, inputs: Arrays) -> Any:
+        """The shape and the type of each output."""
+        return _value.eval_shape(self, fixed, inputs)
+
+    def on_cpu(self) -> "Rule":
+        """The form to run on a CPU. Only that of the device at hand is ever traced."""
+        return self
 
     def check_order(self, order: int) -> None:  # noqa: B027
         """Raise if derivatives of this order are not available."""
 
     def __call__(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        shapes = _value.eval_shape(self, fixed, inputs)
-        avals = tuple((s.shape, s.dtype) for s in shapes)
+        avals = tuple((s.shape, s.dtype) for s in self.shapes(fixed, inputs))
         return tuple(_bind(_Call(self, len(fixed), len(inputs), avals), [*fixed, *inputs]))
 
 
@@ -60,7 +79,10 @@ _value = jax.jit(lambda rule, fixed, inputs: rule.value(fixed, inputs), static_a
 class _Call:
     """One member of the family. Its operands are the fixed arguments and the inputs; then, for a
     derivative, the outputs; then the groups in which it is linear: cotangents, if it pulls back,
-    and one group for each direction."""
+    and one group for each direction.
+
+    A `fused` call is the whole tangent of a first pullback, which takes one pass and not two. The
+    outputs' tangents and the cotangents' tangents come before its other operands' groups."""
 
     rule: Rule
     n_fixed: int
@@ -69,6 +91,7 @@ class _Call:
     directions: tuple[Indices, ...] = ()
     wanted: Indices | None = None
     depth: int = 0
+    fused: bool = False
 
     def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[list[Any]]]:
         """The operands that fix the point, and the linear groups."""
@@ -99,27 +122,34 @@ def _evaluate_one(call: _Call, *operands: Array) -> list[Array]:
         tuple(part) for part in (point[: call.n_fixed], point[call.n_fixed : end], point[end:])
     )
     cotangents = tuple(groups.pop(0)) if wanted is not None else ()
-    directions = []
-    for indices, group in zip(call.directions, groups, strict=True):
-        given = dict(zip(indices, group, strict=True))
-        directions.append(tuple(given.get(i, jnp.zeros_like(x)) for i, x in enumerate(inputs)))
+    directions = [dict(zip(*x, strict=True)) for x in zip(call.directions, groups, strict=True)]
     if wanted is None and len(directions) == 1:
         return list(rule.tangent(fixed, inputs, outputs, directions[0]))
+
+    def pulled(x: Arrays, y: Arrays, c: Arrays) -> Arrays:
+        everything = rule.pullback(fixed, x, y, c, wanted or ())
+        return tuple(everything[i] for i in wanted or ())
 
     def base(x: Arrays) -> Arrays:
         if wanted is None:
             return _value(rule, fixed, x)
-        y = _value(rule, fixed, x) if directions else outputs
-        pulled = rule.pullback(fixed, x, y, cotangents, wanted)
-        return tuple(pulled[i] for i in wanted)
+        return pulled(x, _value(rule, fixed, x) if directions else outputs, cotangents)
 
-    def along(f: Callable[[Arrays], Arrays], v: Arrays) -> Callable[[Arrays], Arrays]:
-        return lambda x: jax.jvp(f, (x,), (v,))[1]
+    if call.fused:
+        n, count = len(inputs), len(cotangents)
+        tangents = directions[0] | {n: outputs[count : 2 * count], n + 1: outputs[2 * count :]}
+        together = _along(lambda x: pulled(x[:n], x[n], x[n + 1]), tangents)
+        return list(together((*inputs, outputs[:count], cotangents)))
+    return list(functools.reduce(_along, directions, base)(inputs))
 
-    function: Callable[[Arrays], Arrays] = base
-    for direction in directions:
-        function = along(function, direction)
-    return list(function(inputs))
+
+def _unfused(call: _Call, operands: Sequence[Array]) -> list[Array]:
+    """A fused call as the sum of two members of the family, which can be differentiated again."""
+    point, groups = call.split(operands)
+    count, plain = len(call.outputs), dataclasses.replace(call, fused=False)
+    at, changed = point[: -2 * count], point[-count:]
+    first = _bind(dataclasses.replace(plain, directions=()), at, [changed])
+    return list(map(jnp.add, first, _bind(plain, at, groups)))
 
 
 def _evaluate(*operands: Array, call: _Call) -> list[Array]:
@@ -139,11 +169,18 @@ def _abstract(*operands: Any, call: _Call) -> list[Any]:
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> tuple[Any, Any]:
     result = _derivative.bind(*primals, call=call)
+    if call.fused:
+        given = {i: t for i, t in enumerate(tangents) if type(t) is not ad.Zero}
+        return result, _along(functools.partial(_unfused, call), given)(primals)
     point, groups = call.split(primals)
     point_dot, groups_dot = call.split(tangents)
     inputs_dot = point_dot[call.n_fixed : call.n_fixed + call.n_inputs]
     moving = tuple(i for i, t in enumerate(inputs_dot) if type(t) is not ad.Zero)
     parts = []
+    if moving and call.wanted is not None and not call.directions:
+        fused = dataclasses.replace(call, directions=(moving,), fused=True)
+        changes = map(ad.instantiate_zeros, [*point_dot[-len(call.outputs) :], *groups_dot[0]])
+        return result, _bind(fused, [*point, *changes], [*groups, [inputs_dot[i] for i in moving]])
     if moving:
         higher = dataclasses.replace(call, directions=(*call.directions, moving))
         at = point if groups else [*point, *result]
@@ -158,8 +195,16 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> t
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
-    point, groups = call.split(operands)
     given = [ad.instantiate_zeros(c) for c in cotangents]
+    if call.fused:
+        linear = {
+            i: jnp.zeros(x.aval.shape, x.aval.dtype)
+            for i, x in enumerate(operands)
+            if ad.is_undefined_primal(x)
+        }
+        (pulled,) = jax.vjp(_at(functools.partial(_unfused, call), operands), linear)[1](given)
+        return [pulled.get(i) for i in range(len(operands))]
+    point, groups = call.split(operands)
     (g,) = (i for i, group in enumerate(groups) if any(map(ad.is_undefined_primal, group)))
     others = groups[:g] + groups[g + 1 :]
     directions, wanted = list(call.directions), None
@@ -173,8 +218,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
         others.append(given)
     turned = dataclasses.replace(call, directions=tuple(directions), wanted=wanted)
     result: list[Any] = [None] * (len(point) + sum(map(len, groups[:g])))
-    for x, pulled in zip(groups[g], _bind(turned, point, others), strict=True):
-        result.append(pulled if ad.is_undefined_primal(x) else None)
+    for x, bar in zip(groups[g], _bind(turned, point, others), strict=True):
+        result.append(bar if ad.is_undefined_primal(x) else None)
     return result + [None] * (len(operands) - len(result))
 
 
@@ -189,9 +234,22 @@ def _batch(axis: Any, operands: Sequence[Array], dims: Sequence[Any], *, call: _
     return result, [0 if mapped else None] * len(result)
 
 
-_derivative.def_impl(jax.jit(_evaluate, static_argnames="call"))
+def _evaluate_on_cpu(*operands: Array, call: _Call) -> list[Array]:
+    return _evaluate(*operands, call=dataclasses.replace(call, rule=call.rule.on_cpu()))
+
+
+_compiled = jax.jit(lambda *xs, call: _derivative.bind(*xs, call=call), static_argnames="call")
+
+
+def _eagerly(*operands: Array, call: _Call) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(*operands, call=call)
+
+
+_derivative.def_impl(_eagerly)
 _derivative.def_abstract_eval(_abstract)
 mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate, multiple_results=True))
+mlir.register_lowering(_derivative, mlir.lower_fun(_evaluate_on_cpu, multiple_results=True), "cpu")
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
 batching.fancy_primitive_batchers[_derivative] = _batch

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxdyn import _machine
 
-_TARGETS = ("propagate", "pull_back", "taylor", "series", "series_pull_back", "multiply", "matmul")
+_TARGETS = ("propagate", "pull_back", "series", "series_pull_back", "multiply", "matmul")
 
 
 def _notice(cause: str, cure: str) -> None:

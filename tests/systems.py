@@ -29,8 +29,9 @@ def embed(op, support, n, d=2):
     if isinstance(op, str):
         op = functools.reduce(np.kron, [LETTERS[x] for x in op])
     order = np.argsort([*support, *(s for s in range(n) if s not in support)])
-    full = np.kron(op, np.eye(d ** (n - len(support)))).reshape([d] * 2 * n)
-    return full.transpose([*order, *(order + n)]).reshape(d**n, d**n).astype(complex)
+    dims = np.broadcast_to(d, n)
+    full = np.kron(op, np.eye(dims.prod() // len(op))).reshape([*dims[np.argsort(order)]] * 2)
+    return full.transpose([*order, *(order + n)]).reshape(dims.prod(), -1).astype(complex)
 
 
 def complex_normal(rng, *shape):
@@ -53,13 +54,17 @@ class RandomSystem:
             supports = [(i + 1, i) for i in range(n - 1)] + [(0,), (n - 1, 0)]
             supports += [(n - 1, 0, 1)] * (n > 2)
         controls = [[(i,) for i in range(n)], [(n // 2, n // 2 - 1)]]
+        dims = np.broadcast_to(d, n)
         self.pieces = [
-            [(hermitian(rng, d ** len(s)), s) for s in part] for part in [supports, *controls]
+            [(hermitian(rng, dims[list(s)].prod()), s) for s in part]
+            for part in [supports, *controls]
         ]
         parts = [sum(jd.terms(op, [s]) for op, s in part) for part in self.pieces]
         self.dense = [sum(embed(op, s, n, d) for op, s in part) for part in self.pieces]
         self.model = jd.Hamiltonian(self.lattice, parts[0], parts[1:])
-        self.factors = complex_normal(rng, n, d)
+        self.factors = [
+            x[:k] for x, k in zip(complex_normal(rng, n, dims.max()), dims, strict=True)
+        ]
         self.start = jd.product_state(self.lattice, self.factors)
         self.vector = functools.reduce(np.kron, [f / np.linalg.norm(f) for f in self.factors])
 
@@ -75,6 +80,21 @@ class RandomSystem:
         for width, row in zip(np.diff(pulse.edges), pulse.amplitudes, strict=True):
             total = scipy.linalg.expm(-1j * width * self.hamiltonian(row)) @ total
         return total
+
+
+def dense_probe(system, vector, pulse, side):
+    """χ, from the exponential of a block matrix."""
+    n, d, dim = system.lattice.size, system.lattice.local_dim, system.lattice.dim
+    across = [
+        sum(embed(op, s, n, d) * (0 < len(set(s) & set(side)) < len(s)) for op, s in part)
+        for part in system.pieces
+    ]
+    total = np.eye(2 * dim)
+    for width, row in zip(np.diff(pulse.edges), np.asarray(pulse.amplitudes), strict=True):
+        v = np.tensordot(np.r_[1, row], across, 1)
+        h = system.hamiltonian(row) - v
+        total = scipy.linalg.expm(width * np.block([[-1j * h, v], [0 * h, -1j * h]])) @ total
+    return total[:dim, :dim].conj().T @ total[:dim, dim:] @ vector
 
 
 def standard(n):

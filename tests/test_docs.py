@@ -1,5 +1,6 @@
 """The manual runs, and names all that is public."""
 
+import importlib
 import re
 import types
 from pathlib import Path
@@ -18,6 +19,12 @@ def test_examples_run_and_links_lead_somewhere(page):
     text = page.read_text("utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)[#)]", text))
+
+
+def test_public_modules_are_real():
+    for name in jd.__all__:
+        if isinstance(module := getattr(jd, name), types.ModuleType):
+            assert importlib.import_module(f"jaxdyn.{name}") is module
 
 
 def test_every_public_name_and_config_key_is_listed():

@@ -21,6 +21,7 @@ Real = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Order = Annotated[float, Field(ge=0)]
 Natural = Annotated[int, Field(ge=0, lt=2**62)]
+Dimension = Annotated[int, Field(ge=2, le=4096)]
 Count = Annotated[int, Field(ge=1, le=MAX_BATCH)]
 # A complex number is written as text, such as "0.5-1j".
 Number = Real | str
@@ -59,7 +60,7 @@ class Term(Jump):
 
 class ModelSection(_Section):
     lattice: list[int]
-    local_dim: Annotated[int, Field(ge=2, le=4096)] = 2
+    local_dim: Dimension | list[Dimension] = 2
     periodic: bool | list[bool] = False
     initial: str | list[list[Number]] | None = None
     cut: int | list[int] | None = None

@@ -53,9 +53,7 @@ def terms_of(entry: Jump, lattice: Lattice, key: str) -> Terms:
     with at_key(key):
         supports = getattr(lattice, entry.on) if isinstance(entry.on, str) else entry.on
         op = entry.op if isinstance(entry.op, str) else _numbers(entry.op)
-        made = terms(op, supports, _numbers(entry.strength))
-        made.check_fits(lattice)
-        return made
+        return terms(op, supports, _numbers(entry.strength)).fitted(lattice)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,8 +14,6 @@ from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.drives.smooth import Smooth
 
-__all__ = ["averaged", "miscalibrated", "total_variation"]
-
 
 def total_variation(drive: Drive) -> Float[Array, ""]:
     """∫|du| within the window, summed over the controls. A continuous drive is sampled finely.

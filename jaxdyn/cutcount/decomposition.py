@@ -16,8 +16,8 @@ from jaxdyn.cutcount.series import native_parts
 from jaxdyn.cutcount.twist import Evolution, Regions, crossings
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.schedule import schedule_of
+from jaxdyn.dynamics.engine import explain_failure
 from jaxdyn.dynamics.propagator import rows_of
-from jaxdyn.dynamics.unitary import explain_failure
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.operators import DensityMatrix

@@ -15,17 +15,17 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdyn._checks import integer, positive, require_memory
+from jaxdyn._linalg import host_svd
 from jaxdyn.cutcount.buffered import Products, ProductSum
 from jaxdyn.cutcount.norms import Split
 from jaxdyn.drives.drive import Drive, as_piecewise
 from jaxdyn.drives.schedule import checked_times, schedule_of
-from jaxdyn.dynamics.hops import dense
+from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.dynamics.propagator import unitaries
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lattice import Cut
+from jaxdyn.model.lattice import Cut, sublattice
 from jaxdyn.model.lindbladian import restricted
 from jaxdyn.model.operators import Operator
-from jaxdyn.precision.svd import host_svd
 
 # Two stacks of matrices, for Σ_j left[j] ⊗ right[j].
 Pair = tuple[np.ndarray, np.ndarray]
@@ -63,7 +63,7 @@ class _Halves:
         self.drive, self.drive_error = as_piecewise(drive, model.controls)
         self.models = [restricted(model, side) for side in self.sides]
         self.parts = [
-            np.array([dense(p.within(s), len(s), lattice.local_dim) for p in model.parts])
+            np.array([dense(p.within(s), len(s), sublattice(lattice, s).dims) for p in model.parts])
             for s in self.sides
         ]
         splits = [

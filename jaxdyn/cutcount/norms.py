@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdyn._checks import PrecisionError, positive
-from jaxdyn.model.lattice import Cut, Sides
+from jaxdyn._linalg import host_svd
+from jaxdyn.model.lattice import Cut, LocalDim, Sides
 from jaxdyn.model.operators import Operator, join_operator, split_operator
-from jaxdyn.precision.svd import host_svd
 
 
 def diamond_bracket(channel: ArrayLike) -> tuple[float, float]:
@@ -36,7 +36,7 @@ def norm_above(matrix: np.ndarray, is_channel: bool) -> float:
 class Split:
     """A matrix's product terms across a cut, largest first."""
 
-    def __init__(self, matrix: ArrayLike, sides: Sides, local_dim: int):
+    def __init__(self, matrix: ArrayLike, sides: Sides, local_dim: LocalDim):
         self.sides, self.local_dim = sides, local_dim
         self.u, self.values, self.vh = host_svd(
             np.asarray(split_operator(np.asarray(matrix), sides, local_dim))

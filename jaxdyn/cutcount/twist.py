@@ -11,16 +11,17 @@ from jax.experimental.jet import jet
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, numbers, require_memory
-from jaxdyn.cutcount.jets import Jets
 from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics import hops
+from jaxdyn.dynamics.choose import Method
 from jaxdyn.dynamics.evolve import check_pair
-from jaxdyn.dynamics.pieces import Numbers, least_halvings, scaled
+from jaxdyn.dynamics.operator import tables
 from jaxdyn.dynamics.propagator import rows_of
-from jaxdyn.dynamics.stepper import Stepper
+from jaxdyn.dynamics.series.stepper import Stepper
+from jaxdyn.dynamics.stepping.jets import Jets
+from jaxdyn.dynamics.stepping.substeps import Numbers, least_halvings, scaled
 from jaxdyn.model.lattice import Cut, Lattice
-from jaxdyn.model.lindbladian import Lindbladian, Model, check_model, doubled
+from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
 from jaxdyn.model.operators import DensityMatrix
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
@@ -57,11 +58,6 @@ def _factors(crossed: np.ndarray, lam: Array) -> Array:
     return functools.reduce(jnp.multiply, (each[:, p] for p in range(crossed.shape[1])))
 
 
-def _vectorised(model: Model) -> tuple[tuple[Terms, ...], hops.Layout]:
-    copies, parts = (2, doubled(model)) if isinstance(model, Lindbladian) else (1, model.parts)
-    return parts, hops.layout_of(parts, copies * model.lattice.size, model.lattice.local_dim)
-
-
 def _checked_point(lam: ArrayLike, count: int) -> Complex[Array, " cuts"]:
     point = numbers(lam, "λ").astype(complex)
     if point.shape != (count,):
@@ -79,20 +75,20 @@ def generator(
     For a Lindbladian it is i times the superoperator, so that e^(−itH(λ)) is the evolution.
     """
     check_model(model)
-    regions, (parts, layout) = checked_cuts(model.lattice, cuts), _vectorised(model)
+    regions, (parts, layout) = checked_cuts(model.lattice, cuts), tables.vectorised(model)
     require_memory(48 * layout.dim**2, "H(λ) as a dense matrix", "Use fewer sites.")
     factors = _factors(
         crossings(parts, regions, model.lattice.size), _checked_point(lam, len(regions))
     )
-    strengths, entries = hops.term_numbers(parts)
+    strengths, entries = tables.term_numbers(parts)
     weights = jnp.append(
         1, jnp.zeros(len(parts) - 1) if amplitudes is None else jnp.asarray(amplitudes)
     )
     if len(weights) != len(parts):
         raise ValueError(f"amplitudes needs one value for each of the {len(parts) - 1} controls.")
     products = (strengths * factors)[layout.strength_index] * entries[layout.entry_index]
-    table = weights @ hops.scatter(layout, products)
-    return hops.apply(layout, table, jnp.eye(layout.dim, dtype=complex)).T
+    table = weights @ tables.scatter(layout, products)
+    return tables.apply(layout, table, jnp.eye(layout.dim, dtype=complex)).T
 
 
 class Evolution(eqx.Module):
@@ -139,18 +135,18 @@ class Evolution(eqx.Module):
     def series(self, point: Array, direction: Array, order: int) -> tuple[Array, Float[Array, ""]]:
         """The coefficients of x^0, …, x^order in Φ(point + x · direction), and their rounding
         error for each unit by which the evolution can stretch a vector."""
-        (parts, layout), schedule = _vectorised(self.model), schedule_of(self.drive)
+        (parts, layout), schedule = tables.vectorised(self.model), schedule_of(self.drive)
         crossed = crossings(parts, self.regions, self.model.lattice.size)
         ar = Jets(order, int(crossed.sum(axis=1).max(initial=0)))
-        stepper = Stepper(ar, layout, schedule.degree, hermitian=False)
-        strengths, entries = hops.term_numbers(parts)
+        stepper = Stepper(Method(ar, schedule.degree, hermitian=False), layout)
+        strengths, entries = tables.term_numbers(parts)
         # Even at λ = 0 the steps must be short enough for the derivatives in λ.
         radius = lax.stop_gradient(jnp.maximum(jnp.abs(point) + jnp.abs(direction), 1))
         sizes = jnp.abs(lax.stop_gradient(strengths)) * _factors(crossed, radius)
         products = (
             sizes[layout.strength_index] * jnp.abs(lax.stop_gradient(entries))[layout.entry_index]
         )
-        norms = hops.norm_bound(layout, hops.scatter(layout, products))
+        norms = tables.norm_bound(layout, tables.scatter(layout, products))
         halvings, poison = least_halvings(schedule, stepper.allows(schedule, norms))
         grid, plain = scaled(parts, norms, schedule, halvings)
         factors = line_jet(functools.partial(_factors, crossed), point, direction, order)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,16 @@ Piecewise = Pulse | Polynomial
 Drive = Pulse | Polynomial | Smooth
 
 SMOOTH_TOLERANCE = 1e-12
+
+
+class Sketch(Polynomial):
+    """A polynomial in a search, for which a pulse may stand in where that is much quicker."""
+
+    stand_in_intervals: int = eqx.field(static=True)
+
+    def __init__(self, drive: Polynomial, stand_in_intervals: int):
+        self.coefficients, self.edges = drive.coefficients, drive.edges
+        self.stand_in_intervals = stand_in_intervals
 
 
 def as_drive(drive: Drive | ArrayLike, n_controls: int) -> Drive:

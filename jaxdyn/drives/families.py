@@ -1,9 +1,4 @@
-"""Families of drives to optimise over.
-
-A family maps parameters in [−1, 1] to drives, and every one of those drives meets its limits.
-`bounds` is (low, high), or one such pair for each control. `slew` limits |du/dt|, and `energy`
-limits ∫u²dt; each is one number or one for each control.
-"""
+"""The families of drives that `jaxdyn.families` exports, and explains."""
 
 import abc
 import math
@@ -17,12 +12,10 @@ import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdyn._checks import integer, positive
-from jaxdyn.drives.drive import Drive, as_pulse
+from jaxdyn.drives.drive import Drive, Sketch
 from jaxdyn.drives.limits import Limits
 from jaxdyn.drives.polynomial import MAX_DEGREE, Polynomial, chebyshev_fit, chebyshev_nodes
 from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse
-
-__all__ = ["Family", "bang_bang", "chebyshev", "fourier", "piecewise", "spline"]
 
 Parameters = Float[Array, " size"]
 Limit = ArrayLike | None
@@ -128,7 +121,7 @@ class _Linear(Family):
         return Polynomial(self.limits.impose(shape, widths), self.duration)
 
     def sketch(self, parameters: Parameters) -> Drive:
-        return as_pulse(self.drive(parameters), max(32, 2 * self.basis.shape[-1]))
+        return Sketch(self.drive(parameters), max(32, 2 * self.basis.shape[-1]))
 
 
 def _common(

@@ -33,6 +33,17 @@ def chebyshev_fit(count: int) -> np.ndarray:
     return matrix
 
 
+def chebyshev_sum(series: Float[Array, "degree+1 ..."], x: Array, index: Any = ...) -> Array:
+    """Σ_n series[n][index] T_n(x), by Clenshaw's recurrence."""
+
+    def clenshaw(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        return (row[index] + 2 * x * pair[0] - pair[1], pair[0]), None
+
+    zero = jnp.zeros_like(series[0][index] * x)
+    (first, second), _ = jax.lax.scan(clenshaw, (zero, zero), series, reverse=True)
+    return first - x * second
+
+
 def _powers(count: int) -> np.ndarray:
     """Column n holds the Chebyshev coefficients of ((1 + x)/2)^n, correctly rounded."""
     matrix = np.zeros((count, count))
@@ -109,14 +120,8 @@ class Polynomial(eqx.Module):
         length = self.edges[i + 1] - self.edges[i]
         inside = (t >= self.edges[0]) & (t <= self.duration)
         x = jnp.where(inside, 2 * (t - self.edges[i]) / jnp.where(length > 0, length, 1) - 1, 0)
-
-        def clenshaw(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-            return (row[i] + 2 * x[..., None] * pair[0] - pair[1], pair[0]), None
-
-        zero = jnp.zeros((*t.shape, self.n_controls))
-        rows = self.coefficients.swapaxes(0, 1)
-        (first, second), _ = jax.lax.scan(clenshaw, (zero, zero), rows, reverse=True)
-        return jnp.where(inside[..., None], first - x[..., None] * second, 0)
+        values = chebyshev_sum(self.coefficients.swapaxes(0, 1), x[..., None], i)
+        return jnp.where(inside[..., None], values, 0)
 
     @staticmethod
     def linear(times: ArrayLike, values: ArrayLike) -> "Polynomial":

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxdyn._checks import known, numbers
-from jaxdyn.drives.polynomial import Polynomial
+from jaxdyn.drives.polynomial import Polynomial, chebyshev_fit, chebyshev_nodes, chebyshev_sum
 from jaxdyn.drives.pulse import Pulse
 
 
@@ -36,9 +36,27 @@ class Schedule(NamedTuple):
         """0 for a pulse."""
         return self.coefficients.shape[1] - 1
 
+    @property
+    def weights(self) -> Float[Array, "steps degree+1 controls"]:
+        """Each step's width times the Chebyshev coefficients of the controls on that step alone."""
+        series, count = self.coefficients[..., 1:], self.degree + 1
+        # Without output times, each step is a whole interval already.
+        if self.degree and len(self.widths) > len(self.edges):
+            x = self.origins[:, None] + self.spans[:, None] * (chebyshev_nodes(count)[None] + 1) / 2
+            values = chebyshev_sum(series.swapaxes(0, 1)[:, :, None], x[..., None])
+            series = jnp.einsum("mn,inc->imc", chebyshev_fit(count), values)
+        return self.widths[:, None, None] * series
+
     def action(self, norms: Float[Array, " parts"]) -> Float[Array, " steps"]:
         """A bound on ∫‖H‖dt of each step, for parts with these norms."""
         return lax.stop_gradient(self.widths * (jnp.abs(self.coefficients).sum(axis=1) @ norms))
+
+
+def whole_steps(weights: Array, padding: Array, stops: Array) -> Schedule:
+    """Steps of unit width, each a whole interval with these coefficients."""
+    edges = jnp.arange(len(weights) + 1.0)
+    ones, bounds = jnp.diff(edges), jnp.column_stack([edges[:-1], edges[1:]] * 2)
+    return Schedule(ones, weights, -ones, 2 * ones, padding, stops, bounds, edges)
 
 
 def checked_times(times: ArrayLike) -> Float[Array, " times"]:

@@ -1,4 +1,4 @@
-"""The front door of time evolution: checks, and the choice of method."""
+"""The front door of time evolution: it checks, chooses a method, and calls the engine."""
 
 import functools
 from typing import Any
@@ -10,16 +10,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._checks import positive, require_memory
-from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
+from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.schedule import checked_times, schedule_of
-from jaxdyn.dynamics.chebyshev import ROUNDOFF
-from jaxdyn.dynamics.open import advance_open
-from jaxdyn.dynamics.unitary import advance, advance_extended, explain_failure
+from jaxdyn.dynamics.choose import Method, choose
+from jaxdyn.dynamics.engine import advance, advance_in_limbs, explain_failure
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
 from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import FEWER_SITES, State, assemble_state, spread
-from jaxdyn.precision.fixed import limbs_for
+from jaxdyn.model.states import FEWER_SITES, State, assemble_state, mesh_of, spread
+from jaxdyn.precision import ROUNDOFF
 
 
 def evolve(
@@ -43,7 +42,7 @@ def evolve(
         digits: Carry enough precision for Schmidt values with absolute error below 10^-digits.
             A state that has extended precision keeps it.
         tolerance: The error allowed to the method in double precision, rounding aside. The
-            default is 1e-15, or 1e-12 for a drive that varies continuously.
+            default is 1e-15 or less, and 1e-12 for a `Smooth` drive.
 
     >>> import jaxdyn as jd
     >>> site = jd.Lattice((1,))
@@ -55,25 +54,20 @@ def evolve(
     check_pair(model, state)
     outputs = None if times is None else checked_times(times)
     allowed = None if tolerance is None else positive(tolerance, "tolerance")
-    if isinstance(model, Lindbladian) or isinstance(state, DensityMatrix):
-        if digits is not None:
-            raise TypeError("digits= is for pure states under a Hamiltonian. Leave it out.")
-        return _evolve_mixed(model, state, drive, outputs, allowed)
-    digits = state.digits if digits is None else digits
-    piecewise, drive_error = as_piecewise(drive, model.controls, allowed, digits)
-    count, terms = 1 if outputs is None else len(outputs), piecewise.coefficients.shape[-2]
-    copies = (
-        2 + 2 * terms + count if digits is None else limbs_for(digits) * (8 + terms + 6 * count)
+    mesh, size = None, model.lattice.dim
+    if isinstance(model, Hamiltonian) and isinstance(state, State):
+        digits, mesh = state.digits if digits is None else digits, mesh_of(state)
+        what = f"Evolving {model.lattice.size} sites"
+    else:
+        model = model if isinstance(model, Lindbladian) else Lindbladian(model, None)
+        what, size = f"A density matrix on {model.lattice.size} sites", size**2
+    method, piecewise, drive_error = choose(
+        model, drive, tolerance=allowed, digits=digits, sharded=mesh is not None
     )
-    if state._mesh is not None and (digits is not None or terms > 1):
-        raise TypeError("A sharded state takes a Pulse, in double precision. Leave sharded() out.")
+    size *= 16 * method.vectors(1 if outputs is None else len(outputs))
     cure = FEWER_SITES if digits is None else "Use fewer sites, digits or output times."
-    require_memory(
-        16 * copies * model.lattice.dim // state._devices,
-        f"Evolving {model.lattice.size} sites",
-        cure,
-    )
-    result = _evolve(model, state, piecewise, outputs, allowed, drive_error, digits)
+    require_memory(size // (1 if mesh is None else mesh.size), what, cure)
+    result = _evolve(method, digits, model, state, piecewise, outputs, allowed, drive_error)
     explain_failure(result.error)
     return result
 
@@ -96,70 +90,40 @@ def check_pair(model: Model, state: State | DensityMatrix) -> None:
         raise ValueError("state is a stack of states. Pick one with state[i], or use jax.vmap.")
 
 
-@functools.partial(jax.jit, static_argnames="digits")
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _evolve(
-    model: Hamiltonian,
-    state: State,
-    drive: Piecewise,
-    times: Float[Array, " outputs"] | None,
-    tolerance: Float[Array, ""] | None,
-    drive_error: Float[Array, ""],
+    method: Method,
     digits: int | None,
-) -> State:
-    schedule = schedule_of(drive, None if times is None else jnp.sort(times))
-    if digits is None:
-        mesh = state._mesh
-        vectors, error = advance(model, spread(state.vector[None], mesh), schedule, tolerance, mesh)
-        vectors = spread(vectors, mesh)
-        # The norm is that of the result, so that a failed step shows in the bound.
-        norm = jnp.linalg.norm(lax.stop_gradient(vectors[:, 0]), axis=-1)
-        error = state.error + norm * (error + drive_error + ROUNDOFF * model.lattice.size)
-        states = assemble_state(
-            model.lattice, lax.stop_gradient(error), vector=vectors[:, 0], mesh=mesh
-        )
-    else:
-        states = advance_extended(model, state, schedule, digits)
-    return _in_order(states, times)
-
-
-def _in_order(states: Any, times: Float[Array, " outputs"] | None) -> Any:
-    return states[0] if times is None else states[jnp.argsort(jnp.argsort(times))]
-
-
-def _evolve_mixed(
-    model: Model,
-    state: State | DensityMatrix,
-    drive: Drive | ArrayLike,
-    times: Float[Array, " outputs"] | None,
-    tolerance: Float[Array, ""] | None,
-) -> DensityMatrix:
-    model = model if isinstance(model, Lindbladian) else Lindbladian(model, None)
-    piecewise, drive_error = as_piecewise(drive, model.controls, tolerance)
-    copies = 4 + 2 * piecewise.coefficients.shape[-2] + (0 if times is None else 2 * len(times))
-    what = f"A density matrix on {model.lattice.size} sites"
-    require_memory(16 * copies * model.lattice.dim**2, what, FEWER_SITES)
-    result = _mixed(model, state, piecewise, times, drive_error)
-    explain_failure(result.error)
-    return result
-
-
-@jax.jit
-def _mixed(
-    model: Lindbladian,
-    state: State | DensityMatrix,
+    model: Any,
+    state: Any,
     drive: Piecewise,
     times: Float[Array, " outputs"] | None,
+    tolerance: Float[Array, ""] | None,
     drive_error: Float[Array, ""],
-) -> DensityMatrix:
-    dim, pure = model.lattice.dim, isinstance(state, State)
-    rho = jnp.outer(state.vector, state.vector.conj()) if isinstance(state, State) else state.matrix
-    schedule = schedule_of(drive, None if times is None else jnp.sort(times))
-    columns, error = advance_open(model, rho.T.reshape(1, -1), schedule)
-    size = jnp.maximum(jnp.abs(jnp.trace(rho)), jnp.linalg.norm(lax.stop_gradient(rho)))
-    inherited = state.error * (3 * jnp.sqrt(size) if pure else dim**0.5)
-    error = lax.stop_gradient(inherited + size * (error + 2 * drive_error))
-    matrices = columns.reshape(-1, dim, dim).swapaxes(1, 2)
-    states = eqx.tree_at(
-        lambda s: (s.matrix, s.error), DensityMatrix(model.lattice, rho), (matrices, error)
+) -> State | DensityMatrix:
+    schedule, lattice = (
+        schedule_of(drive, None if times is None else jnp.sort(times)),
+        model.lattice,
     )
-    return _in_order(states, times)
+    states: Any
+    if digits is not None:
+        states = advance_in_limbs(method, model, state, schedule, digits)
+    elif method.hermitian:
+        mesh = mesh_of(state)
+        start = spread(state.vector[None], mesh)
+        columns, error = advance(method, model, start, schedule, tolerance, mesh)
+        vectors = spread(columns, mesh)[:, 0]
+        # The norm is that of the result, so that a failed step shows in the bound.
+        norm = jnp.linalg.norm(lax.stop_gradient(vectors), axis=-1)
+        error = state.error + norm * (error + drive_error + ROUNDOFF * lattice.size)
+        states = assemble_state(lattice, lax.stop_gradient(error), vector=vectors, mesh=mesh)
+    else:
+        pure = isinstance(state, State)
+        rho = jnp.outer(state.vector, state.vector.conj()) if pure else state.matrix
+        columns, error = advance(method, model, rho.T.reshape(1, -1), schedule, tolerance)
+        size = jnp.maximum(jnp.abs(jnp.trace(rho)), jnp.linalg.norm(lax.stop_gradient(rho)))
+        inherited = state.error * (3 * jnp.sqrt(size) if pure else lattice.dim**0.5)
+        error = inherited + size * (error + 2 * drive_error) + 0 * columns[:, 0, 0].real
+        found = (columns.reshape(-1, *rho.shape).swapaxes(1, 2), lax.stop_gradient(error))
+        states = eqx.tree_at(lambda s: (s.matrix, s.error), DensityMatrix(lattice, rho), found)
+    return states[0] if times is None else states[jnp.argsort(jnp.argsort(times))]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from jaxdyn._checks import require_float64
-from jaxdyn.dynamics.hops import apply, layout_of, tables_of
+from jaxdyn.dynamics.operator.layout import layout_of
+from jaxdyn.dynamics.operator.tables import apply, tables_of
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.operators import DensityMatrix
 from jaxdyn.model.states import State
@@ -33,15 +34,15 @@ def _of_mixed(state: DensityMatrix, observable: Terms) -> Complex[Array, "*times
     return jnp.trace(image, axis1=-2, axis2=-1)
 
 
-def check_observable(observable: Terms, lattice: Lattice) -> None:
-    """Raise unless `observable` is a sum of terms that fits `lattice`."""
+def checked_observable(observable: Terms, lattice: Lattice) -> Terms:
+    """`observable`, which must be a sum of terms, fitted to `lattice`."""
     require_float64()
     if not isinstance(observable, Terms):
         raise TypeError(f"observable must be made by terms(), got {type(observable).__name__}.")
-    observable.check_fits(lattice)
+    return observable.fitted(lattice)
 
 
 def _image(observable: Terms, lattice: Lattice, vectors: Array) -> Array:
-    check_observable(observable, lattice)
-    layout = layout_of([observable], lattice.size, lattice.local_dim)
+    observable = checked_observable(observable, lattice)
+    layout = layout_of([observable], lattice.dims)
     return apply(layout, tables_of(layout, [observable])[0], vectors)

@@ -1,15 +1,17 @@
 """The unitary or the channel of a small system."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import require_memory
-from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
+from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics.open import advance_open
-from jaxdyn.dynamics.unitary import advance, explain_failure
+from jaxdyn.dynamics.choose import Method, choose
+from jaxdyn.dynamics.engine import advance, explain_failure
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
 from jaxdyn.model.operators import Operator
@@ -30,22 +32,21 @@ def propagator(model: Model, drive: Drive | ArrayLike) -> Operator:
     0.00996671
     """
     check_model(model)
-    piecewise, drive_error = as_piecewise(drive, model.controls)
-    size = 16 * (3 + 2 * piecewise.coefficients.shape[-2]) * rows_of(model) ** 2
+    method, piecewise, drive_error = choose(model, drive)
+    size = 16 * method.vectors(1) * rows_of(model) ** 2
     cure = "Use fewer sites, or mpo() for a long chain."
     require_memory(size, f"The propagator of {model.lattice.size} sites", cure)
-    result = _propagator(model, piecewise, drive_error)
+    result = _propagator(method, model, piecewise, drive_error)
     explain_failure(result.error)
     return result
 
 
-@jax.jit
-def _propagator(model: Model, drive: Piecewise, drive_error: Float[Array, ""]) -> Operator:
+@functools.partial(jax.jit, static_argnums=0)
+def _propagator(
+    method: Method, model: Model, drive: Piecewise, drive_error: Float[Array, ""]
+) -> Operator:
     one, schedule = jnp.eye(rows_of(model), dtype=complex), schedule_of(drive)
-    if isinstance(model, Lindbladian):
-        columns, error = advance_open(model, one, schedule)
-    else:
-        columns, error = advance(model, one, schedule)
+    columns, error = advance(method, model, one, schedule)
     error = error[0] + 2 * drive_error + 0 * jnp.abs(columns).max()
     return Operator(model.lattice, columns[0].T, lax.stop_gradient(error))
 
@@ -57,4 +58,4 @@ def unitaries(
     """The propagators at the sorted times."""
     one = jnp.eye(model.lattice.dim, dtype=complex)
     schedule = schedule_of(drive, jnp.asarray(times))
-    return advance(model, one, schedule)[0].swapaxes(1, 2)
+    return advance(choose(model, drive)[0], model, one, schedule)[0].swapaxes(1, 2)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdyn.dynamics.hops import dense
+from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.interop.optional import library
 from jaxdyn.model.terms import Terms, terms
 

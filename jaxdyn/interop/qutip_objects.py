@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from jaxdyn._checks import require_memory
-from jaxdyn.dynamics.hops import dense
+from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.interop.optional import library
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.operators import DensityMatrix, Operator
@@ -18,9 +18,7 @@ from jaxdyn.model.terms import Terms, terms
 def _chain(qobj: Any) -> Lattice:
     if not isinstance(qobj, library("qutip", "qutip").Qobj) or not (qobj.isket or qobj.isoper):
         raise TypeError("Give a QuTiP ket or operator.")
-    if len(set(qobj.dims[0])) != 1:
-        raise ValueError(f"All sites must have one dimension, but these have {qobj.dims[0]}.")
-    return Lattice((len(qobj.dims[0]),), int(qobj.dims[0][0]))
+    return Lattice((len(qobj.dims[0]),), qobj.dims[0])
 
 
 def from_qutip(state: Any, lattice: Lattice | None = None) -> State | DensityMatrix:
@@ -45,7 +43,7 @@ def to_qutip(x: State | DensityMatrix | Operator | Terms, lattice: Lattice | Non
     if isinstance(x, Terms):
         if lattice is None:
             raise TypeError("Give the lattice too, as in to_qutip(terms, lattice).")
-        x.check_fits(lattice)
+        x = x.fitted(lattice)
         require_memory(
             48 * lattice.dim**2,
             f"An operator on {lattice.size} sites",
@@ -54,10 +52,10 @@ def to_qutip(x: State | DensityMatrix | Operator | Terms, lattice: Lattice | Non
         )
         # QuTiP's own conversion to a sparse matrix would drop entries beneath 1e-14.
         matrix = scipy.sparse.csr_matrix(dense(x, lattice.size, lattice.local_dim))
-        return qutip.Qobj(matrix, dims=[[lattice.local_dim] * lattice.size] * 2)
+        return qutip.Qobj(matrix, dims=[list(lattice.dims)] * 2)
     if not isinstance(x, State | DensityMatrix | Operator) or x.error.ndim:
         raise TypeError("Give one State, DensityMatrix or Operator, or a sum of terms.")
-    dims = [x.lattice.local_dim] * x.lattice.size
+    dims = list(x.lattice.dims)
     if isinstance(x, State):
         return qutip.Qobj(np.asarray(x.vector), dims=[dims, [1] * len(dims)])
     side = [dims, dims] if isinstance(x, Operator) and x.is_channel else dims

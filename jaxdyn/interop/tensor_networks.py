@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from jaxdyn._linalg import host_svd
 from jaxdyn.interop.optional import library
+from jaxdyn.model.lattice import compact
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.operator import MPO
-from jaxdyn.precision.svd import host_svd
 
 
 def to_quimb(operator: MPO) -> Any:
@@ -30,7 +31,7 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
     npc = library("tenpy.linalg.np_conserved", "physics-tenpy")
     if [site.dim for site in sites] != [x.shape[1] for x in operator.tensors]:
         raise ValueError(
-            f"Give {len(operator.tensors)} sites of dimension {operator.tensors[0].shape[1]}."
+            f"Give {len(operator.tensors)} sites of dimension {compact([x.shape[1] for x in operator.tensors])}."
         )
     info = sites[0].leg.chinfo
     ordered = [

@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <map>
+#include <mutex>
 #include <utility>
 
 #include "double_double.h"
@@ -35,12 +36,19 @@ std::vector<Number> bessel(double x, Index degree) {
   return j;
 }
 
-// The fewest Gauss–Legendre nodes and weights on [0, 1] that integrate frequencies up to 2x.
-inline const std::vector<std::pair<double, double>>& quadrature(double x, double tolerance) {
-  thread_local std::map<Index, std::vector<std::pair<double, double>>> rules;
+// The fewest Gauss–Legendre nodes on [0, 1] that integrate frequencies up to 2x.
+inline Index nodes_for(double x, double tolerance) {
   Index count = 1;
   for (double error = x * x / 6; error > tolerance; ++count)
     error *= x * x * (count + 1) / (2.0 * (2 * count + 3) * (2 * count + 1) * (2 * count + 1));
+  return count;
+}
+
+// The Gauss–Legendre nodes and weights on [0, 1].
+inline const std::vector<std::pair<double, double>>& quadrature(Index count) {
+  static std::map<Index, std::vector<std::pair<double, double>>> rules;
+  static std::mutex lock;
+  const std::lock_guard<std::mutex> guard(lock);
   auto& rule = rules[count];
   for (Index k = rule.size(); k < count; ++k) {
     DoubleDouble t = std::cos(M_PI * (k + 0.75) / (count + 0.5)), slope = 1;

@@ -1,6 +1,7 @@
 // The kernel's entry points for jax.ffi. Leading axes are a batch, the same on every argument.
 #include "chebyshev.h"
 #include "limbs.h"
+#include "loop.h"
 #include "products.h"
 #include "taylor.h"
 #include "xla/ffi/api/ffi.h"
@@ -31,115 +32,90 @@ ffi::Error guarded(F f) {
   }
 }
 
-// One member of the batch: its steps and its output times.
-struct Evolution {
-  Index parts, slots, steps, outputs;
-  double tolerance;
-  const Index* stops;
-  const Complex* tables;
-  const double* weights;
-
-  Evolution(Reals tolerances, Integers all_stops, Complexes all_tables, Reals all_weights, Index member)
-      : parts(extent(all_tables, 2)), slots(extent(all_tables, 1)), steps(extent(all_weights, 2)),
-        outputs(extent(all_stops, 1)), tolerance(std::max(1e-30, tolerances.typed_data()[member])),
-        stops(all_stops.typed_data() + member * outputs),
-        tables(all_tables.typed_data() + member * parts * slots),
-        weights(all_weights.typed_data() + member * steps * parts) {}
-  Index stop(Index output) const { return output < 0 ? 0 : std::clamp<Index>(stops[output], 0, steps); }
-};
+Schedule schedule_of(Reals tolerance, Integers stops, Integers padding, Reals weights, Index member) {
+  const Index steps = extent(weights, 3), terms = extent(weights, 2), parts = extent(weights, 1), outputs = extent(stops, 1);
+  return {steps, outputs, terms - 1, parts, std::max(1e-30, tolerance.typed_data()[member]), stops.typed_data() + member * outputs,
+          padding.typed_data() + member * steps, weights.typed_data() + member * steps * terms * parts};
+}
 
 // The size of a state, for `share`. A long evolution in two halves that seldom meet repays a second
 // thread sooner: the planes under a real H, or a state and its adjoint.
-Index worth(const Plan& plan, Reals weights, bool halves) {
-  return std::max(2 * plan.dim, halves && plan.dim >= 1 << 12 && extent(weights, 2) >= 8 ? 2 * kWorthAThread : 0);
+Index worth(const System& system, Reals weights, bool halves) {
+  const bool is_long = extent(weights, 3) >= 8 || extent(weights, 2) > 1;
+  return std::max(2 * system.plan.dim, halves && is_long && system.plan.dim >= 1 << 12 ? 2 * kWorthAThread : 0);
 }
 
-ffi::Error propagate(Reals tolerance, Integers stops, Complexes tables, Reals weights, Complexes states,
-                     ffi::Result<Complexes> results, Numbers numbers, Index threads) {
+// Call f with the series that suits the system.
+template <class F>
+void with_series(Workspace& space, Reals weights, F f) {
+  if (space.system.hermitian && extent(weights, 2) == 1) f(Chebyshev(space));
+  else f(Taylor(space));
+}
+
+// States have the shape (columns, blocks, dim).
+ffi::Error propagate(Reals tolerance, Integers stops, Integers padding, Complexes tables, Reals weights, Complexes states,
+                     ffi::Result<Complexes> results, Numbers numbers, Numbers links, Index threads) {
   return guarded([&] {
     const Plan plan(numbers.begin());
-    const Index columns = extent(states, 2);
+    const System system(plan, links.begin(), extent(tables, 2), extent(tables, 1));
+    const Index columns = extent(states, 3), size = system.blocks * plan.dim, each = system.parts * system.slots;
     const Complex* table = tables.typed_data();
-    const bool real = std::all_of(table, table + extent(tables, 2) * extent(tables, 1), [](Complex c) { return c.imag() == 0; });
-    share(tolerance.element_count() * columns, worth(plan, weights, real), threads, [&](Team& team, auto next) {
-      Stepper stepper(plan, team, extent(tables, 2), extent(tables, 1));
-      for (Index task; (task = next()) >= 0;) {
-        const Evolution e(tolerance, stops, tables, weights, task / columns);
-        stepper.failed = false;
-        stepper.load(0, states.typed_data() + task * plan.dim, false, false);
-        for (Index t = 0; t < e.outputs; ++t) {
-          for (Index j = e.stop(t - 1); j < e.stop(t); ++j)
-            stepper.advance(e.tables, e.weights + j * e.parts, e.tolerance);
-          Complex* out = results->typed_data() + ((task / columns * e.outputs + t) * columns + task % columns) * plan.dim;
-          stepper.save(0, out, false);
-          if (stepper.failed) std::fill_n(out, plan.dim, Complex(NAN, NAN));
+    const bool real = std::all_of(table, table + each, [](Complex c) { return c.imag() == 0; });
+    share(tolerance.element_count() * columns, worth(system, weights, real), threads, [&](Team& team, auto next) {
+      Workspace space(system, team);
+      with_series(space, weights, [&](auto&& series) {
+        for (Index task; (task = next()) >= 0; space.reset()) {
+          const Index member = task / columns;
+          const Schedule schedule = schedule_of(tolerance, stops, padding, weights, member);
+          series.bind(table + member * each, nullptr);
+          space.load(space.side[0](1)[0], states.typed_data() + task * size);
+          for (Index t = 0; t < schedule.outputs; ++t) {
+            advance(series, schedule, {schedule.stop(t - 1), schedule.stop(t)});
+            space.save(space.side[0](1)[0], results->typed_data() + ((member * schedule.outputs + t) * columns + task % columns) * size);
+          }
         }
-        stepper.clean();
-      }
+      });
     });
   });
 }
 
-ffi::Error pull_back(Reals tolerance, Integers stops, Complexes tables, Reals weights, Complexes states,
-                     Complexes cotangents, ffi::Result<Complexes> tables_bar, ffi::Result<Reals> weights_bar,
-                     ffi::Result<Complexes> states_bar, Numbers numbers, Index threads, bool every_slot, Index first_part,
-                     double longest) {
+ffi::Error pull_back(Reals tolerance, Integers stops, Integers padding, Complexes tables, Reals weights, Complexes states,
+                     Complexes adjoint_tables, Complexes outputs, Complexes cotangents, ffi::Result<Complexes> tables_bar,
+                     ffi::Result<Reals> weights_bar, ffi::Result<Complexes> states_bar, Numbers numbers, Numbers links,
+                     Index threads, Numbers wanted, bool every_slot, Index most) {
   return guarded([&] {
-    if (longest == 0) throw std::bad_alloc();  // not even the shortest steps fit
     const Plan plan(numbers.begin());
-    const Index columns = extent(states, 2);
+    const System system(plan, links.begin(), extent(tables, 2), extent(tables, 1));
+    const Index columns = extent(states, 3), size = system.blocks * plan.dim, each = system.parts * system.slots;
     std::fill_n(tables_bar->typed_data(), tables_bar->element_count(), 0.0);
     std::fill_n(weights_bar->typed_data(), weights_bar->element_count(), 0.0);
     // A member's columns stay on one worker, so that their sum has a fixed order.
-    share(tolerance.element_count(), worth(plan, weights, true), threads, [&](Team& team, auto next) {
-      Stepper stepper(plan, team, extent(tables, 2), extent(tables, 1));
-      std::vector<double> pulled(2 * extent(tables, 1));
-      for (Index member; (member = next()) >= 0;) {
-        const Evolution e(tolerance, stops, tables, weights, member);
-        Complex* table_bar = tables_bar->typed_data() + member * e.parts * e.slots;
-        double* weight_bar = weights_bar->typed_data() + member * e.steps * e.parts;
-        if (every_slot) stepper.watch_slots();
-        else stepper.watch_parts(e.tables, first_part);
-        for (Index column = 0; column < columns; ++column) {
-          stepper.failed = false;
-          for (Index t = e.outputs - 1; t >= 0; --t) {
-            const Index at = ((member * e.outputs + t) * columns + column) * plan.dim;
-            stepper.load(0, states.typed_data() + at, false, false);
-            stepper.load(1, cotangents.typed_data() + at, true, t < e.outputs - 1);
-            for (Index j = e.stop(t) - 1; j >= e.stop(t - 1); --j) {
-              stepper.undo(e.tables, e.weights + j * e.parts, e.tolerance, longest, pulled.data(), weight_bar + j * e.parts);
-              for (Index c = 0; every_slot && c < e.parts; ++c) {
-                double sum = 0;
-                for (Index s = 0, i = c * e.slots; s < e.slots; ++s, ++i) {
-                  const Complex slot(pulled[e.slots + s], -pulled[s]);  // times −i
-                  sum += slot.real() * e.tables[i].real() - slot.imag() * e.tables[i].imag();
-                  table_bar[i] += e.weights[j * e.parts + c] * slot;
-                }
-                weight_bar[j * e.parts + c] += sum;
-              }
+    share(tolerance.element_count(), worth(system, weights, true), threads, [&](Team& team, auto next) {
+      Workspace space(system, team);
+      Gradient gradient(space, wanted.begin(), every_slot);
+      with_series(space, weights, [&](auto&& series) {
+        Reversal reversal(series, space, gradient, std::min(most, kMaxReverseTerms));
+        for (Index member; (member = next()) >= 0;) {
+          Schedule schedule = schedule_of(tolerance, stops, padding, weights, member);
+          schedule.weights_bar = weights_bar->typed_data() + (schedule.weights - weights.typed_data());
+          gradient.bind(tables.typed_data() + member * each, tables_bar->typed_data() + member * each);
+          for (Index column = 0; column < columns; ++column, space.reset()) {
+            const auto at = [&](Index t) { return ((member * schedule.outputs + t) * columns + column) * size; };
+            const Index own = (member * columns + column) * size;
+            series.bind(tables.typed_data() + member * each, adjoint_tables.typed_data() + member * each);
+            for (Index t = schedule.outputs - 1; t >= 0; --t) {
+              space.load(space.side[0](1)[0], outputs.typed_data() + at(t));
+              space.load(space.side[1](1)[0], cotangents.typed_data() + at(t), true, t < schedule.outputs - 1);
+              const Complex* before = t ? outputs.typed_data() + at(t - 1) : states.typed_data() + own;
+              reversal.undo(schedule, {schedule.stop(t - 1), schedule.stop(t)}, before);
             }
+            space.save(space.side[1](1)[0], states_bar->typed_data() + own, true);
+            if (!space.failed) continue;
+            std::fill(schedule.weights_bar, schedule[schedule.steps].weights_bar, NAN);
+            std::fill_n(tables_bar->typed_data() + member * each, each, Complex(NAN, NAN));
           }
-          Complex* out = states_bar->typed_data() + (member * columns + column) * plan.dim;
-          stepper.save(1, out, true);
-          if (stepper.failed) std::fill_n(out, plan.dim, Complex(NAN, NAN));
-          stepper.clean();
         }
-      }
-    });
-  });
-}
-
-ffi::Error taylor(Complexes tables, Complexes states, ffi::Result<Complexes> results, Numbers numbers, Index threads) {
-  return guarded([&] {
-    const Plan plan(numbers.begin());
-    const Index orders = extent(tables, 2), slots = extent(tables, 1), columns = extent(states, 2);
-    share(states.element_count() / (orders * plan.dim), 2 * plan.dim, threads, [&](Team& team, auto next) {
-      TaylorStepper stepper(plan, team, orders, slots);
-      for (Index task; (task = next()) >= 0;) {
-        const Index member = task / columns, at = (member * orders * columns + task % columns) * plan.dim;
-        stepper.prepare(tables.typed_data() + member * orders * slots, 64);
-        stepper.advance(states.typed_data() + at, results->typed_data() + at, columns * plan.dim);
-      }
+      });
     });
   });
 }
@@ -219,7 +195,9 @@ ffi::Error matmul(Reals a, Reals b, Integers used, ffi::Result<Reals> out, Index
   });
 }
 
-auto evolution_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Integers>().Arg<Complexes>().Arg<Reals>().Arg<Complexes>(); }
+auto evolution_arguments() {
+  return ffi::Ffi::Bind().Arg<Reals>().Arg<Integers>().Arg<Integers>().Arg<Complexes>().Arg<Reals>().Arg<Complexes>();
+}
 auto series_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<Integers>().Arg<Reals>(); }
 
 }  // namespace
@@ -228,13 +206,11 @@ auto series_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<
 using namespace jaxdyn;
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_propagate, propagate,
-    evolution_arguments().Ret<Complexes>().Attr<Numbers>("plan").Attr<Index>("threads"));
+    evolution_arguments().Ret<Complexes>().Attr<Numbers>("plan").Attr<Numbers>("links").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_pull_back, pull_back,
-    evolution_arguments().Arg<Complexes>().Ret<Complexes>().Ret<Reals>().Ret<Complexes>()
-        .Attr<Numbers>("plan").Attr<Index>("threads").Attr<bool>("every_slot").Attr<Index>("first_part")
-        .Attr<double>("longest"));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_taylor, taylor,
-    ffi::Ffi::Bind().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Attr<Numbers>("plan").Attr<Index>("threads"));
+    evolution_arguments().Arg<Complexes>().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Ret<Reals>().Ret<Complexes>()
+        .Attr<Numbers>("plan").Attr<Numbers>("links").Attr<Index>("threads")
+        .Attr<Numbers>("wanted").Attr<bool>("every_slot").Attr<Index>("most"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series, series,
     series_arguments().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series_pull_back, series_pull_back,

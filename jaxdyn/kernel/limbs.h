@@ -1,5 +1,5 @@
 // Taylor steps in fixed point, and their reverse pass. Every sum and product of limbs is exact;
-// precision/fixed.py describes the format and extended_series.py the method.
+// precision/fixed.py describes the format and series/fixed_point.py the method.
 #pragma once
 
 #include <cmath>

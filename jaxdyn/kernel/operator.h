@@ -56,6 +56,11 @@ struct Strip {
     }
   }
 
+  INLINE void square(Vector& total) const {
+    Vector even = {}, odd = {};
+    EACH_IN_STRIP (v % 2 ? odd : even) += sum[v] * sum[v];
+    total += even + odd;
+  }
   INLINE void dot(double sign, const double* x, Vector& total) const {
     Vector part = {};
     EACH_IN_STRIP part += sum[v] * Block<Lanes>::at(x)[v];

@@ -1,40 +1,117 @@
 // Single passes over a state in double precision.
 #pragma once
 
-#include <complex>
-
-#include "operator.h"
+#include "system.h"
 
 namespace jaxdyn {
 
-using Complex = std::complex<double>;
-constexpr Index kMaxReverseTerms = 48;
+constexpr Index kMaxReverseTerms = 48;  // _MOST_TERMS in series/kernel.py
 
-// out = scale H x − older + weight z, and z once more if `finish`, on the planes [low, high).
+// out = scale Σ H x − older + weight z, and z once more if `finish`, for the block at `offset`.
 // With `turn_x` or `turn_z`, that vector is first multiplied by i.
 struct Recurrence {
-  const Operator& op;
-  const double *x, *older, *z;
+  const Plan& plan;
+  Sources sources;
+  const double *older, *z;
   double *out, scale, weight = 0;
   bool turn_x = false, turn_z = false, finish = false;
-  Index low = 0, high = 2;
+  Index offset = 0;
+};
+
+// A recurrence on the planes [low, high).
+struct OnPlanes {
+  const Recurrence& r;
+  Index low, high;
 
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
-    const Index width = op.plan.width, gap = op.plan.gap;
-    for (Cursor row(op.plan, first); row.row < last; row.next())
+    const Index width = r.plan.width, gap = r.plan.gap;
+    for (Cursor row(r.plan, first); row.row < last; row.next())
       for (Index plane = low; plane < high; ++plane)
         for (Index column = 0; column < width; column += kChunk) {
-          const Index at = width * row.row + column;
+          const Index at = r.offset + width * row.row + column;
           const double sign = plane ? 1 : -1;
           Strip<Lanes> sum;
-          op.apply(sum, x, plane ^ turn_x, row, column);
-          sum.scale(turn_x ? sign * scale : scale);
-          if (older) sum.add(-1, older + plane * gap + at);
-          if (z) sum.add(turn_z ? sign * weight : weight, z + (plane ^ turn_z) * gap + at);
-          if (finish) sum.add(1, z + plane * gap + at);
-          sum.store(out + plane * gap + at);
+          for (const auto& source : r.sources) source.op->apply(sum, source.x, plane ^ r.turn_x, row, column);
+          sum.scale(r.turn_x ? sign * r.scale : r.scale);
+          if (r.older) sum.add(-1, r.older + plane * gap + at);
+          if (r.z) sum.add(r.turn_z ? sign * r.weight : r.weight, r.z + (plane ^ r.turn_z) * gap + at);
+          if (r.finish) sum.add(1, r.z + plane * gap + at);
+          sum.store(r.out + plane * gap + at);
         }
+  }
+};
+
+// out = −i scale Σ H x, which is also added to any `total`, or begins it.
+struct TaylorTerm {
+  const Plan& plan;
+  Sources sources;
+  double *out, *total, scale;
+  bool begins;
+};
+
+// A Taylor term, whose squared norm is added to `square`.
+struct Measured {
+  const TaylorTerm& t;
+  double* square;
+
+  template <int Lanes>
+  INLINE void run(Index first, Index last) const {
+    typename Strip<Lanes>::Vector lanes = {};
+    for (Cursor row(t.plan, first); row.row < last; row.next())
+      for (Index plane = 0; plane < 2; ++plane)
+        for (Index column = 0; column < t.plan.width; column += kChunk) {
+          const Index at = plane * t.plan.gap + t.plan.width * row.row + column;
+          Strip<Lanes> sum;
+          for (const auto& source : t.sources) source.op->apply(sum, source.x, !plane, row, column);
+          sum.scale(plane ? -t.scale : t.scale);
+          sum.store(t.out + at);
+          sum.square(lanes);
+          if (!t.total) continue;
+          if (!t.begins) sum.add(1, t.total + at);
+          sum.store(t.total + at);
+        }
+    for (int lane = 0; lane < Lanes; ++lane) *square += lanes[lane];
+  }
+};
+
+// out = Σ c x, on the blocks at these offsets.
+struct Mix {
+  struct Term { double c; const double* x; };
+  const Plan& plan;
+  const std::vector<Index>& blocks;
+  double* out;
+  std::vector<Term> terms;
+
+  template <int Lanes>
+  INLINE void run(Index first, Index last) const {
+    for (const Index block : blocks)
+      for (const Index base : {block, block + plan.gap})
+        for (Index at = base + first * plan.width; at < base + last * plan.width; at += kChunk) {
+          Strip<Lanes> sum;
+          for (const auto& term : terms) sum.add(term.c, term.x + at);
+          sum.store(out + at);
+        }
+  }
+};
+
+// Add the squared norm of so many planes to `total`.
+struct Squares {
+  const Plan& plan;
+  Index planes;
+  const double* x;
+  double* total;
+
+  template <int Lanes>
+  INLINE void run(Index first, Index last) const {
+    typename Strip<Lanes>::Vector lanes = {};
+    for (Index plane = 0; plane < planes; ++plane)
+      for (Index at = first * plan.width; at < last * plan.width; at += kChunk) {
+        Strip<Lanes> strip;
+        strip.add(1, x + plane * plan.gap + at);
+        strip.square(lanes);
+      }
+    for (int lane = 0; lane < Lanes; ++lane) *total += lanes[lane];
   }
 };
 
@@ -48,11 +125,12 @@ struct Fetch {
   }
 };
 
-// Add Im <adjoint| H |state> to `total`.
+// Add the imaginary part of <adjoint| H |state> to `total`, or its `real` part.
 struct Overlap {
   const Operator& op;
   const double *state, *adjoint;
   double* total;
+  bool real = false;
 
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
@@ -63,32 +141,35 @@ struct Overlap {
         for (Index column = 0; column < width; column += kChunk) {
           Strip<Lanes> sum;
           op.apply(sum, state, plane, row, column);
-          sum.dot(plane ? 1 : -1, adjoint + !plane * op.plan.gap + width * row.row + column, lanes);
+          sum.dot(plane || real ? 1 : -1, adjoint + (plane ^ !real) * op.plan.gap + width * row.row + column, lanes);
         }
     for (int lane = 0; lane < Lanes; ++lane) *total += lanes[lane];
   }
 };
 
-// In place: vectors[k] = Σ_n iⁿ weights[k][n] vectors[n] for the nodes k ≥ 1, and the same with a
-// phase for k = 0, which is the state at the start of the step.
+// In place, on the block at `offset`: vectors[k] = Σ_n weights[k][n] vectors[n], with a factor iⁿ if
+// `turned`, for the nodes k ≥ 1; and the same with a phase for k = 0, which is the end of the step.
 struct Combination {
-  Index width, gap, terms, outputs;
+  const Plan& plan;
+  Index offset, terms, outputs;
   const double* weights;
   double* const* vectors;
+  bool turned;
   Complex phase;
 
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
     constexpr Index size = Block<Lanes>::kSize;
+    const Index width = plan.width, gap = plan.gap;
     alignas(64) double held[kMaxReverseTerms + 1][2 * size];
     for (Index row = first; row < last; ++row)
-      for (Index at = width * row; at < width * row + width; at += size) {
+      for (Index at = offset + width * row; at < offset + width * row + width; at += size) {
         for (Index n = 0; n < terms; ++n) {
-          Block<Lanes> turned;
-          const double sign = n & 2 ? -1 : 1;
-          if (n & 1) turned.add_imaginary(sign, vectors[n] + at, gap);
-          else turned.add(sign, vectors[n] + at, gap);
-          turned.store(held[n], size);
+          Block<Lanes> term;
+          const double sign = turned && n & 2 ? -1 : 1;
+          if (turned && n & 1) term.add_imaginary(sign, vectors[n] + at, gap);
+          else term.add(sign, vectors[n] + at, gap);
+          term.store(held[n], size);
         }
         for (Index k = 0; k < outputs; ++k) {
           Block<Lanes> sum;

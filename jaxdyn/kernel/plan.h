@@ -1,4 +1,4 @@
-// What the kernel knows of an operator: the plan that native.py writes, and its coefficients.
+// What the kernel knows of an operator: the plan that operator/plan.py writes, and its coefficients.
 #pragma once
 
 #include <algorithm>

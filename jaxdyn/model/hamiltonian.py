@@ -31,14 +31,14 @@ class Hamiltonian(eqx.Module):
         if isinstance(controls, Terms):
             raise TypeError("controls must be a list with one sum of terms for each control.")
         self.lattice = lattice
-        self.drift = Terms() if drift is None else drift
-        self.controls = tuple(controls)
-        for index, part in enumerate(self.parts):
+        parts = []
+        for index, part in enumerate([Terms() if drift is None else drift, *controls]):
             name = f"controls[{index - 1}]" if index else "drift"
             if not isinstance(part, Terms):
                 raise TypeError(f"{name} must be made by terms(), got {type(part).__name__}.")
-            part.check_fits(lattice)
-            _check_hermitian(part, name)
+            parts.append(part.fitted(lattice))
+            _check_hermitian(parts[-1], name)
+        self.drift, self.controls = parts[0], tuple(parts[1:])
 
     @property
     def parts(self) -> tuple[Terms, ...]:
@@ -76,14 +76,15 @@ def _defect(members: Iterable[tuple[TermGroup, tuple[int, ...], np.ndarray, comp
     total: dict[tuple[int, ...], np.ndarray] = {}
     scale = 0.0
     for group, support, entries, strength in members:
-        d, order = group.local_dim, np.argsort(support)
+        order = np.argsort(support)
+        dims = [group.dims[i] for i in order]
         scale = max(scale, np.abs(strength * entries).max())
         for shift, row in zip(group.shifts, entries, strict=True):
             key = tuple(shift[i] for i in order)
-            row = (strength * row).reshape((d,) * len(support)).transpose(order).ravel()
+            row = (strength * row).reshape(group.dims).transpose(order).ravel()
             total[key] = total.get(key, 0) + row
     defect = 0.0
     for shift, row in total.items():
-        partner = total.get(tuple(-s % d for s in shift), 0 * row)
-        defect = max(defect, np.abs(row - partner[shifted(shift, d)].conj()).max())
+        partner = total.get(tuple(-s % d for s, d in zip(shift, dims, strict=True)), 0 * row)
+        defect = max(defect, np.abs(row - partner[shifted(shift, dims)].conj()).max())
     return defect / scale if scale else 0.0

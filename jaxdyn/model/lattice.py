@@ -1,5 +1,6 @@
 """Chains and rectangular grids."""
 
+import collections
 import math
 from collections.abc import Iterable, Sequence
 
@@ -12,26 +13,44 @@ from jaxdyn._checks import integer
 MAX_SITES = 100_000
 
 Cut = int | Iterable[int]
+# The dimension of every site, or one for each.
+LocalDim = int | Sequence[int]
 Sides = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+def per_site(local_dim: LocalDim, sites: int) -> tuple[int, ...]:
+    """The dimension of each of so many sites."""
+    return (local_dim,) * sites if isinstance(local_dim, int) else tuple(local_dim)
+
+
+def compact(dims: Sequence[int]) -> int | tuple[int, ...]:
+    """One dimension if all are equal, and otherwise each."""
+    return dims[0] if len(set(dims)) == 1 else tuple(dims)
 
 
 class Lattice(eqx.Module):
     """A chain or a grid in any dimension, with its sites numbered row-major.
 
-    `periodic` is one flag, or one for each axis. A periodic axis of two sites has one bond.
+    Args:
+        shape: The number of sites along each axis.
+        local_dim: The dimension of every site, or a list of one for each site. The attribute is an
+            integer whenever they are all equal.
+        periodic: One flag, or one for each axis. A periodic axis of two sites has one bond.
 
     >>> Lattice((2, 2)).bonds
     ((0, 1), (0, 2), (1, 3), (2, 3))
+    >>> Lattice((2,), local_dim=[2, 15]).dim
+    30
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
-    local_dim: int = eqx.field(static=True)
+    local_dim: int | tuple[int, ...] = eqx.field(static=True)
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         shape: int | Sequence[int],
-        local_dim: int = 2,
+        local_dim: LocalDim = 2,
         periodic: bool | Sequence[bool] = False,
     ):
         lengths = shape if isinstance(shape, Iterable) else (shape,)
@@ -39,7 +58,13 @@ class Lattice(eqx.Module):
         if not self.shape:
             raise ValueError("A lattice needs at least one axis, as in Lattice((12,)).")
         integer(math.prod(self.shape), "The number of sites", 1, MAX_SITES)
-        self.local_dim = integer(local_dim, "local_dim", 2)
+        listed = isinstance(local_dim, Iterable) and getattr(local_dim, "ndim", True)
+        dims = [integer(d, "local_dim", 2) for d in (local_dim if listed else [local_dim])]  # type: ignore[union-attr]
+        if listed and len(dims) != self.size:
+            raise ValueError(
+                f"local_dim is one number, or one for each of {self.size} sites; got {len(dims)}."
+            )
+        self.local_dim = compact(dims)
         flags = periodic if isinstance(periodic, Iterable) else [periodic] * len(self.shape)
         self.periodic = tuple(bool(flag) for flag in flags)
         if len(self.periodic) != len(self.shape):
@@ -56,7 +81,12 @@ class Lattice(eqx.Module):
     @property
     def dim(self) -> int:
         """The dimension of the Hilbert space."""
-        return self.local_dim**self.size
+        return math.prod(d**count for d, count in collections.Counter(self.dims).items())
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The dimension of each site."""
+        return per_site(self.local_dim, self.size)
 
     @property
     def sites(self) -> tuple[int, ...]:
@@ -97,21 +127,30 @@ class Lattice(eqx.Module):
         return tuple(sorted(inside)), tuple(s for s in self.sites if s not in inside)
 
 
+def sublattice(lattice: Lattice, sites: Sequence[int]) -> Lattice:
+    """A chain of these sites of `lattice`."""
+    d = lattice.local_dim
+    return Lattice((len(sites),), d if isinstance(d, int) else [d[site] for site in sites])
+
+
 def split_sites(
-    x: Inexact[Array, "*b dim"], sides: Sides, d: int
+    x: Inexact[Array, "*b dim"], sides: Sides, local_dim: LocalDim
 ) -> Inexact[Array, "*b left right"]:
     """Amplitudes as a matrix, with the sites of the first side as its row index."""
     batch, order = x.shape[:-1], sides[0] + sides[1]
+    dims = per_site(local_dim, len(order))
     if order != tuple(sorted(order)):
-        x = x.reshape(-1, *[d] * len(order)).transpose(0, *(site + 1 for site in order))
-    return x.reshape(*batch, d ** len(sides[0]), d ** len(sides[1]))
+        x = x.reshape(-1, *dims).transpose(0, *(site + 1 for site in order))
+    return x.reshape(*batch, *(math.prod(dims[site] for site in side) for side in sides))
 
 
 def join_sites(
-    x: Inexact[Array, "*b left right"], sides: Sides, d: int
+    x: Inexact[Array, "*b left right"], sides: Sides, local_dim: LocalDim
 ) -> Inexact[Array, "*b dim"]:
     """The inverse of `split_sites`."""
     batch, order = x.shape[:-2], sides[0] + sides[1]
+    dims = per_site(local_dim, len(order))
     if order != tuple(sorted(order)):
-        x = x.reshape(-1, *[d] * len(order)).transpose(0, *(np.argsort(order) + 1).tolist())
-    return x.reshape(*batch, d ** len(order))
+        legs = x.reshape(-1, *(dims[site] for site in order))
+        x = legs.transpose(0, *(np.argsort(order) + 1).tolist())
+    return x.reshape(*batch, math.prod(dims))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.lattice import Lattice, compact, sublattice
 from jaxdyn.model.terms import TermGroup, Terms, shifted
 
 
@@ -38,8 +38,7 @@ class Lindbladian(eqx.Module):
                 "meant, list the terms apart.",
                 stacklevel=3,
             )
-        self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms())
-        self.jumps.check_fits(hamiltonian.lattice)
+        self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms()).fitted(hamiltonian.lattice)
 
     @property
     def lattice(self) -> Lattice:
@@ -77,15 +76,17 @@ def _both_sides(group: TermGroup, n: int) -> Terms:
 
 
 def _dissipator(group: TermGroup, n: int) -> Terms:
-    d, rate = group.local_dim, (group.strength * group.strength.conj()).real
+    d, rate = group.dims, (group.strength * group.strength.conj()).real
     pairs = list(itertools.product(group.shifts, repeat=2))
     entries = jnp.kron(group.entries.conj(), group.entries)
-    jump = TermGroup(entries, 1j * rate, _on(group, 0, n), tuple(a + b for a, b in pairs), d, None)
+    jump = TermGroup(
+        entries, 1j * rate, _on(group, 0, n), tuple(a + b for a, b in pairs), compact(d + d), None
+    )
     shifts = tuple(sorted({tuple(((np.subtract(b, a)) % d).tolist()) for a, b in pairs}))
     square = group.matrix.conj().T @ group.matrix
     loss = square[np.arange(len(square))[None], np.stack([shifted(s, d) for s in shifts])]
     return Terms((jump,)) + _both_sides(
-        TermGroup(loss, -0.5j * rate, group.supports, shifts, d, None), n
+        TermGroup(loss, -0.5j * rate, group.supports, shifts, group.local_dim, None), n
     )
 
 
@@ -105,4 +106,4 @@ def restricted(model: Model, sites: Sequence[int]) -> Model:
         assert isinstance(inner, Hamiltonian)
         return Lindbladian(inner, model.jumps.within(sites))
     drift, *controls = (part.within(sites) for part in model.parts)
-    return Hamiltonian(Lattice((len(sites),), model.lattice.local_dim), drift, controls)
+    return Hamiltonian(sublattice(model.lattice, sites), drift, controls)

@@ -9,8 +9,6 @@ from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.terms import Terms, terms
 
-__all__ = ["exponential_couplings", "mixed_field_ising", "rydberg", "xxz"]
-
 
 def mixed_field_ising(
     lattice: Lattice,

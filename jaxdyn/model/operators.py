@@ -1,5 +1,6 @@
 """Dense operators, channels and density matrices of small systems."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import known, numbers
-from jaxdyn.model.lattice import Lattice, Sides
+from jaxdyn.model.lattice import Lattice, LocalDim, Sides, per_site
 from jaxdyn.model.states import pick
 
 
@@ -72,19 +73,18 @@ def _site_order(sides: Sides, copies: int) -> list[int]:
     return [copy * n + site for side in sides for copy in range(copies) for site in side]
 
 
-def split_operator(matrix: Any, sides: Sides, d: int) -> Complex[Array, "left right"]:
+def split_operator(matrix: Any, sides: Sides, local_dim: LocalDim) -> Complex[Array, "left right"]:
     """An operator or a channel, rearranged so that A ⊗ B becomes vec(A) vec(B)ᵀ, row by row."""
-    n = len(sides[0]) + len(sides[1])
-    copies = 2 if matrix.shape[-1] == d**n else 4
-    legs = matrix.reshape([d] * copies * n).transpose(_site_order(sides, copies))
-    return legs.reshape(d ** (copies * len(sides[0])), -1)
+    dims = per_site(local_dim, len(sides[0]) + len(sides[1]))
+    copies = 2 if matrix.shape[-1] == math.prod(dims) else 4
+    legs = matrix.reshape(dims * copies).transpose(_site_order(sides, copies))
+    return legs.reshape(math.prod(dims[site] for site in sides[0]) ** copies, -1)
 
 
-def join_operator(split: Any, sides: Sides, d: int) -> Complex[Array, "rows rows"]:
+def join_operator(split: Any, sides: Sides, local_dim: LocalDim) -> Complex[Array, "rows rows"]:
     """The inverse of `split_operator`."""
-    n = len(sides[0]) + len(sides[1])
-    copies = 2 if split.size == d ** (2 * n) else 4
-    legs = split.reshape([d] * copies * n).transpose(
-        np.argsort(_site_order(sides, copies)).tolist()
-    )
-    return legs.reshape(d ** (copies * n // 2), -1)
+    dims = per_site(local_dim, len(sides[0]) + len(sides[1]))
+    copies = 2 if split.size == math.prod(dims) ** 2 else 4
+    order = _site_order(sides, copies)
+    legs = split.reshape([(dims * copies)[leg] for leg in order])
+    return legs.transpose(np.argsort(order).tolist()).reshape(math.isqrt(split.size), -1)

@@ -30,7 +30,8 @@ class State(eqx.Module):
     error: Float[Array, "*times"]
     digits: int | None = eqx.field(static=True)
     _mesh: jax.sharding.Mesh | None = eqx.field(static=True)
-    # A product state keeps its factors: expanding them would fix the precision.
+    # A product state keeps its factors: expanding them would fix the precision. Zeros pad
+    # those of the smaller sites.
     _factors: Complex[Array, "sites local_dim"] | None
     _vector: Complex[Array, "*times dim"] | None
     _limbs: Float[Array, "*times limbs 2 dim"] | None
@@ -38,9 +39,10 @@ class State(eqx.Module):
     def __init__(self, lattice: Lattice, vector: ArrayLike):
         values = numbers(vector, "A state's vector")
         if values.shape != (lattice.dim,):
+            size = lattice.dim if lattice.dim < 2**64 else "over 1e19"
             raise ValueError(
                 f"A state on {lattice.size} sites of dimension {lattice.local_dim} is a flat "
-                f"vector of {lattice.local_dim}**{lattice.size} entries, got shape {values.shape}."
+                f"vector of {size} entries, got shape {values.shape}."
             )
         with jax.ensure_compile_time_eval():
             self._vector, self.error = values.astype(complex), jnp.zeros((), float)
@@ -54,16 +56,27 @@ class State(eqx.Module):
         if self._vector is not None:
             return self._vector
         assert self._factors is not None
-        size = 16 * self.lattice.dim // self._devices
+        size = 16 * self.lattice.dim // (1 if self._mesh is None else self._mesh.size)
         require_memory(size, f"A state of {self.lattice.size} sites", FEWER_SITES)
-        return _expand(self._factors)
-
-    @property
-    def _devices(self) -> int:
-        return 1 if self._mesh is None else self._mesh.size
+        return _expand(self._factors, self.lattice.dims)
 
     def __getitem__(self, index: Any) -> "State":
         return pick(self, index)
+
+
+def factors_of(state: State) -> Complex[Array, "sites local_dim"] | None:
+    """The vector of each site, padded with zeros, if `state` was made as a product."""
+    return state._factors
+
+
+def limbs_of(state: State) -> Float[Array, "*times limbs 2 dim"] | None:
+    """The amplitudes in fixed point, if `state` has extended precision."""
+    return state._limbs
+
+
+def mesh_of(state: State) -> jax.sharding.Mesh | None:
+    """The devices over which `state` is split, if it is."""
+    return state._mesh
 
 
 def pick(states: Any, index: Any) -> Any:
@@ -87,7 +100,7 @@ def sharded(state: State) -> State:
         raise TypeError("Only a State in double precision can be sharded.")
     if state.lattice.dim % mesh.size:
         raise ValueError(
-            f"The amplitudes do not divide among {mesh.size} devices. Use a power of local_dim."
+            f"The amplitudes do not divide among {mesh.size} devices. Use a number that divides them."
         )
     return assemble_state(
         state.lattice, state.error, vector=state._vector, factors=state._factors, mesh=mesh
@@ -123,12 +136,14 @@ def assemble_state(
     return state
 
 
-@jax.jit
-def _expand(factors: Complex[Array, "*batch sites d"]) -> Complex[Array, "*batch dim"]:
+@functools.partial(jax.jit, static_argnums=1)
+def _expand(
+    factors: Complex[Array, "*batch sites d"], dims: tuple[int, ...]
+) -> Complex[Array, "*batch dim"]:
     def kron(a: Array, b: Array) -> Array:
         return (a[..., :, None] * b[..., None, :]).reshape(*a.shape[:-1], -1)
 
-    sites = list(jnp.moveaxis(factors, -2, 0))
+    sites = [factors[..., site, :d] for site, d in enumerate(dims)]
     halves = (sites[: len(sites) // 2], sites[len(sites) // 2 :])
     return functools.reduce(kron, [functools.reduce(kron, half) for half in halves if half])
 
@@ -142,13 +157,23 @@ def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> St
     >>> product_state(Lattice((2,)), "01").vector.real.tolist()
     [0.0, 1.0, 0.0, 0.0]
     """
-    n, d = lattice.size, lattice.local_dim
+    n, dims, d = lattice.size, lattice.dims, max(lattice.dims)
     if isinstance(spec, str):
         if len(spec) not in (1, n):
             raise ValueError(
                 f'"{spec}" has {len(spec)} labels. Give one, or one for each of {n} sites.'
             )
-        spec = np.stack([_labelled(label, d) for label in spec * (n // len(spec))])
+        pairs = zip(spec * (n // len(spec)), dims, strict=True)
+        spec = np.stack([_labelled(label, own, d) for label, own in pairs])
+    elif min(dims) < d:
+        vectors = [numbers(x, "A product state") for x in spec] if np.iterable(spec) else []
+        if [x.shape for x in vectors] != [(own,) for own in dims]:
+            raise ValueError(
+                f"A product state needs one vector for each site, of lengths {dims}; got shapes "
+                f"{[x.shape for x in vectors]}."
+            )
+        with jax.ensure_compile_time_eval():
+            spec = jnp.stack([jnp.pad(x, (0, d - len(x))) for x in vectors])
     factors = numbers(spec, "A product state")
     if factors.shape != (n, d):
         raise ValueError(
@@ -163,8 +188,8 @@ def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> St
         )
 
 
-def _labelled(label: str, local_dim: int) -> np.ndarray:
-    basis = np.eye(min(local_dim, 10), local_dim)
+def _labelled(label: str, local_dim: int, length: int) -> np.ndarray:
+    basis = np.eye(min(local_dim, 10), length)
     vectors = {str(i): row for i, row in enumerate(basis)}
     vectors |= {"+": basis[0] + basis[1], "-": basis[0] - basis[1]}
     if label not in vectors:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -11,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from jaxdyn._checks import integer, known, numbers
-from jaxdyn.model.lattice import Lattice
+from jaxdyn._checks import integer, numbers
+from jaxdyn.model.lattice import Lattice, LocalDim, compact, per_site
 
 Support = tuple[int, ...]
 Shift = tuple[int, ...]
@@ -32,9 +33,10 @@ _LETTERS = {
 }
 
 
-def shifted(shift: Shift, local_dim: int) -> np.ndarray:
+def shifted(shift: Shift, local_dim: LocalDim) -> np.ndarray:
     """For each basis state of a few sites, the state with `shift` added site by site, mod d."""
-    states = np.arange(local_dim ** len(shift)).reshape((local_dim,) * len(shift))
+    dims = per_site(local_dim, len(shift))
+    states = np.arange(math.prod(dims)).reshape(dims)
     return np.roll(states, [-s for s in shift], range(len(shift))).ravel()
 
 
@@ -47,15 +49,21 @@ class TermGroup(eqx.Module):
     """One operator M, placed on several supports with a strength for each.
 
     M is kept by its cyclic diagonals, entries[s, i] = M[i, i + shifts[s]], since H·ψ costs one
-    pass for each of them. A Pauli string has a single one.
+    pass for each of them. A Pauli string has a single one. The shifts depend on the dimensions of
+    the sites, which are a guess from M's size until `Terms.fitted` has met a lattice.
     """
 
     entries: Complex[Array, "shifts rows"]
     strength: Inexact[Array, " supports"]
     supports: tuple[Support, ...] = eqx.field(static=True)
     shifts: tuple[Shift, ...] = eqx.field(static=True)
-    local_dim: int = eqx.field(static=True)
+    local_dim: int | tuple[int, ...] = eqx.field(static=True)
     letters: str | None = eqx.field(static=True)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The dimension of each site of a support."""
+        return per_site(self.local_dim, len(self.shifts[0]))
 
     @property
     def name(self) -> str:
@@ -71,6 +79,14 @@ class TermGroup(eqx.Module):
         with jax.ensure_compile_time_eval():
             empty = jnp.zeros((len(rows), len(rows)), complex)
             return empty.at[rows[None], columns].set(self.entries)
+
+    def on(self, dims: tuple[int, ...]) -> "TermGroup":
+        """The same operator on sites of these dimensions, which multiply to its size."""
+        if dims == self.dims:
+            return self
+        ones = eqx.tree_at(lambda group: group.entries, self, np.ones(self.entries.shape))
+        with jax.ensure_compile_time_eval():
+            return _by_diagonals(self.matrix, self.supports, self.strength, dims, ones.matrix)
 
     def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
         """The `chosen` terms of this group, moved to new supports."""
@@ -144,21 +160,34 @@ class Terms(eqx.Module):
         inside = set(side)
         return self.where(lambda support: 0 < len(inside.intersection(support)) < len(support))
 
-    def check_fits(self, lattice: Lattice) -> None:
-        """Raise unless every term can act on `lattice`."""
+    def fitted(self, lattice: Lattice) -> "Terms":
+        """The same sum, with each term told the dimensions of its sites. Misfits are refused."""
+        groups, dims = [], lattice.dims
         for group in self.groups:
-            if group.local_dim != lattice.local_dim:
-                rows = lattice.local_dim ** len(group.supports[0])
-                raise ValueError(
-                    f"The term {group.name} acts on sites of dimension {group.local_dim}, but the "
-                    f"lattice has local_dim={lattice.local_dim}. Give a {rows}×{rows} matrix."
-                )
-            for support in group.supports:
-                if max(support) >= lattice.size:
+            alike: dict[tuple[int, ...], list[int]] = {}
+            for index, support in enumerate(group.supports):
+                if max(support) >= len(dims):
                     raise ValueError(
                         f"The term {group.name} on {support}: site {max(support)} is out of "
-                        f"range. The lattice has sites 0 to {lattice.size - 1}."
+                        f"range. The lattice has sites 0 to {len(dims) - 1}."
                     )
+                alike.setdefault(tuple(dims[site] for site in support), []).append(index)
+            for shape, chosen in alike.items():
+                supports, own, rows = (
+                    [group.supports[i] for i in chosen],
+                    group.dims,
+                    math.prod(shape),
+                )
+                if rows != math.prod(own):
+                    raise ValueError(
+                        f"The term {group.name} has shape {(math.prod(own),) * 2}, but its sites "
+                        f"{supports[0]} have dimensions {shape}, which need shape {(rows, rows)}. "
+                        f"Give a {rows}×{rows} matrix."
+                    )
+                groups.append(
+                    (group if len(alike) == 1 else group.placed(chosen, supports)).on(shape)
+                )
+        return Terms(tuple(groups))
 
 
 def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
@@ -166,7 +195,8 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
 
     `op` is a dense matrix on k sites, or a string of k letters for qubits: the Pauli matrices
     `I X Y Z`, `+` = |0><1|, `-` = |1><0|, and the projectors `0` and `1`. Its i-th factor acts on
-    the i-th site of each support. `strength` is one number or one per support, and may be traced.
+    the i-th site of each support, whatever the order and the dimensions of those sites.
+    `strength` is one number or one per support, and may be traced.
 
     >>> hopping = terms("+-", [(0, 2)], 0.5j) + terms("-+", [(0, 2)], -0.5j)
     """
@@ -230,17 +260,28 @@ def _from_string(op: str, supports: tuple[Support, ...], strength: Array) -> Ter
 
 def _from_matrix(matrix: Array, supports: tuple[Support, ...], strength: Array) -> TermGroup:
     sites = len(supports[0])
-    local_dim = round(matrix.shape[0] ** (1 / sites)) if matrix.ndim else 0
-    if local_dim < 2 or matrix.shape != (local_dim**sites,) * 2:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2**sites:
         raise ValueError(
-            f"A matrix on {sites} site(s) must be square with local_dim**{sites} rows, "
-            f"got shape {matrix.shape}."
+            f"A matrix on {sites} site(s) must be square, with the product of their dimensions as "
+            f"its size; got shape {matrix.shape}."
         )
+    root = round(len(matrix) ** (1 / sites))
+    dims = (root,) * sites if root**sites == len(matrix) else (len(matrix),) + (1,) * (sites - 1)
+    return _by_diagonals(matrix, supports, strength, dims, np.ones(matrix.shape))
+
+
+def _by_diagonals(
+    matrix: Array,
+    supports: tuple[Support, ...],
+    strength: Array,
+    dims: tuple[int, ...],
+    filled: Any,
+) -> TermGroup:
+    """`filled` marks the entries that may be nonzero, for a matrix that is traced."""
     rows = np.arange(len(matrix))
-    columns = {s: shifted(s, local_dim) for s in itertools.product(range(local_dim), repeat=sites)}
+    columns = {s: shifted(s, dims) for s in itertools.product(*map(range, dims))}
     # An entry that is being differentiated matters even where it is zero.
-    value = None if isinstance(matrix, jax.core.Tracer) else known(matrix)
-    shifts = [s for s in columns if value is None or value[rows, columns[s]].any()]
-    shifts = shifts or [(0,) * sites]
+    value = np.asarray(filled if isinstance(matrix, jax.core.Tracer) else matrix)
+    shifts = [s for s in columns if value[rows, columns[s]].any()] or [(0,) * len(dims)]
     entries = matrix[rows[None], np.stack([columns[s] for s in shifts])]
-    return TermGroup(entries, strength, supports, tuple(shifts), local_dim, None)
+    return TermGroup(entries, strength, supports, tuple(shifts), compact(dims), None)

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics.hops import dense
+from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.dynamics.propagator import propagator
 from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, restricted
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo.operator import fused_order
-from jaxdyn.mpo.state import sqrt_of_power
+from jaxdyn.mpo.state import root_of_size
 
 _MAX_TERM_ROWS = 1024
 # Up to this size, diagonalising a static window is quicker than compiling its evolution.
@@ -58,12 +58,13 @@ def _gross_norms(parts: Sequence[Terms]) -> list[float]:
 
 
 class Chain:
-    """What the constructions need to know. A site has dimension `dim`: d, or d² for a channel."""
+    """What the constructions need to know. The `dims` of a channel's sites are squared."""
 
     def __init__(self, model: Model, drive: Piecewise):
         self.model, self.drive, self.is_channel = model, drive, isinstance(model, Lindbladian)
-        n, d = self.size, self.local_dim = model.lattice.size, model.lattice.local_dim
-        self.dim = d ** (1 + self.is_channel)
+        n = self.size = model.lattice.size
+        self.local_dims = model.lattice.dims
+        self.dims = tuple(d ** (1 + self.is_channel) for d in self.local_dims)
         self.schedule = jax.tree.map(np.asarray, schedule_of(drive))
         # For each part, a bound on the integral of the size of its amplitude.
         self.exposure = self.schedule.widths @ np.abs(self.schedule.coefficients).sum(axis=1)
@@ -79,14 +80,19 @@ class Chain:
             hermitian = _by_span(plain[c], n)
             for (first, last), members in _by_span(part, n).items():
                 sites = range(first, last + 1)
-                if self.dim ** len(sites) > _MAX_TERM_ROWS:
-                    most = int(math.log(_MAX_TERM_ROWS + 1, self.dim))
+                d = self.local_dims[first : last + 1]
+                if self.rows(sites) > _MAX_TERM_ROWS:
+                    most = sum(
+                        self.rows(sites[: k + 1]) <= _MAX_TERM_ROWS for k in range(min(len(d), 10))
+                    )
                     raise ValueError(
                         f"A term runs from site {first} to site {last}. mpo() needs a "
                         f"finite range, of at most {most} sites here."
                     )
                 legs = [x + k for x in sites for k in (0, n)] if self.is_channel else list(sites)
-                matrix = dense(sum(members, Terms()).within(legs), len(legs), d)
+                matrix = dense(
+                    sum(members, Terms()).within(legs), len(legs), [d[x % n - first] for x in legs]
+                )
                 norm, loss, gain = float(np.linalg.norm(matrix, 2)), 0.0, 0.0
                 if self.is_channel:
                     h = dense(
@@ -102,6 +108,15 @@ class Chain:
                 self._starting[first].append(Local(c, first, last, matrix, norm, loss, gain))
         self.range = max([1] + [x.last - x.first for x in self.within(range(n))])
         self._dense: dict[bytes, np.ndarray] = {}
+
+    def rows(self, sites: range) -> int:
+        """The size of a dense operator on `sites`."""
+        return math.prod(self.dims[sites.start : sites.stop])
+
+    def widest(self, count: int) -> range:
+        """The run of so many sites that has the most rows."""
+        runs = (range(i, i + count) for i in range(self.size - count + 1))
+        return range(count) if len(set(self.dims)) == 1 else max(runs, key=self.rows)
 
     def within(self, sites: range) -> list[Local]:
         """The terms that lie wholly on `sites`."""
@@ -122,7 +137,9 @@ class Chain:
             f"{x.part} {x.first - sites.start} {x.last - sites.start}".encode() + x.matrix.tobytes()
             for x in self.within(sites)
         )
-        return hashlib.sha256(str(len(sites)).encode() + b"".join(pieces)).digest()
+        return hashlib.sha256(
+            str(self.dims[sites.start : sites.stop]).encode() + b"".join(pieces)
+        ).digest()
 
     def action(self, terms: list[Local]) -> float:
         """A bound on the integral of the norm of their sum."""
@@ -133,30 +150,31 @@ class Chain:
         total = sum(getattr(x, rate) for x in self.within(sites))
         return math.exp(min(total * (self.exposure[0] if duration is None else duration), 600))
 
-    def widening(self, sites: int) -> float:
-        """The most operator or diamond norm on so many sites, per normalised Frobenius norm."""
-        return sqrt_of_power(self.local_dim, sites * (3 if self.is_channel else 1))
+    def widening(self, sites: range) -> float:
+        """The most operator or diamond norm on `sites`, per normalised Frobenius norm."""
+        return root_of_size(self.local_dims[sites.start : sites.stop], 3 if self.is_channel else 1)
 
     def embedded(self, term: Local, sites: range) -> np.ndarray:
         """A term's matrix on all of `sites`."""
         sides = (
-            np.eye(self.dim**k) for k in (term.first - sites.start, sites.stop - 1 - term.last)
+            np.eye(self.rows(x))
+            for x in (range(sites.start, term.first), range(term.last + 1, sites.stop))
         )
         return functools.reduce(np.kron, (next(sides), term.matrix, next(sides)))
 
     def eigensystem(self, sites: range, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Energies and states of the Hamiltonian on `sites`, during one step of a pulse."""
-        amplitudes, rows = self.schedule.coefficients[step, 0], self.dim ** len(sites)
+        amplitudes, rows = self.schedule.coefficients[step, 0], self.rows(sites)
         matrix = np.zeros((rows, rows), complex)
         for term in self.within(sites):
-            before = self.dim ** (term.first - sites.start)
+            before = self.rows(range(sites.start, term.first))
             legs = (before, len(term.matrix), rows // before // len(term.matrix))
             blocks = np.einsum("aibajb->abij", matrix.reshape(legs * 2))
             blocks += amplitudes[term.part] * term.matrix
         return np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
 
     def _propagator(self, sites: range) -> np.ndarray:
-        if self.only_step is None or self.dim ** len(sites) > _MAX_DIAGONALISED_ROWS:
+        if self.only_step is None or self.rows(sites) > _MAX_DIAGONALISED_ROWS:
             return np.asarray(propagator(restricted(self.model, sites), self.drive).matrix)
         energies, basis = self.eigensystem(sites, self.only_step)
         phases = np.exp(-1j * self.schedule.widths[self.only_step] * energies)
@@ -168,7 +186,7 @@ class Chain:
         if key not in self._dense:
             matrix = self._propagator(sites)
             if self.is_channel:
-                legs = matrix.reshape([self.local_dim] * 4 * len(sites))
+                legs = matrix.reshape(self.local_dims[sites.start : sites.stop] * 4)
                 matrix = legs.transpose(fused_order(len(sites))).reshape(matrix.shape)
             self._dense = dict(list(self._dense.items())[-8:]) | {key: matrix}
         return self._dense[key]

@@ -49,17 +49,19 @@ class _Plan:
 
 def _plan(chain: Chain, norm: Norm, method: Method, allowed: float) -> _Plan:
     n, frobenius = chain.size, norm == "frobenius" and method == "auto"
-    composable = norm == "frobenius" or chain.widening(n) <= _STEPPED_WIDENING
+    composable = norm == "frobenius" or chain.widening(range(n)) <= _STEPPED_WIDENING
     if method == "degree" and chain.is_channel and composable:
         strokes, cost, inverse = short_steps(chain, allowed)
         return _Plan([range(n)], 0, False, cost, (strokes, inverse))
     junctions = Junctions(chain, frobenius)
-    whole = _Plan([range(n)], n - 1, method == "auto" and chain.dim**n <= _WHOLE_ROWS, 0.0)
+    whole = _Plan([range(n)], n - 1, method == "auto" and chain.rows(range(n)) <= _WHOLE_ROWS, 0.0)
     for overlap in range(chain.range, n - 1, chain.range):
-        by_gates = method == "auto" and chain.dim ** (overlap + 1) <= _GATE_ROWS * (
+        by_gates = method == "auto" and chain.rows(chain.widest(overlap + 1)) <= _GATE_ROWS * (
             1 + chain.is_channel
         )
-        length = int(math.log(_WIDENING) / math.log(chain.widening(1))) if by_gates else 0
+        length = (
+            int(math.log(_WIDENING) / math.log(chain.widening(chain.widest(1)))) if by_gates else 0
+        )
         windows = [range(n)] if frobenius else overlapping(n, overlap, length)
         if not by_gates and (whole.by_gates or len(windows) == 1):
             break
@@ -74,10 +76,10 @@ def _check_bonds(chain: Chain, error: float) -> None:
     actions = [chain.action(chain.across(cut)) for cut in range(1, chain.size)] or [0.0]
     # Chaotic chains gain about e^1.2 in rank for each unit of action across a cut.
     log_bond = 1.2 * float(np.median(actions)) + math.sqrt(max(-math.log(error), 0)) / 2
-    bond = math.exp(min(log_bond, chain.size * math.log(chain.dim), 300))
+    bond = math.exp(min(log_bond, sum(map(math.log, chain.dims)), 300))
     cure = 'Shorten the time, or multiply and compress shorter steps in norm="frobenius".'
     require_memory(
-        16 * 16 * chain.size * (bond * chain.dim) ** 2,
+        16 * 16 * chain.size * (bond * max(chain.dims)) ** 2,
         f"An MPO with bonds near {bond:.2g}",
         cure,
         host=True,
@@ -100,7 +102,7 @@ def _factor(
     tick: Callable[[int], None],
 ) -> Factor:
     """One factor, with its errors in the operator norm or, if `frobenius`, in that."""
-    widening = 1.0 if frobenius else chain.widening(len(sites))
+    widening = 1.0 if frobenius else chain.widening(sites)
     undone = plan.overlap * (sites.start > 0)
     if plan.by_gates:
         train, error = sweep(chain, sites, plan.overlap, undone > 0, allowed / (2 * widening), tick)
@@ -205,7 +207,7 @@ def mpo(
         factors.append(built[key])
         resolved += [dataclasses.replace(r, sites=sites) for r in [built[key].resolved] if r]
         report(sites.stop / chain.size)
-    train, merging = merge(chain, [f.train for f in factors], plan.overlap, share / 2)
+    train, merging = merge(chain, plan.windows, [f.train for f in factors], plan.overlap, share / 2)
 
     rounding = 2 * trains.ROUNDING * sum(len(f.train) * (f.mass + 4) for f in factors)
     errors = {

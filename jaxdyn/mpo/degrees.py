@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from jaxdyn._checks import PrecisionError, integer
-from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.lattice import Lattice, compact
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.localise import overlapping, path_bound
@@ -30,7 +30,7 @@ class DegreeResolved:
     sites: range
     blocks: tuple[int, ...]
     cutoff: int
-    local_dim: int
+    local_dim: int | tuple[int, ...]
     # A leg for each degree stands before the first site of its sub-block.
     train: trains.Train = dataclasses.field(repr=False)
 
@@ -101,7 +101,9 @@ def by_degrees(
     root_count = cutoff ** (len(blocks) / 2)
     spread = widening * largest * inverse * root_count
     train, defect, mass = series(chain, sites, strokes, allowed / (3 * spread), blocks, cutoff)
-    resolved = DegreeResolved(sites, blocks, cutoff, chain.local_dim, train)
+    resolved = DegreeResolved(
+        sites, blocks, cutoff, compact(chain.local_dims[sites.start : sites.stop]), train
+    )
     summed = resolved.contracted([np.ones(cutoff)] * len(blocks))
     return Factor(summed, bound * inverse, defect * spread, mass * root_count, resolved)
 

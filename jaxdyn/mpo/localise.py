@@ -14,8 +14,9 @@ from numpy.polynomial import chebyshev, legendre
 
 from jaxdyn.cutcount.norms import Split
 from jaxdyn.drives.polynomial import chebyshev_fit, chebyshev_nodes
-from jaxdyn.dynamics import pieces
+from jaxdyn.drives.schedule import Schedule
 from jaxdyn.dynamics.propagator import unitaries
+from jaxdyn.dynamics.stepping import substeps
 from jaxdyn.model.lindbladian import restricted
 from jaxdyn.mpo.chain import Chain
 
@@ -65,11 +66,11 @@ def _edge_operators(chain: Chain, cut: int, middle: range) -> np.ndarray:
         split = Split(
             sum(chain.embedded(x, sites) for x in chain.across(cut) if x.part == part),
             sides,
-            chain.dim,
+            chain.dims[sites.start : sites.stop],
         )
         factors = split.factors(int(np.sum(split.values > 1e-15 * split.values[0])))
         for outer, inner in zip(*(factors if cut == middle.start else factors[::-1]), strict=True):
-            rest = np.eye(chain.dim ** len(middle) // len(inner))
+            rest = np.eye(chain.rows(middle) // len(inner))
             placed = np.kron(inner, rest) if cut == middle.start else np.kron(rest, inner)
             operators.append(placed * np.linalg.norm(outer, 2) * peaks[part])
     return np.array(operators)
@@ -99,7 +100,7 @@ def commutator_bound(chain: Chain, middle: range, frobenius: bool, aim: float) -
     being smooth. Its squared Frobenius norm is a polynomial, which for a static model Gauss's rule
     integrates exactly, and Cauchy–Schwarz then loses less.
     """
-    rows, schedule = chain.dim ** len(middle), chain.schedule
+    rows, schedule = chain.rows(middle), chain.schedule
     if chain.is_channel or rows > 1024:
         return math.inf
     left, right = (_edge_operators(chain, cut, middle) for cut in (middle.start, middle.stop))
@@ -162,9 +163,9 @@ def commutator_bound(chain: Chain, middle: range, frobenius: bool, aim: float) -
 
 
 @jax.jit
-def _halvings(schedule: pieces.Schedule, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    halvings = pieces.short_enough(schedule, norms, _RADIUS, _REACH).argmax(axis=0)
-    return halvings, pieces.rates(schedule, norms, _RADIUS)[halvings, np.arange(len(halvings))]
+def _halvings(schedule: Schedule, norms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    halvings = substeps.short_enough(schedule, norms, _RADIUS, _REACH).argmax(axis=0)
+    return halvings, substeps.rates(schedule, norms, _RADIUS)[halvings, np.arange(len(halvings))]
 
 
 class Junctions:
@@ -218,6 +219,6 @@ class Junctions:
                 return math.inf
         if window == count:
             return total
-        second_order = (2 + self.chain.widening(overlap)) * total**2
+        second_order = (2 + self.chain.widening(self.chain.widest(overlap))) * total**2
         apart = sum(math.hypot(*bounds[i::window]) for i in range(window))
         return min(total, apart + second_order + count * beyond)

@@ -11,6 +11,7 @@ widened Frobenius norm of that local operator plus the error allowed to one stre
 w_β T^β leaves a Frobenius error on a short window, which can be widened at little cost.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -22,19 +23,19 @@ from jaxdyn.mpo.trains import Train
 
 
 def merge(
-    chain: Chain, factors: Sequence[Train], overlap: int, allowed: float
+    chain: Chain, windows: Sequence[range], factors: Sequence[Train], overlap: int, allowed: float
 ) -> tuple[Train, float]:
-    """The product of `factors`, which are centred on their first sites, and its error."""
+    """The product of `factors` on `windows`, each centred on its first site, and its error."""
     result, total, each = list(factors[0]), 0.0, allowed / max(len(factors) - 1, 1)
     stretches: dict[tuple[int, int], tuple[Train, float]] = {}
-    for before, after in zip(factors, factors[1:], strict=False):
+    for i, (before, after) in enumerate(itertools.pairwise(factors)):
         if (id(before), id(after)) not in stretches:
             head = trains.left_canonical(before[:-overlap])[-1]
             weights = (
-                2 * chain.widening(len(before) - overlap) * np.linalg.norm(head, axis=(0, 1)) + each
+                2 * chain.widening(windows[i][:-overlap]) * np.linalg.norm(head, axis=(0, 1)) + each
             )[:, None, None]
             stretch = trains.act(trains.as_operator(before[-overlap:]), after[:overlap])
-            widening = chain.widening(len(after)) * math.sqrt(len(weights))
+            widening = chain.widening(windows[i + 1]) * math.sqrt(len(weights))
             stretch, error = trains.compress([stretch[0] * weights, *stretch[1:]], each / widening)
             stretches[id(before), id(after)] = (
                 [stretch[0] / weights, *stretch[1:]],

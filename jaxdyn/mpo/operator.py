@@ -13,7 +13,7 @@ from jaxdyn._checks import integer, numbers, require_memory
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.states import State
 from jaxdyn.mpo import trains
-from jaxdyn.mpo.state import MPS, chain_spectrum, check_chain, sqrt_of_power
+from jaxdyn.mpo.state import MPS, chain_spectrum, check_chain, root_of_size
 from jaxdyn.spectra.schmidt import spectrum_by_kind
 from jaxdyn.spectra.spectrum import Spectrum
 
@@ -65,7 +65,7 @@ class MPO(eqx.Module):
     @property
     def is_channel(self) -> bool:
         """Whether it acts on density matrices."""
-        return self.tensors[0].shape[1] != self.lattice.local_dim
+        return self.tensors[0].shape[1] != self.lattice.dims[0]
 
     @property
     def bond_dims(self) -> tuple[int, ...]:
@@ -121,7 +121,7 @@ class MPO(eqx.Module):
             for x, y in pairs
         )
         # The Frobenius norm of a product needs the spectral norm of one factor.
-        root = 1 if norm == "operator" else sqrt_of_power(self.lattice.local_dim, self.lattice.size)
+        root = 1 if norm == "operator" else root_of_size(self.lattice.dims)
         a, b, widen = self.error_bound, other.error_bound, root if self.is_channel else 1
         parts = [
             jnp.where(e > 0, e * s, 0)
@@ -161,12 +161,16 @@ class MPO(eqx.Module):
 
     def element(self, row: str | Sequence[int], column: str | Sequence[int]) -> Complex[Array, ""]:
         """The matrix element between two basis states, each given by an index for every site."""
-        last = self.tensors[0].shape[1] - 1
-        indices = [
-            [integer(int(x), "A site's index", 0, last) for x in labels] for labels in (row, column)
-        ]
-        if {len(x) for x in indices} != {len(self.tensors)}:
+        if {len(row), len(column)} != {len(self.tensors)}:
             raise ValueError(f"Give an index for each of the {len(self.tensors)} sites.")
+        lasts = [x.shape[1] - 1 for x in self.tensors]
+        indices = [
+            [
+                integer(int(x), "A site's index", 0, last)
+                for x, last in zip(labels, lasts, strict=True)
+            ]
+            for labels in (row, column)
+        ]
         return functools.reduce(
             jnp.matmul, (x[:, i, j] for x, i, j in zip(self.tensors, *indices, strict=True))
         )[0, 0]
@@ -181,9 +185,7 @@ class MPO(eqx.Module):
             [np.asarray(x) for x in self.tensors], [np.asarray(x) for x in mps.tensors]
         )
         # A small Frobenius error leaves room for one state to be wholly wrong.
-        root = sqrt_of_power(
-            self.lattice.local_dim, self.lattice.size * (3 if self.is_channel else 1)
-        )
+        root = root_of_size(self.lattice.dims, 3 if self.is_channel else 1)
         own = float(self.error_bound) and float(self.error_bound) * (
             1 if self.norm == "operator" else root
         )
@@ -192,10 +194,8 @@ class MPO(eqx.Module):
 
     def to_dense(self) -> Complex[Array, "rows rows"]:
         """The matrix; for a channel, that which acts on ρ with its columns stacked."""
-        n, dim = len(self.tensors), self.tensors[0].shape[1]
-        require_memory(
-            64 * dim ** (2 * n), f"A dense operator on {n} sites", "Use element() or apply()."
-        )
+        n, rows = len(self.tensors), self.lattice.dim ** (1 + self.is_channel)
+        require_memory(64 * rows**2, f"A dense operator on {n} sites", "Use element() or apply().")
 
         def join(x: Array, y: Array) -> Array:
             return jnp.einsum("aoib,bpjc->aopijc", x, y).reshape(
@@ -208,7 +208,7 @@ class MPO(eqx.Module):
         matrix = functools.reduce(join, halves)[0, :, :, 0]
         if not self.is_channel:
             return matrix
-        legs = matrix.reshape([self.lattice.local_dim] * 4 * n)
+        legs = matrix.reshape(np.repeat(self.lattice.dims, 2).tolist() * 2)
         return legs.transpose(np.argsort(fused_order(n)).tolist()).reshape(matrix.shape)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxdyn.dynamics import pieces
+from jaxdyn.dynamics.stepping import substeps
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain, Local
 from jaxdyn.mpo.trains import Train
@@ -50,19 +50,24 @@ def _strings(
     chain: Chain, sites: range, stroke: Stroke, blocks: Sequence[int], cutoff: int
 ) -> list[list[_String]]:
     """For each part, its terms as operators on the legs of the train."""
-    one, strings = np.eye(chain.dim), [[] for _ in chain.exposure]  # type: ignore[var-annotated]
+    strings: list[list[_String]] = [[] for _ in chain.exposure]
     placed = [(x, "ajib,op->aoipjb", 1) for x in stroke.terms]
     for term, pattern, sign in placed + [(x, "aopb,ij->aoipjb", -1) for x in stroke.undone]:
-        cores = trains.as_operator(trains.from_dense(sign * term.matrix, chain.dim))
-        legs = [np.einsum(pattern, x, one) for x in cores]
-        legs = [x.reshape(len(x), chain.dim**2, chain.dim**2, -1) for x in legs]
+        dims = chain.dims[term.first : term.last + 1]
+        cores = trains.as_operator(trains.from_dense(sign * term.matrix, dims))
+        legs = [
+            np.einsum(pattern, x, np.eye(d)).reshape(len(x), d * d, d * d, -1)
+            for x, d in zip(cores, dims, strict=True)
+        ]
         first = term.first - sites.start
         if blocks:
             block = bisect.bisect_right(blocks, first) - 1
             for k in reversed(range(1, len(legs))):
                 if first + k in blocks:
                     legs.insert(k, np.einsum("ab,op->aopb", np.eye(len(legs[k])), np.eye(cutoff)))
-            idle = [np.eye(chain.dim**2)[None, :, :, None]] * (first - blocks[block])
+            idle = [
+                np.eye(chain.dims[i] ** 2)[None, :, :, None] for i in sites[blocks[block] : first]
+            ]
             legs = [np.eye(cutoff, k=-1)[None, :, :, None], *idle, *legs]
             first = blocks[block] + block
         strings[term.part].append((first, legs))
@@ -95,7 +100,7 @@ def _operator(strings: Sequence[_String], dims: Sequence[int]) -> Train:
 def _steps(chain: Chain, norms: np.ndarray) -> Iterator[np.ndarray]:
     """For each piece, last first: its length times the drive's coefficients in reversed time."""
     schedule = chain.schedule
-    halvings = np.asarray(pieces.short_enough(schedule, jnp.asarray(norms), 2.0, _REACH)).argmax(
+    halvings = np.asarray(substeps.short_enough(schedule, jnp.asarray(norms), 2.0, _REACH)).argmax(
         axis=0
     )
     for j in np.flatnonzero(schedule.widths)[::-1]:
@@ -131,7 +136,7 @@ def series(
     Also returned are the total defect in the train's 2-norm, which aims at `allowed`, and the sum
     of the norms of the terms, by which rounding grows.
     """
-    total = trains.identity(chain.dim, len(sites))
+    total = trains.identity(chain.dims[sites.start : sites.stop])
     for first in reversed(blocks):
         total.insert(first, np.eye(1, cutoff, dtype=complex)[:, :, None])
     dims, defect, mass = [x.shape[1] for x in total], 0.0, 0.0

@@ -10,28 +10,27 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, numbers, require_memory
-from jaxdyn.dynamics.expectation import check_observable, expectation
-from jaxdyn.dynamics.hops import dense
-from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.states import State
+from jaxdyn.dynamics.expectation import checked_observable, expectation
+from jaxdyn.dynamics.operator.tables import dense
+from jaxdyn.model.lattice import Lattice, per_site, sublattice
+from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo import trains
 from jaxdyn.spectra.schmidt import check_not_zero, spectrum_by_kind
 from jaxdyn.spectra.spectrum import Spectrum
 
 
-def sqrt_of_power(base: int, exponent: float) -> float:
-    """√(base^exponent), held at 1e300."""
-    return math.exp(min(exponent * math.log(base) / 2, 690))
+def root_of_size(dims: Iterable[int], power: int = 1) -> float:
+    """The square root of that power of the product of `dims`, held at 1e300."""
+    return math.exp(min(power * math.fsum(map(math.log, dims)) / 2, 690))
 
 
 def check_chain(lattice: Lattice, tensors: Iterable[ArrayLike], legs: int) -> tuple[Array, ...]:
     """`tensors` as complex arrays whose legs fit together along `lattice`."""
     chain = tuple(numbers(x, "A tensor").astype(complex) for x in tensors)
-    d, shapes = lattice.local_dim, [x.shape for x in chain]
-    fits = len(chain) == lattice.size and {s[1:-1] for s in shapes} in (
-        {(d,) * (legs - 2)},
-        {(d * d,) * (legs - 2)},
+    shapes = [x.shape for x in chain]
+    fits = [s[1:-1] for s in shapes] in (
+        [(d**k,) * (legs - 2) for d in lattice.dims] for k in (1, 2)
     )
     if not fits or [s[0] for s in shapes] + [1] != [1] + [s[-1] for s in shapes]:
         raise ValueError(
@@ -61,16 +60,23 @@ class MPS(eqx.Module):
     @staticmethod
     def of(state: State) -> "MPS":
         """A product state as an MPS."""
-        if not isinstance(state, State) or state._factors is None:
+        if not isinstance(state, State) or (factors := factors_of(state)) is None:
             raise TypeError(
                 "An MPO acts on a product_state or an MPS. For any other, use to_dense()."
             )
-        return MPS(state.lattice, np.asarray(state._factors)[:, None, :, None], state.error)
+        return MPS(
+            state.lattice,
+            (
+                x[None, :d, None]
+                for x, d in zip(np.asarray(factors), state.lattice.dims, strict=True)
+            ),
+            state.error,
+        )
 
     @property
     def is_mixed(self) -> bool:
         """Whether it is a density matrix."""
-        return self.tensors[0].shape[1] != self.lattice.local_dim
+        return self.tensors[0].shape[1] != per_site(self.lattice.local_dim, 1)[0]
 
     @property
     def size(self) -> float:
@@ -90,17 +96,19 @@ class MPS(eqx.Module):
 
     def to_dense(self) -> Complex[Array, "dim *dim"]:
         """The vector, or the density matrix."""
-        n, d = self.lattice.size, self.lattice.local_dim
+        n, dims = self.lattice.size, self.lattice.dims
         require_memory(
-            64 * self.tensors[0].shape[1] ** n, f"A dense state of {n} sites", "Use expectation()."
+            64 * self.lattice.dim ** (1 + self.is_mixed),
+            f"A dense state of {n} sites",
+            "Use expectation().",
         )
         legs = functools.reduce(lambda x, y: jnp.tensordot(x, y, 1), self.tensors)
         if not self.is_mixed:
             return legs.ravel()
         return (
-            legs.reshape([d] * 2 * n)
+            legs.reshape(np.repeat(dims, 2).tolist())
             .transpose([*range(1, 2 * n, 2), *range(0, 2 * n, 2)])
-            .reshape(d**n, -1)
+            .reshape(self.lattice.dim, -1)
         )
 
 
@@ -115,28 +123,25 @@ def _transfer(state: MPS, site: int, left: np.ndarray, op: np.ndarray) -> np.nda
 
 
 def _environments(state: MPS) -> list[list[np.ndarray]]:
-    one, sides = np.eye(state.lattice.local_dim)[None, :, :, None], []
-    for chain in (
-        state,
-        MPS(state.lattice, trains.mirrored([np.asarray(x) for x in state.tensors])),
-    ):
+    mirror, sides = sublattice(state.lattice, state.lattice.sites[::-1]), []
+    for chain in (state, MPS(mirror, trains.mirrored([np.asarray(x) for x in state.tensors]))):
         sides.append([np.ones((1, 1, 1))])
-        for site in range(len(chain.tensors)):
-            sides[-1].append(_transfer(chain, site, sides[-1][-1], one))
+        for site, d in enumerate(chain.lattice.dims):
+            sides[-1].append(_transfer(chain, site, sides[-1][-1], np.eye(d)[None, :, :, None]))
     return [sides[0], sides[1][::-1]]
 
 
 @expectation.register(MPS)
 def _(state: MPS, observable: Terms) -> Complex[Array, ""]:
-    check_observable(observable, state.lattice)
-    (lefts, rights), d, total = _environments(state), state.lattice.local_dim, 0j
-    for group, index, support in observable.each():
+    (lefts, rights), dims, total = _environments(state), state.lattice.dims, 0j
+    for group, index, support in checked_observable(observable, state.lattice).each():
         sites = sorted(support)
+        d = [dims[site] for site in sites]
         matrix = dense(Terms((group.placed([index], [support]),)).within(sites), len(sites), d)
         cores = dict(zip(sites, trains.as_operator(trains.from_dense(matrix, d)), strict=True))
         left = lefts[sites[0]]
         for site in range(sites[0], sites[-1] + 1):
-            passing = np.einsum("wv,oi->woiv", np.eye(len(left)), np.eye(d))
+            passing = np.einsum("wv,oi->woiv", np.eye(len(left)), np.eye(dims[site]))
             left = _transfer(state, site, left, cores.get(site, passing))
         total += np.sum(left * rights[sites[-1] + 1])
     return jnp.asarray(total)
@@ -154,9 +159,9 @@ def chain_spectrum(
         check_not_zero(norm > 0)
         values, floor = values / norm, 2 * floor / norm
     # The exact spectrum has more values, beneath the floor. The first of them are listed as zeros.
-    d, sites = train[0].shape[1], min(cut, len(train) - cut)
-    values = np.pad(values, (0, max(min(d**sites, 2**16) - len(values), 0)))
-    return Spectrum(values, floor, _log_size=sites * math.log(d), _cure=cure)
+    size = min(math.prod(x.shape[1] for x in side) for side in (train[:cut], train[cut:]))
+    values = np.pad(values, (0, max(min(size, 2**16) - len(values), 0)))
+    return Spectrum(values, floor, _log_size=math.log(size), _cure=cure)
 
 
 @spectrum_by_kind.register(MPS)

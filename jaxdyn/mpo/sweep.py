@@ -21,8 +21,8 @@ _LONG_RUN = 24
 
 def _gate(chain: Chain, window: range, undone: bool) -> np.ndarray:
     """U_{B,k+1}, after U_B⁻¹ if that is `undone`, with the new site's output among its columns."""
-    gate = chain.evolution(window)
-    gate = gate.reshape(len(gate) // chain.dim, -1) / math.sqrt(chain.dim)
+    gate, dim = chain.evolution(window), chain.dims[window[-1]]
+    gate = gate.reshape(len(gate) // dim, -1) / math.sqrt(dim)
     if not undone:
         return gate
     middle = chain.evolution(window[:-1])
@@ -77,8 +77,8 @@ def sweep(
     The normalised Frobenius error of the truncations, at most `allowed`, is returned too. With an
     overlap of all the sites but one, there is a single gate.
     """
-    dim, runs = chain.dim, list(_runs(chain, sites, overlap, inverse))
-    front = np.eye(dim**overlap, dtype=complex)[None] / math.sqrt(dim**overlap)
+    rows, runs = chain.rows(sites[:overlap]), list(_runs(chain, sites, overlap, inverse))
+    front = np.eye(rows, dtype=complex)[None] / math.sqrt(rows)
     growth = chain.growth(sites, "gain") * chain.growth(sites, "loss")
     each = allowed / (len(sites) * growth)
     settles = each > 1000 * trains.ROUNDING and any(count >= _LONG_RUN for _, count in runs)
@@ -90,7 +90,9 @@ def sweep(
     errors: list[float] = []
 
     def split(front: np.ndarray) -> np.ndarray:
-        tensor, rest, error = trains.peel(front, dim, each / 2 if settles else each)
+        tensor, rest, error = trains.peel(
+            front, chain.dims[sites[len(train)]], each / 2 if settles else each
+        )
         tick(sites[len(train)])
         train.append(tensor)
         errors.append(error)
@@ -98,7 +100,7 @@ def sweep(
 
     for window, count in runs:
         gate = _gate(chain, window, overlap > 0 and (inverse or window[0] > sites[0]))
-        end, start = len(train) + count, len(train)
+        end, start, dim = len(train) + count, len(train), chain.dims[window[-1]]
         while len(train) < end:
             if settles and len(train) > start + overlap:
                 front, tensors, lost = _settled(front, gate, dim, end - len(train), each)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxdyn._checks import require_memory
-from jaxdyn.precision.svd import host_svd
+from jaxdyn._linalg import host_svd
 
 Train = list[np.ndarray]
 
@@ -23,9 +23,9 @@ Train = list[np.ndarray]
 ROUNDING = 5e-16
 
 
-def identity(dim: int, sites: int) -> Train:
+def identity(dims: Sequence[int]) -> Train:
     """The identity operator."""
-    return [np.eye(dim, dtype=complex).reshape(1, -1, 1) / math.sqrt(dim)] * sites
+    return [np.eye(d, dtype=complex).reshape(1, -1, 1) / math.sqrt(d) for d in dims]
 
 
 def keep(values: np.ndarray, allowed: float, most: int | None = None) -> tuple[int, float]:
@@ -177,10 +177,10 @@ def peel(front: np.ndarray, dim: int, allowed: float) -> tuple[np.ndarray, np.nd
     return basis.reshape(bond, dim * dim, -1), remainder.reshape(-1, rest, rest), error
 
 
-def from_dense(matrix: np.ndarray, dim: int) -> Train:
-    """The train of a matrix on sites of dimension `dim`."""
+def from_dense(matrix: np.ndarray, dims: Sequence[int]) -> Train:
+    """The train of a matrix on sites of these dimensions."""
     front, train = matrix[None] / math.sqrt(len(matrix)), []
-    while len(front):
+    for dim in dims:
         tensor, front, _ = peel(front, dim, 0.0)
         train.append(tensor)
     return train

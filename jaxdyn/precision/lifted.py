@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxdyn._autodiff import Arrays, Indices, Rule
+from jaxdyn._autodiff import Arrays, Indices, Moving, Rule
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision.fixed import BITS, Limbs
 
@@ -59,8 +59,8 @@ class _Rounding(FirstOrderRule):
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         return (fx.to_float(fx.carry(inputs[0]), _units(len(inputs[0]))),)
 
-    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Arrays) -> Arrays:
-        return self.value(fixed, tangents)
+    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
+        return self.value(fixed, (tangents[0],))
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
@@ -93,17 +93,18 @@ class _Lifted(FirstOrderRule):
         result = self.core(self.limbs, fixed[2:], self._lift(fixed, inputs, self.limbs))
         return (widen(result, fixed[1], 3 * self.limbs),)
 
-    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Arrays) -> Arrays:
+    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         # With twice the limbs, a difference quotient is exact to as many limbs as the value has.
         limbs = 2 * self.limbs
+        changes = tuple(tangents.get(i, jnp.zeros_like(x)) for i, x in enumerate(inputs))
         sizes = [
             jnp.max(jnp.abs(v), initial=0)
             if jnp.iscomplexobj(v)
             else fx.two_to(exponent_of(v) - fixed[0])
-            for v in tangents
+            for v in changes
         ]
         step = -fx.exponent_above(jnp.stack(sizes).max()) - BITS * (self.limbs - 1)
-        point, nudge = self._lift(fixed, inputs, limbs), self._lift(fixed, tangents, limbs, step)
+        point, nudge = self._lift(fixed, inputs, limbs), self._lift(fixed, changes, limbs, step)
         pairs = tuple(jnp.stack([x, fx.carry(x + v)]) for x, v in zip(point, nudge, strict=True))
         here, there = jax.vmap(functools.partial(self.core, limbs, fixed[2:]))(pairs)
         return (widen(there - here, fixed[1] - step, 3 * self.limbs),)

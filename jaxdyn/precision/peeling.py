@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdyn._autodiff import Arrays, Indices
+from jaxdyn._autodiff import Arrays, Indices, Moving
+from jaxdyn._linalg import safe_svd
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision import lifted
 from jaxdyn.precision.fixed import Limbs
 from jaxdyn.precision.product import adjoint, product
-from jaxdyn.precision.svd import safe_svd
 
 RELATIVE_ERROR = 1e-9
 _ACCEPTED = 1e-5
@@ -114,7 +114,7 @@ class _Peeling(lifted.FirstOrderRule):
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         return (_peel(inputs[0], fixed[0], False)[0],)
 
-    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Arrays) -> Arrays:
+    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         values, rounds, count = _peel(inputs[0], fixed[0], True)
         exponent = lifted.exponent_of(tangents[0])
 

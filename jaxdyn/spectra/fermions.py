@@ -18,14 +18,12 @@ from jaxtyping import ArrayLike
 from jaxdyn._checks import integer, known, numbers
 from jaxdyn.drives.drive import Drive, as_piecewise
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics import majorana
 from jaxdyn.dynamics.evolve import check_pair, evolve
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms, terms
+from jaxdyn.spectra import majorana
 from jaxdyn.spectra.modes import FermionSpectrum, spectrum_of_correlations
-
-__all__ = ["hopping", "pairing", "potential", "schmidt"]
 
 # The ∫‖A‖dt for which the window is sized when the true one is traced.
 _ASSUMED_ACTION = 8.0

@@ -11,8 +11,6 @@ from jaxdyn.spectra.modes import FermionSpectrum
 from jaxdyn.spectra.product import ProductSpectrum
 from jaxdyn.spectra.spectrum import Spectrum
 
-__all__ = ["entropy_exponent", "power_law", "rank_exponent"]
-
 Window = tuple[float, float] | None
 AnySpectrum = Spectrum | FermionSpectrum | ProductSpectrum
 

@@ -1,6 +1,6 @@
 """The spectrum of a Gaussian state: a product of modes (cos θ_k, sin θ_k), from its correlations.
 
-Second derivatives at ties and zeros need each angle's *spread*, which precision/svd.py explains.
+Second derivatives at ties and zeros need each angle's *spread*, which singular_values.py explains.
 """
 
 import warnings
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdyn._checks import PrecisionWarning, known
-from jaxdyn.model.states import State
+from jaxdyn.model.states import State, limbs_of
 from jaxdyn.spectra import margins
 from jaxdyn.spectra.renyi import checked_orders, entropy
 from jaxdyn.spectra.schmidt import extended_spectrum_of, spectrum_of
@@ -161,14 +161,14 @@ def spectrum_of_correlations(
 
     `leak` bounds what the sites outside the window could do. It raises the floor, but is no noise.
     """
-    size = state.lattice.local_dim
+    size = state.lattice.dims[0]
     gamma = state.vector.reshape(size, size)
     # The block across the cut has singular values sin 2θ, each twice, and so sees θ itself where
     # the eigenvalues of one side would see θ². A block may be all noise, whatever its norm.
-    if state._limbs is None or state.digits is None:
+    if (limbs := limbs_of(state)) is None or state.digits is None:
         across = spectrum_of(gamma[:split, split:], state.error, noise=jnp.inf)
     else:
-        block = state._limbs.reshape(-1, 2, size, size)[..., :split, split:]
+        block = limbs.reshape(-1, 2, size, size)[..., :split, split:]
         across = extended_spectrum_of(block, state.error, state.digits, jnp.sqrt(size))
     inner = gamma[:split, :split] if 2 * split <= size else gamma[split:, split:]
     angles, spreads = _angles(across, spectrum_of(inner, state.error, noise=jnp.inf))

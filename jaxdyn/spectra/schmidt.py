@@ -9,14 +9,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import known, require_float64, require_memory
-from jaxdyn.dynamics.chebyshev import ROUNDOFF
 from jaxdyn.model.lattice import Cut, Sides, split_sites
 from jaxdyn.model.operators import DensityMatrix, Operator, split_operator
-from jaxdyn.model.states import FEWER_SITES, State
-from jaxdyn.precision import peeling
+from jaxdyn.model.states import FEWER_SITES, State, limbs_of
+from jaxdyn.precision import ROUNDOFF, peeling
 from jaxdyn.precision.lifted import Wide
-from jaxdyn.precision.svd import singular_values
 from jaxdyn.spectra.margins import NOISE
+from jaxdyn.spectra.singular_values import singular_values
 from jaxdyn.spectra.spectrum import Spectrum
 
 _DENSE_CURE = "It comes from the .error of the matrix, or from float64; digits= is for pure states."
@@ -67,9 +66,8 @@ def check_not_zero(nonzero: ArrayLike) -> None:
 @spectrum_by_kind.register(State)
 def _(state: State, cut: Cut) -> Spectrum:
     sides = state.lattice.sides(cut)
-    size = 48 * (
-        state.lattice.dim * state.error.size if state._limbs is None else state._limbs.size
-    )
+    limbs = limbs_of(state)
+    size = 48 * (state.lattice.dim * state.error.size if limbs is None else limbs.size)
     require_memory(size, f"The spectrum of {state.lattice.size} sites", FEWER_SITES)
     return _of_state(state, sides)
 
@@ -78,9 +76,9 @@ def _(state: State, cut: Cut) -> Spectrum:
 def _of_state(state: State, sides: Sides) -> Spectrum:
     if state.error.ndim:
         return jax.vmap(lambda one: _of_state(one, sides))(state)
-    if state.digits is None or state._limbs is None:
+    if state.digits is None or (limbs := limbs_of(state)) is None:
         return spectrum_of(split_sites(state.vector, sides, state.lattice.local_dim), state.error)
-    matrix = split_sites(state._limbs, sides, state.lattice.local_dim)
+    matrix = split_sites(limbs, sides, state.lattice.local_dim)
     return extended_spectrum_of(matrix, state.error, state.digits, jnp.linalg.norm(state.vector))
 
 

@@ -3,24 +3,9 @@
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 
 import jaxdyn as jd
-from tests.systems import RandomSystem, central_difference, complex_normal, embed, standard
-
-
-def dense_probe(system, vector, pulse, side):
-    n, d = system.lattice.size, system.lattice.local_dim
-    across = [
-        sum(embed(op, s, n, d) * (0 < len(set(s) & set(side)) < len(s)) for op, s in part)
-        for part in system.pieces
-    ]
-    total = np.eye(2 * d**n)
-    for width, row in zip(np.diff(pulse.edges), np.asarray(pulse.amplitudes), strict=True):
-        v = np.tensordot(np.r_[1, row], across, 1)
-        h = system.hamiltonian(row) - v
-        total = scipy.linalg.expm(width * np.block([[-1j * h, v], [0 * h, -1j * h]])) @ total
-    return total[: d**n, : d**n].conj().T @ total[: d**n, d**n :] @ vector
+from tests.systems import RandomSystem, central_difference, complex_normal, dense_probe, standard
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.dynamics import extended_series, native
-from jaxdyn.dynamics.unitary import operator_of
+from jaxdyn.dynamics.operator.tables import operator_of
+from jaxdyn.dynamics.series import fixed_point as extended_series
+from jaxdyn.dynamics.series import fixed_point as native
 from jaxdyn.precision import fixed
 from tests.systems import (
     REFERENCE,

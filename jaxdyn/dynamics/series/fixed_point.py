@@ -17,9 +17,10 @@ import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxdyn._native import on_cpu
-from jaxdyn.dynamics import native
-from jaxdyn.dynamics.hops import Layout, apply
+from jaxdyn._native import call, on_cpu
+from jaxdyn.dynamics.operator.layout import Layout
+from jaxdyn.dynamics.operator.plan import plan_of
+from jaxdyn.dynamics.operator.tables import apply
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision.fixed import Limbs
 
@@ -101,6 +102,16 @@ def _pull_back(
     return lax.fori_loop(0, count, term, (jnp.zeros_like(table), adjoints, adjoints))[:2]
 
 
+def series(layout: Layout, table: Limbs, factors: Array, needed: Array, states: Limbs) -> Limbs:
+    """The kernel's form of `_sum`."""
+    return call("series", states, table, factors, needed, states, plan=plan_of(layout))
+
+
+def series_pull_back(layout: Layout, table: Limbs, *args: Array) -> tuple[Limbs, ...]:
+    """The kernel's form of `_pull_back`."""
+    return tuple(call("series_pull_back", (table, args[-1]), table, *args, plan=plan_of(layout)))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _run(kernel: Any, reference: Any, layout: Layout, *args: Array) -> Any:
     chosen = functools.partial(kernel, layout)
@@ -125,20 +136,19 @@ def _terms(tau: Limbs, reach: Array) -> tuple[Float[Array, "terms limbs"], Int[A
 
 
 def _first_term(limbs: int) -> tuple[Array, Array]:
-    return jnp.eye(1, limbs), jnp.full(1, limbs)
+    return jnp.eye(1, limbs), jnp.full(1, limbs, int)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def image(layout: Layout, table: Limbs, states: Limbs) -> Limbs:
     """−iH·ψ for each of the tidy `states`, of shape (limbs, 2, columns, dim)."""
-    series = _first_term(len(table))
-    return _run(native.series, _sum, layout, fx.carry(table), *series, states) - states
+    return _run(series, _sum, layout, fx.carry(table), *_first_term(len(table)), states) - states
 
 
 def _image_backward(layout: Layout, saved: Any, cotangent: Limbs) -> tuple[Limbs, Limbs]:
     table, states = saved
     args = (fx.carry(table), *_first_term(len(table)), states, fx.carry(cotangent))
-    pulled, adjoints = _run(native.series_pull_back, _pull_back, layout, *args)
+    pulled, adjoints = _run(series_pull_back, _pull_back, layout, *args)
     return fx.conj(fx.carry(pulled)), adjoints - args[-1]
 
 
@@ -148,13 +158,13 @@ image.defvjp(lambda layout, *xs: (image(layout, *xs), xs), _image_backward)
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def exponential(layout: Layout, table: Limbs, tau: Limbs, reach: Array, states: Limbs) -> Limbs:
     """exp(−iτH)·ψ for each of the tidy `states`, where |τ| ‖H‖ ≤ reach ≤ MAX_REACH."""
-    return _run(native.series, _sum, layout, fx.carry(table), *_terms(tau, reach), states)
+    return _run(series, _sum, layout, fx.carry(table), *_terms(tau, reach), states)
 
 
 def _exponential_backward(layout: Layout, saved: Any, cotangent: Limbs) -> Any:
     table, tau, reach, states = saved
     args = (fx.carry(table), *_terms(tau, reach), states, fx.carry(cotangent))
-    pulled, adjoints = _run(native.series_pull_back, _pull_back, layout, *args)
+    pulled, adjoints = _run(series_pull_back, _pull_back, layout, *args)
     rate = fx.multiply(fx.conj(adjoints), image(layout, table, states)).sum(axis=(2, 3))
     tau_bar = fx.carry(rate.at[:, 1].set(0))
     return fx.conj(fx.carry(pulled)), tau_bar, jnp.zeros_like(reach), adjoints

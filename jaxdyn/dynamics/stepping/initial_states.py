@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxdyn.dynamics.arithmetic import Arithmetic, Extended
-from jaxdyn.model.states import State, assemble_state
+from jaxdyn.dynamics.stepping.arithmetic import Arithmetic, Extended
+from jaxdyn.model.states import State, assemble_state, factors_of, limbs_of
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision import lifted
 
@@ -28,28 +28,32 @@ class Start(NamedTuple):
 
 def start_of(state: State) -> Start:
     """The most exact form that `state` has."""
-    if state._factors is not None:
-        return Start(state._factors, True, jnp.zeros((), int), jnp.ones(()))
-    norm = jnp.linalg.norm(lax.stop_gradient(state.vector))
+    if (factors := factors_of(state)) is not None:
+        return Start(factors, True, jnp.zeros((), int), jnp.ones(()))
+    norm, limbs = jnp.linalg.norm(lax.stop_gradient(state.vector)), limbs_of(state)
     exponent = fx.exponent_above(norm)
-    numbers = state.vector * fx.two_to(-exponent) if state._limbs is None else state._limbs
-    return Start(numbers, False, exponent, norm)
+    return Start(
+        state.vector * fx.two_to(-exponent) if limbs is None else limbs, False, exponent, norm
+    )
 
 
-def expand(ar: Arithmetic, factors: Array) -> Array:
-    """The amplitudes of a product state, from factors of shape (sites, local_dim)."""
-    n, d = factors.shape[-2:]
+def expand(ar: Arithmetic, factors: Array, dims: tuple[int, ...]) -> Array:
+    """The amplitudes of a product state, from its factors on sites of these dimensions."""
     # Two halves are built side by side, a site at a time. An odd one gets a spare site in |0>.
-    half = math.ceil(n / 2)
-    padded = jnp.concatenate([ar.lift(np.eye(2 * half - n, d)), factors], axis=-2)
-    labels = np.indices((d,) * half).reshape(half, -1)
+    half, spare = math.ceil(len(dims) / 2), len(dims) % 2
+    padded = jnp.concatenate([ar.lift(np.eye(spare, factors.shape[-1])), factors], axis=-2)
+    shapes = ((1,) * spare + dims[: half - spare], dims[half - spare :])
+    left, right = map(math.prod, shapes)
+    labels = np.zeros((half, 2, max(left, right)), int)
+    for k, shape in enumerate(shapes):
+        labels[:, k, : math.prod(shape)] = np.indices(shape).reshape(half, -1)
 
     def extend(halves: Array, site: Array) -> tuple[Array, None]:
-        pair = padded[..., site + np.array([0, half]), :]
-        return ar.multiply(halves, pair[..., jnp.asarray(labels)[site]]), None
+        pair = padded[..., site + np.array([[0], [half]]), jnp.asarray(labels)[site]]
+        return ar.multiply(halves, pair), None
 
-    halves = lax.scan(extend, ar.lift(np.ones((2, d**half))), jnp.arange(half))[0]
-    product = ar.matmul(halves[..., 0, : d ** (n - half), None], halves[..., 1, None, :])
+    halves = lax.scan(extend, ar.lift(np.ones(labels.shape[1:])), jnp.arange(half))[0]
+    product = ar.matmul(halves[..., 0, :left, None], halves[..., 1, None, :right])
     return product.reshape(*product.shape[:-2], -1)
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxdyn.drives.schedule import Schedule
-from jaxdyn.dynamics.hops import term_numbers
+from jaxdyn.dynamics.operator.tables import term_numbers
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import exponent_above, two_to
 
@@ -99,6 +99,18 @@ def normalised(part: Terms) -> tuple[Terms, Int[Array, ""]]:
     return Terms(tuple(groups)), outer
 
 
+def divided(
+    schedule: Schedule, norms: Float[Array, " parts"], halvings: Int[Array, " steps"]
+) -> tuple[Grid, Numbers]:
+    """The pieces of `schedule`. The numbers of the terms are left empty."""
+    rate = jnp.take_along_axis(rates(schedule, norms, 1.0), halvings[None], axis=0)[0]
+    lengths, paces = (x * two_to(-halvings) for x in (schedule.widths, schedule.spans))
+    counts = jnp.where(schedule.padding, 0, 1 << halvings)
+    grid = Grid(jnp.cumsum(counts), lax.stop_gradient(jnp.nan_to_num(rate * lengths, posinf=0)))
+    numbers = (jnp.zeros(0), jnp.zeros(0), schedule.coefficients, lengths, schedule.origins, paces)
+    return grid, Numbers(*(x.astype(complex) for x in numbers))
+
+
 def scaled(
     parts: Sequence[Terms],
     norms: Float[Array, " parts"],
@@ -106,22 +118,16 @@ def scaled(
     halvings: Int[Array, " steps"],
 ) -> tuple[Grid, Numbers]:
     """The pieces of `schedule`, with each step's generator scaled to a norm of at most 1."""
+    grid, numbers = divided(schedule, norms, halvings)
     small, exponents = zip(*map(normalised, parts), strict=True)
     present = np.array([bool(part.groups) for part in parts])
-    coefficients = schedule.coefficients * (two_to(jnp.stack(exponents)) * present)[None, None]
+    coefficients = numbers.coefficients * (two_to(jnp.stack(exponents)) * present)[None, None]
     rate = jnp.take_along_axis(rates(schedule, norms, 1.0), halvings[None], axis=0)[0]
-    lengths = schedule.widths * two_to(-halvings)
     # A step with little or no generator still needs a scale that suits its derivatives.
-    total = schedule.widths.sum()
-    slowest = jnp.where(total > 0, 2.0**-10 / total, 0) + jnp.abs(coefficients).max((1, 2)) / 1024
+    total, largest = schedule.widths.sum(), jnp.abs(lax.stop_gradient(coefficients)).max((1, 2))
+    slowest = jnp.where(total > 0, 2.0**-10 / total, 0) + largest / 1024
     scale = exponent_above(jnp.maximum(rate, slowest))
-    numbers = Numbers(
-        *term_numbers(small),
-        coefficients * two_to(-scale)[:, None, None],
-        lengths * two_to(scale),
-        schedule.origins,
-        schedule.spans * two_to(-halvings),
+    coefficients *= two_to(-scale)[:, None, None]
+    return grid, Numbers(
+        *term_numbers(small), coefficients, numbers.lengths * two_to(scale), *numbers[4:]
     )
-    counts = jnp.where(schedule.padding, 0, 1 << halvings)
-    grid = Grid(jnp.cumsum(counts), lax.stop_gradient(jnp.nan_to_num(rate * lengths, posinf=0)))
-    return grid, Numbers(*(x.astype(complex) for x in numbers))

@@ -7,13 +7,15 @@ on every operation of a step is linear or a product, whose Taylor rule is the Ca
 import dataclasses
 from collections.abc import Sequence
 from fractions import Fraction
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxdyn.dynamics.arithmetic import Double
-from jaxdyn.dynamics.hops import Layout, apply
+from jaxdyn.dynamics.operator.layout import Layout
+from jaxdyn.dynamics.operator.tables import apply
+from jaxdyn.dynamics.stepping.arithmetic import Double
 
 
 def _raised(x: Array, k: int) -> Array:
@@ -27,7 +29,7 @@ class Jets(Double):
     order: int
     degree: int
 
-    axes = 1
+    axes: ClassVar[int] = 1
 
     def _toeplitz(self, a: Array) -> Array:
         index = np.subtract.outer(np.arange(self.order + 1), np.arange(self.order + 1))

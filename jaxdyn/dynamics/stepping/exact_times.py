@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxdyn.drives.pulse import splits_equally
 from jaxdyn.drives.schedule import Schedule
-from jaxdyn.dynamics.pieces import Grid, Numbers
+from jaxdyn.dynamics.stepping.substeps import Grid, Numbers
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision.fixed import Limbs
 

@@ -6,15 +6,16 @@ arithmetic. A string is one such product, and a dense term is one for each of it
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdyn.dynamics.arithmetic import Arithmetic
-from jaxdyn.dynamics.hops import restriction
-from jaxdyn.dynamics.pieces import Numbers
+from jaxdyn.dynamics.operator.layout import restriction
+from jaxdyn.dynamics.stepping.arithmetic import Arithmetic
+from jaxdyn.dynamics.stepping.substeps import Numbers
 from jaxdyn.model.lattice import Sides
 from jaxdyn.model.terms import Terms, shifted, string_entries
 
@@ -52,26 +53,27 @@ class Boundary:
         )
 
 
-def boundary_of(parts: Sequence[Terms], sides: Sides, local_dim: int) -> Boundary:
+def boundary_of(parts: Sequence[Terms], sides: Sides, dims: tuple[int, ...]) -> Boundary:
     """The factors of `parts`, whose terms all cross the cut. Equal structures give one object."""
     structure = tuple(
         tuple((g.supports, g.shifts, g.letters) for g in part.groups) for part in parts
     )
-    return _boundary(structure, sides, local_dim)
+    return _boundary(structure, sides, dims)
 
 
 @functools.lru_cache(maxsize=64)
-def _boundary(structure: tuple, sides: Sides, d: int) -> Boundary:
+def _boundary(structure: tuple, sides: Sides, dims: tuple[int, ...]) -> Boundary:
     found: tuple[dict[tuple, int], ...] = ({}, {})
     index, strength, entry = [], 0, 0
     for part, groups in enumerate(structure):
         for supports, shifts, letters in groups:
-            k = len(supports[0])
-            rows = np.flatnonzero(string_entries(letters))[:1] if letters else range(d**k)
+            shape = [dims[site] for site in supports[0]]
+            k, size = len(shape), math.prod(shape)
+            rows = np.flatnonzero(string_entries(letters))[:1] if letters else range(size)
             for support in supports:
                 for j, shift in enumerate(shifts):
                     for row in rows:
-                        labels = np.unravel_index(row, (d,) * k)
+                        labels = np.unravel_index(row, shape)
                         legs = list(zip(support, shift, labels, letters or [""] * k, strict=True))
                         place = [
                             seen.setdefault(
@@ -79,22 +81,25 @@ def _boundary(structure: tuple, sides: Sides, d: int) -> Boundary:
                             )
                             for seen, side in zip(found, sides, strict=True)
                         ]
-                        index.append((strength, entry + j * d**k + row, part, *place))
+                        index.append((strength, entry + j * size + row, part, *place))
                 strength += 1
-            entry += len(shifts) * d**k
-    left, right = (_factors(list(seen), side, d) for seen, side in zip(found, sides, strict=True))
+            entry += len(shifts) * size
+    left, right = (
+        _factors(list(seen), side, dims) for seen, side in zip(found, sides, strict=True)
+    )
     return Boundary(left, right, len(structure), np.array(index).T)
 
 
-def _factors(operators: list[tuple], side: tuple[int, ...], d: int) -> Factors:
+def _factors(operators: list[tuple], side: tuple[int, ...], dims: tuple[int, ...]) -> Factors:
     sources, phases = [], []
     for legs in operators:
         sites, shifts, labels, letters = zip(*legs, strict=True)
-        row = np.ravel_multi_index(labels, (d,) * len(sites))
+        shape = [dims[site] for site in sites]
+        row = np.ravel_multi_index(labels, shape)
         local = (
-            string_entries("".join(letters)) if letters[0] else np.arange(d ** len(sites)) == row
+            string_entries("".join(letters)) if letters[0] else np.arange(math.prod(shape)) == row
         )
         moves = dict(zip(sites, shifts, strict=True))
-        sources.append(shifted(tuple(moves.get(site, 0) for site in side), d))
-        phases.append((local * np.conj(local[row] + 0j))[restriction(side, sites, d)])
+        sources.append(shifted(tuple(moves.get(site, 0) for site in side), [dims[x] for x in side]))
+        phases.append((local * np.conj(local[row] + 0j))[restriction(side, sites, dims)])
     return Factors(np.array(sources, np.int32), np.array(phases))

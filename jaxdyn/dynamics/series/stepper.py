@@ -1,4 +1,4 @@
-"""Steps under any generator and any piecewise-polynomial drive, in either arithmetic.
+"""Steps under any generator and any piecewise-polynomial drive, in any arithmetic, in JAX.
 
 A Hermitian generator that is constant takes the arithmetic's own exponential. Any other takes a
 Taylor series in time, (n + 1) ψ_{n+1} = −i Σ_k H_k ψ_{n−k}. If ∫‖H‖ ≤ X out to R times the length
@@ -8,6 +8,7 @@ of the piece, the terms beyond N sum to at most e^X / R^N.
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -19,11 +20,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdyn._native import on_cpu
 from jaxdyn.drives.schedule import Schedule
-from jaxdyn.dynamics import native
-from jaxdyn.dynamics.arithmetic import Arithmetic
-from jaxdyn.dynamics.hops import Layout, scatter
-from jaxdyn.dynamics.loop import loop
-from jaxdyn.dynamics.pieces import (
+from jaxdyn.dynamics.choose import Method
+from jaxdyn.dynamics.operator.layout import Layout
+from jaxdyn.dynamics.operator.tables import cancelled, hermitian_tables, norm_bound, scatter
+from jaxdyn.dynamics.series.kernel import exponential_of_jets
+from jaxdyn.dynamics.stepping.arithmetic import Arithmetic, with_limbs
+from jaxdyn.dynamics.stepping.reversible_loop import loop
+from jaxdyn.dynamics.stepping.substeps import (
     MAX_GROWTH,
     TAYLOR_REACH,
     Grid,
@@ -31,6 +34,7 @@ from jaxdyn.dynamics.pieces import (
     short_enough,
     within_degree,
 )
+from jaxdyn.model.terms import Terms
 
 
 class Generator(NamedTuple):
@@ -69,15 +73,17 @@ def local_series(
 class Stepper:
     """The static half of a generator. States have shape (columns, dim)."""
 
-    ar: Arithmetic
+    method: Method
     layout: Layout
-    degree: int
-    hermitian: bool = True
 
     @property
-    def taylor(self) -> bool:
-        """Whether steps are Taylor series in time."""
-        return self.degree > 0 or not self.hermitian
+    def ar(self) -> Arithmetic:
+        """The method's arithmetic."""
+        return self.method.arithmetic
+
+    def with_limbs(self, limbs: int) -> "Stepper":
+        """The same in that many limbs, or in double precision for none."""
+        return Stepper(dataclasses.replace(self.method, arithmetic=with_limbs(limbs)), self.layout)
 
     @property
     def n_terms(self) -> int:
@@ -85,36 +91,40 @@ class Stepper:
         radius = self.ar.radius
         own = math.ceil((TAYLOR_REACH * radius - math.log(self.ar.unit)) / math.log(radius))
         # A derivative in a coefficient carries that T_n, which may be far larger than the drive.
-        return own + min(2 * self.degree, math.ceil(MAX_GROWTH * radius**0.5 / math.log(radius)))
+        return own + min(
+            2 * self.method.degree, math.ceil(MAX_GROWTH * radius**0.5 / math.log(radius))
+        )
 
     def allows(
         self, schedule: Schedule, norms: Float[Array, " parts"]
     ) -> Bool[Array, "halvings steps"]:
         """Which numbers of halvings make each step short enough."""
-        reach = TAYLOR_REACH if self.taylor else self.ar.reach
+        reach = TAYLOR_REACH if self.method.taylor else self.ar.reach
         return short_enough(schedule, norms, self.ar.radius, reach) & within_degree(schedule)
 
     def error(self, grid: Grid) -> Float[Array, " steps+1"]:
         """A bound on the error after each number of steps, for a state of unit norm."""
-        each = self.ar.step_error(self.layout, grid.reach, self.taylor)
+        each = self.ar.step_error(self.layout, grid.reach, self.method.taylor)
         return jnp.pad(jnp.cumsum(each * jnp.diff(grid.ends, prepend=0)), (1, 0))
 
-    def leftover(
-        self, schedule: Schedule, excess: Float[Array, " parts"]
-    ) -> Float[Array, " steps+1"]:
-        """The further error from terms that cancel, given their `hops.cancelled`."""
-        unit = 2 * self.ar.step_error(self.layout, jnp.zeros(()), False)
-        return jnp.pad(jnp.cumsum(unit * schedule.action(excess)), (1, 0))
+    def norms(
+        self, parts: Sequence[Terms], schedule: Schedule
+    ) -> tuple[Float[Array, " parts"], Float[Array, " steps+1"]]:
+        """The norms of Hermitian parts, and the error from terms that cancel."""
+        norms = norm_bound(self.layout, hermitian_tables(self.layout, parts))
+        excess = cancelled(self.layout, parts, norms)
+        each = 2 * self.ar.step_error(self.layout, jnp.zeros(()), False) * schedule.action(excess)
+        return norms + self.ar.headroom * excess, jnp.pad(jnp.cumsum(each), (1, 0))
 
     def generator(self, numbers: Numbers) -> Generator:
         """The tables that `numbers` fill, made exactly Hermitian if they should be."""
         ar, layout = self.ar, self.layout
         strengths = numbers.strengths
-        if self.hermitian:
+        if self.method.hermitian:
             strengths = ar.multiply(strengths, ar.lift(np.full(1, 0.5)))
         entries = numbers.entries[..., layout.entry_index]
         tables = scatter(layout, ar.multiply(strengths[..., layout.strength_index], entries))
-        if self.hermitian:
+        if self.method.hermitian:
             tables += ar.conj(tables[..., layout.partner])
         return Generator(tables, numbers)
 
@@ -133,12 +143,17 @@ class Stepper:
         step, offset = grid.locate(piece)
         series = local_series(ar, numbers, step, offset, start, end - start)
         tau = ar.multiply(numbers.lengths[..., step], end - start)
-        if self.degree == 0:
+        if self.method.degree == 0:
             table = ar.multiply(series[..., 0, :, None], tables).sum(axis=-2)
-            if self.hermitian:
+            if self.method.hermitian:
                 return ar.exponential(self.layout, table, tau, grid.reach[step], states)
-            kernel = functools.partial(native.taylor, self.layout)
-            return on_cpu(kernel, self._constant, ar.multiply(table, tau[..., None]), states)
+            kernel = functools.partial(exponential_of_jets, self.layout)
+            return on_cpu(
+                kernel if self.method.kernel else None,
+                self._constant,
+                ar.multiply(table, tau[..., None]),
+                states,
+            )
         return self._taylor(tables, ar.multiply(series, tau[..., None, None]), states)
 
     def _constant(self, table: Array, states: Array) -> Array:
@@ -151,7 +166,9 @@ class Stepper:
         def term(carry: tuple[Array, Array], n: Array) -> tuple[Any, None]:
             total, history = carry
             weights = ar.multiply(series, reciprocals[..., n, None, None]).swapaxes(-1, -2)
-            mixed = ar.matmul(weights, history) if self.degree else ar.multiply(weights, history)
+            mixed = (
+                ar.matmul(weights, history) if self.method.degree else ar.multiply(weights, history)
+            )
             newest = sum(
                 ar.image(self.layout, tables[..., c, :], mixed[..., c, :].reshape(states.shape))
                 for c in range(tables.shape[-2])
@@ -160,7 +177,7 @@ class Stepper:
             return (total + newest, jnp.concatenate([row, history[..., :-1, :]], axis=-2)), None
 
         row = states.reshape(*states.shape[:-2], 1, -1)
-        history = jnp.pad(row, [(0, 0)] * (row.ndim - 2) + [(0, self.degree), (0, 0)])
+        history = jnp.pad(row, [(0, 0)] * (row.ndim - 2) + [(0, self.method.degree), (0, 0)])
         start = (jnp.zeros_like(states), history)
         return ar.tidy(states + lax.scan(term, start, jnp.arange(self.n_terms))[0][0])
 
@@ -176,7 +193,7 @@ class Stepper:
         self, grid: Grid, generator: Generator, states: Array, stops: Int[Array, " outputs"]
     ) -> Array:
         """The states after each number of steps in `stops`, as (outputs, columns, dim)."""
-        undo = _Direction(self, False) if self.hermitian else None
+        undo = _Direction(self, False) if self.method.hermitian else None
 
         def stretch(x: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
             x = loop(_Direction(self, True), undo, *span, grid, generator, x)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Complex
 from jaxdyn._checks import known
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.states import State
+from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import TermGroup, Terms
 
 _PAULIS: dict[str, dict[str, complex]] = {
@@ -35,7 +35,7 @@ _FRAMES = ("YZX", "ZXY", "XYZ")
 
 def orientation(state: State) -> tuple[str, np.ndarray]:
     """The frame in which every site is empty or full, and <Z> of each site in it."""
-    factors = None if state._factors is None else known(state._factors)
+    factors = known(factors_of(state)) if isinstance(state, State) else None
     if factors is not None and factors.shape[1] == 2:
         cross = 2 * factors[:, 0].conj() * factors[:, 1]
         bloch = np.stack([cross.real, cross.imag, np.abs(factors) ** 2 @ [1, -1]])

@@ -5,7 +5,6 @@ number of steps.
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -13,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxdyn._autodiff import Arrays, Indices, Rule
-from jaxdyn._native import on_cpu
-from jaxdyn.dynamics import native
-from jaxdyn.dynamics.hops import Layout, apply
+from jaxdyn._autodiff import Arrays, Indices
+from jaxdyn.dynamics.operator.layout import Layout
+from jaxdyn.dynamics.operator.tables import apply
+from jaxdyn.dynamics.series.double import Series, merged
 
 # Past this ∫‖H‖dt a step would run for hours, and keep only a few digits.
 MAX_ACTION = 1e9
-ROUNDOFF = 2.0**-53
+_TOLERANCE = 1e-15
 
 _MAX_RADIUS = 3.0
 # A series for a smaller radius would be too short to have the right higher derivatives.
@@ -161,25 +160,27 @@ def _pull_back(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Propagation(Rule):
-    layout: Layout
-    use_kernel: bool
+class Chebyshev(Series):
+    """For a Hermitian generator that is constant on each step."""
+
+    def allowance(self, tolerance: Float[Array, ""] | None) -> ArrayLike:
+        """The share of a tolerance that cutting the series may use."""
+        return _TOLERANCE if tolerance is None else tolerance
+
+    def rounding(self, action: Float[Array, " steps"], degree: int) -> Float[Array, " steps"]:
+        """The roundings that a step costs: one of the state, and a few of its change."""
+        return (action > 0) + 3 * action
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        tables, drift, controls, states = inputs
-        kernel = functools.partial(native.propagate, self.layout) if self.use_kernel else None
-        args = (*fixed, tables, jnp.column_stack([drift, controls]), states)
-        return (on_cpu(kernel, functools.partial(_propagate, self.layout), *args),)
+        weights = merged(*inputs[1:3])[:, 0]
+        return (_propagate(self.layout, *fixed[:2], inputs[0], weights, inputs[3]),)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
-        kernel = functools.partial(native.pull_back, self.layout, 0 in wanted, 1 in wanted)
-        args = (*fixed, inputs[0], jnp.column_stack(inputs[1:3]), *outputs, *cotangents)
-        tables, weights, states = on_cpu(
-            kernel if self.use_kernel else None, functools.partial(_pull_back, self.layout), *args
-        )
-        return tables, weights[:, 0], weights[:, 1:], states
+        args = (*fixed[:2], inputs[0], merged(*inputs[1:3])[:, 0], *outputs, *cotangents)
+        tables, weights, states = _pull_back(self.layout, *args)
+        return tables, weights[:, 0], weights[:, None, 1:], states
 
 
 def propagate(
@@ -193,10 +194,6 @@ def propagate(
     *,
     use_kernel: bool = True,
 ) -> Complex[Array, "outputs columns dim"]:
-    """Evolve under H_0 + Σ_c amplitudes[j, c] H_c for widths[j], and record the states at `stops`.
-
-    The tables are Hermitian. Cutting the series costs at most `tolerance`, over all steps.
-    """
-    fixed = (lax.stop_gradient(tolerance / jnp.maximum(stops[-1], 1.0)), stops.astype(int))
-    rule = _Propagation(layout, use_kernel)
-    return rule(fixed, (tables, widths, widths[:, None] * amplitudes, states))[0]
+    """Evolve under H_0 + Σ_c amplitudes[j, c] H_c for widths[j], and give the states at `stops`."""
+    steps = (widths, (widths[:, None] * amplitudes)[:, None], stops, jnp.zeros(len(widths), bool))
+    return Chebyshev(layout, True, use_kernel).run(tables, *steps, states, tolerance)

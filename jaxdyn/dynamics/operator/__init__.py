@@ -1,0 +1,1 @@
+"""What H·ψ is: the layout of the terms, their tables, and their plan for the kernel."""

@@ -1,0 +1,132 @@
+"""Local terms, merged into the few passes over a state that H·ψ needs.
+
+A *hop* is a shift of the basis on a few sites with a table of coefficients on those sites:
+(Hψ)[i] = Σ_hops table[i on the hop's sites] · ψ[i + shift]. Terms with the same shift share a hop,
+so that all the diagonal terms of a chain become two or three. The `Layout` holds what follows
+from the terms' structure alone; the tables hold the numbers, in whichever arithmetic is in use.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxdyn.model.terms import Shift, Support, Terms, shifted
+
+# Larger tables would save passes, but they are rebuilt at every step.
+MAX_TABLE = 512
+
+_Structure = tuple[tuple[tuple[tuple[Support, ...], tuple[Shift, ...]], ...], ...]
+_Moves = tuple[tuple[int, int], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Hop:
+    """Its ascending sites, the shift on each, and the place of its table among all tables."""
+
+    sites: Support
+    shift: Shift
+    slots: slice
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """The hops of several sums of terms (the *parts*), and how the terms fill their tables.
+
+    Contribution i adds strengths[strength_index[i]] · entries[entry_index[i]] to the flattened
+    (parts, slots) tables at target[i]. The adjoint has the conjugate of slot partner[s] in slot s.
+    """
+
+    dims: tuple[int, ...]
+    n_parts: int
+    hops: tuple[Hop, ...]
+    strength_index: np.ndarray
+    entry_index: np.ndarray
+    target: np.ndarray
+    partner: np.ndarray
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.dims)
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.partner)
+
+
+def layout_of(parts: Sequence[Terms], dims: Sequence[int]) -> Layout:
+    """The layout of `parts`. Equal structures give the same object, so nothing recompiles."""
+    structure = tuple(tuple((g.supports, g.shifts) for g in part.groups) for part in parts)
+    return _layout(structure, tuple(dims))
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(structure: _Structure, dims: tuple[int, ...]) -> Layout:
+    def size(sites: Iterable[int]) -> int:
+        return math.prod(dims[site] for site in sites)
+
+    pieces = []
+    strength_at = entry_at = 0
+    for part, groups in enumerate(structure):
+        for supports, shifts in groups:
+            rows = size(supports[0])
+            for i, support in enumerate(supports):
+                for j, shift in enumerate(shifts):
+                    moves = tuple(sorted((x, s) for x, s in zip(support, shift, strict=True) if s))
+                    pieces.append((part, support, moves, strength_at + i, entry_at + j * rows))
+            strength_at += len(supports)
+            entry_at += len(shifts) * rows
+
+    def reverse(moves: _Moves) -> _Moves:
+        return tuple((site, -s % dims[site]) for site, s in moves)
+
+    # A shift and its reverse get the same sites, so that the adjoint is a permutation of slots.
+    clusters: dict[_Moves, list[set[int]]] = {(): [{len(dims) - 1}]}
+    for _, support, moves, *_ in sorted(pieces, key=lambda p: (-min(p[1]), -max(p[1]))):
+        candidates = clusters.setdefault(min(moves, reverse(moves)), [])
+        if not any(cluster >= set(support) for cluster in candidates):
+            roomy = [c for c in candidates if size(c | set(support)) <= MAX_TABLE]
+            if roomy:
+                min(roomy, key=lambda c: len(set(support) - c)).update(support)
+            else:
+                candidates.append(set(support))
+
+    hops: dict[_Moves, list[Hop]] = {}
+    n_slots = 0
+    for key, candidates in clusters.items():
+        for moves in dict.fromkeys([key, reverse(key)]):
+            for sites in (tuple(sorted(cluster)) for cluster in candidates):
+                shift = tuple(dict(moves).get(site, 0) for site in sites)
+                slots = slice(n_slots, n_slots + size(sites))
+                hops.setdefault(moves, []).append(Hop(sites, shift, slots))
+                n_slots = slots.stop
+
+    partner = np.empty(n_slots, np.int32)
+    for moves, family in hops.items():
+        for hop, other in zip(family, hops[reverse(moves)], strict=True):
+            partner[hop.slots] = other.slots.start + shifted(
+                hop.shift, [dims[x] for x in hop.sites]
+            )
+
+    columns = [np.empty((3, 0), np.int32)]
+    for part, support, moves, strength, entry in pieces:
+        hop = next(hop for hop in hops[moves] if set(hop.sites) >= set(support))
+        local = restriction(hop.sites, support, dims)
+        target = part * n_slots + np.arange(hop.slots.start, hop.slots.stop)
+        columns.append(np.stack([np.full_like(local, strength), entry + local, target]))
+    every_hop = tuple(hop for family in hops.values() for hop in family)
+    strength_index, entry_index, target = np.concatenate(columns, axis=1).astype(np.int32)
+    return Layout(dims, len(structure), every_hop, strength_index, entry_index, target, partner)
+
+
+def restriction(sites: Sequence[int], support: Sequence[int], dims: Sequence[int]) -> np.ndarray:
+    """For each basis state of `sites`, its index on `support`; absent sites count as 0."""
+    index = np.zeros(1, np.int64)
+    for site in sites:
+        stride = (
+            math.prod(dims[x] for x in support[support.index(site) + 1 :]) if site in support else 0
+        )
+        index = (index[:, None] + stride * np.arange(dims[site])).ravel()
+    return index

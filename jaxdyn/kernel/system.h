@@ -1,0 +1,94 @@
+// The linear system that the kernel solves, and the operators that it sums for a step.
+#pragma once
+
+#include <cmath>
+#include <complex>
+
+#include "operator.h"
+
+namespace jaxdyn {
+
+using Complex = std::complex<double>;
+
+// A vector is one or more blocks of amplitudes: a state, and then its derivatives. Each part belongs
+// to a group, and the sum of a group takes block `from` to block `to` along each of its links.
+// Group 0 takes every block to itself.
+struct System {
+  struct Link { Index group, from, to; };
+
+  const Plan& plan;
+  Index parts, slots, groups, blocks, hermitian;
+  const Index* group_of;
+  std::vector<Link> links;
+
+  System(const Plan& plan, const Index* p, Index parts, Index slots)
+      : plan(plan), parts(parts), slots(slots), groups(p[0]), blocks(p[1]), hermitian(p[2]), group_of(p + 4) {
+    const Link* first = reinterpret_cast<const Link*>(group_of + parts);
+    links.assign(first, first + p[3]);
+  }
+  Index stride() const { return 2 * plan.gap; }
+};
+
+// A weighted sum of the parts of one group, with its spectrum enclosed by Gershgorin's theorem.
+class Sum {
+ public:
+  Operator op;
+  double centre = 0, radius = 0;
+
+  explicit Sum(const System& system) : op(system.plan), system_(system), table_(2 * system.slots) {}
+
+  // The radius is NaN if some number is not finite.
+  void add_up(const Complex* tables, const double* weights, Index group) {
+    const Index slots = system_.slots;
+    double *re = table_.data(), *im = re + slots, check = 0;
+    std::fill(table_.begin(), table_.end(), 0.0);
+    for (Index c = 0; c < system_.parts; ++c)
+      for (Index s = 0; system_.group_of[c] == group && s < slots; ++s) {
+        re[s] += weights[c] * tables[c * slots + s].real();
+        im[s] += weights[c] * tables[c * slots + s].imag();
+      }
+    centre = radius = 0;
+    const Plan& plan = system_.plan;
+    for (const auto* hop = plan.hops; hop < plan.hops + plan.n_hops; ++hop) {
+      const bool centred = hop->diagonal && system_.hermitian && group == 0;
+      double low = INFINITY, high = -INFINITY;
+      for (Index s = hop->start; s < hop->stop; ++s) {
+        const double value = centred ? re[s] : re[s] * re[s] + im[s] * im[s];
+        low = std::min(low, value), high = std::max(high, value), check += value;
+      }
+      if (centred) centre += (high + low) / 2, radius += (high - low) / 2;
+      else radius += std::sqrt(high);
+    }
+    if (!std::isfinite(check)) radius = NAN;
+  }
+
+  void take_part(const Complex* tables, Index part) {
+    std::vector<double> weights(system_.parts);
+    weights[part] = 1;
+    add_up(tables, weights.data(), system_.group_of[part]);
+  }
+
+  // Make `op` the sum less `shift`, times `scale`. The first hop is always diagonal.
+  void finish(double shift, double scale) {
+    for (Index s = system_.plan.hops->start; s < system_.plan.hops->stop; ++s) table_[s] -= shift;
+    op.fill(table_.data(), table_.data() + system_.slots, scale);
+  }
+
+ private:
+  const System& system_;
+  std::vector<double> table_;
+};
+
+// One operator on one block.
+struct Source { const Operator* op; const double* x; };
+using Sources = std::vector<Source>;
+
+// List what the operator of a group adds to a block from the vector x. An adjoint runs the links backwards.
+inline void gather(Sources& sources, const System& system, const Operator& op, Index group, const double* x,
+                   Index block, bool adjoint) {
+  for (const auto& link : system.links)
+    if (link.group == group && (adjoint ? link.from : link.to) == block && !(op.real.empty && op.imaginary.empty))
+      sources.push_back({&op, x + (adjoint ? link.to : link.from) * system.stride()});
+}
+
+}  // namespace jaxdyn
