@@ -140,7 +140,10 @@ def _evaluate_one(call: _Call, *operands: Array) -> list[Array]:
         tangents = directions[0] | {n: outputs[count : 2 * count], n + 1: outputs[2 * count :]}
         together = _along(lambda x: pulled(x[:n], x[n], x[n + 1]), tangents)
         return list(together((*inputs, outputs[:count], cotangents)))
-    return list(functools.reduce(_along, directions, base)(inputs))
+    function: Callable[[Any], Any] = base
+    for direction in directions:
+        function = _along(function, direction)
+    return list(function(inputs))
 
 
 def _unfused(call: _Call, operands: Sequence[Array]) -> list[Array]:

@@ -29,10 +29,9 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
     operator must too.
     """
     npc = library("tenpy.linalg.np_conserved", "physics-tenpy")
-    if [site.dim for site in sites] != [x.shape[1] for x in operator.tensors]:
-        raise ValueError(
-            f"Give {len(operator.tensors)} sites of dimension {compact([x.shape[1] for x in operator.tensors])}."
-        )
+    dims = [x.shape[1] for x in operator.tensors]
+    if [site.dim for site in sites] != dims:
+        raise ValueError(f"Give {len(dims)} sites of dimension {compact(dims)}.")
     info = sites[0].leg.chinfo
     ordered = [
         np.asarray(x)[:, s.perm][:, :, s.perm] for x, s in zip(operator.tensors, sites, strict=True)

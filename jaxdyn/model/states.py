@@ -100,7 +100,7 @@ def sharded(state: State) -> State:
         raise TypeError("Only a State in double precision can be sharded.")
     if state.lattice.dim % mesh.size:
         raise ValueError(
-            f"The amplitudes do not divide among {mesh.size} devices. Use a number that divides them."
+            f"The amplitudes do not divide among {mesh.size} devices. Use a number that does."
         )
     return assemble_state(
         state.lattice, state.error, vector=state._vector, factors=state._factors, mesh=mesh

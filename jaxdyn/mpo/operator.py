@@ -165,10 +165,7 @@ class MPO(eqx.Module):
             raise ValueError(f"Give an index for each of the {len(self.tensors)} sites.")
         lasts = [x.shape[1] - 1 for x in self.tensors]
         indices = [
-            [
-                integer(int(x), "A site's index", 0, last)
-                for x, last in zip(labels, lasts, strict=True)
-            ]
+            [integer(int(labels[i]), "A site's index", 0, last) for i, last in enumerate(lasts)]
             for labels in (row, column)
         ]
         return functools.reduce(

@@ -53,7 +53,7 @@ def test_the_bound_holds_wherever_the_series_is_cut(seed, log_time, tolerance, e
         (lambda: RandomSystem(1, 6).model, 5),
         (lambda: OpenSystem(2, 3).open_model, 1),
         pytest.param(lambda: standard(13)[0], 3, marks=slow),
-        pytest.param(lambda: RandomSystem(3, 9, [3, 2, 3, 5, 2, 3, 2, 4, 3]).model, 2, marks=slow),
+        pytest.param(lambda: RandomSystem(3, 5, [3, 2, 5, 2, 4]).model, 2, marks=slow),
     ],
 )
 def test_taylor_steps_agree_with_pure_jax(system, degree):

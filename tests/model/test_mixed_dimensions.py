@@ -134,7 +134,8 @@ def test_a_config(tmp_path):
         initial = [[1, 0], [0, 1, 0]]
         [[model.terms]]
         on = [[0, 1]]
-        op = [[0,0,0,0,0,0], [0,0,0,0,0,1], [0,0,0,0,0,0], [0,0,0,0,0,0], [0,0,0,0,0,0], [0,1,0,0,0,0]]
+        op = [[0,0,0,0,0,0], [0,0,0,0,0,1], [0,0,0,0,0,0],
+              [0,0,0,0,0,0], [0,0,0,0,0,0], [0,1,0,0,0,0]]
     """)
     assert main(["spectrum", str(tmp_path / "job.toml"), "--out", str(tmp_path / "out")]) == 0
     assert np.allclose(jd.load(tmp_path / "out")["schmidt_values"], [np.cos(0.3), np.sin(0.3)])

@@ -173,7 +173,7 @@ class Chebyshev(Series):
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         weights = merged(*inputs[1:3])[:, 0]
-        return (_propagate(self.layout, *fixed[:2], inputs[0], weights, inputs[3]),)
+        return (_propagate(self.layout, fixed[0], fixed[1], inputs[0], weights, inputs[3]),)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices

@@ -43,7 +43,7 @@ class Series(Rule):
         """The states at `stops`. Cutting the series costs at most `tolerance`, over all steps."""
         count = jnp.sum(~padding & (jnp.arange(len(padding)) < stops[-1]))
         each = jax.lax.stop_gradient(tolerance / jnp.maximum(count, 1.0))
-        fixed = (each, stops.astype(int), padding.astype(int))
+        fixed = (jnp.asarray(each), stops.astype(int), padding.astype(int))
         return self(fixed, (tables, widths, weights, states))[0]
 
     def shapes(self, fixed: Arrays, inputs: Arrays) -> Any:
