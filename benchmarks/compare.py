@@ -51,7 +51,7 @@ def compare(work, names, kind="pulse", gradient=False, intervals=64):
     """One row for each peer, for the state or for the gradient of its Rényi-2 entropy.
 
     With fewer `intervals`, a peer runs that many and twice as many. Only the difference is scaled
-    up, so what it does once is counted once. Its errors are then those of the longer of the runs.
+    up, so what it does once is counted once. Both errors are then those of the longer run.
     """
     numbers = WAVE if kind == "wave" else SIGNS
     short = numbers[: 2 * intervals]
@@ -60,15 +60,22 @@ def compare(work, names, kind="pulse", gradient=False, intervals=64):
         jax.grad(functools.partial(entropy, work, kind)),
     )
     ours = slope if gradient else state
-    compile_time, program = compiled(ours, numbers)
-    expected = jax.jit(ours)(short, 1e-14)
-    error = float(np.linalg.norm(jax.jit(ours)(numbers, ERROR) - jax.jit(ours)(numbers, 1e-14)))
     # Small systems are tuned on the whole drive, and the others on its first intervals.
     trial = short if work.vector.size <= 2**12 and not work.loss else short[:8]
-    exact = state(trial, 1e-14)
+    share, exact = len(trial) / len(numbers), state(trial, 1e-14)
+    tolerance = next(
+        loose
+        for loose in ERROR * np.array([100, 30, 10, 3, 1])
+        if np.linalg.norm(state(trial, loose * share) - exact) <= ERROR * share
+    )
+    compile_time, program = compiled(ours, numbers, tolerance)
+    expected = jax.jit(ours)(short, 1e-14)
+    error = float(
+        np.linalg.norm(jax.jit(ours)(short, tolerance * len(short) / len(numbers)) - expected)
+    )
     for name in names:
         route = PEERS[name](work, kind)
-        run = tuned(route, trial, exact, ERROR * len(trial) / len(numbers))
+        run = tuned(route, trial, exact, ERROR * share)
         if gradient:
             run = jax.grad(lambda x, f=run: -jnp.log(jnp.sum(values_of(f(x)) ** 4)))
         lengths = [short] if len(short) == len(numbers) else [short[:intervals], short]

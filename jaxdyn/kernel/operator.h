@@ -8,6 +8,14 @@ namespace jaxdyn {
 
 #define EACH_IN_STRIP _Pragma("GCC unroll 16") for (int v = 0; v < kCount; ++v)
 
+// A pass reads more runs at once than the processor follows by itself, so distant ones are asked for early.
+constexpr Index kRowsInCache = 512, kAhead = 8 * kChunk;
+
+template <bool ToWrite = false>
+INLINE void prefetch(const double* x, Index count = kChunk) {
+  for (Index i = 0; i < count; i += 8) __builtin_prefetch(x + i, ToWrite);
+}
+
 // A chunk of one plane, which stays in registers.
 template <int Lanes>
 struct Strip {
@@ -143,7 +151,10 @@ class RealOperator {
   template <int Lanes>
   INLINE void apply(Strip<Lanes>& sum, const double* plane, const Cursor& at, Index column) const {
     const double* x = plane + at.row * plan_.width + column;
-    for (const auto& far : stencil_.far) sum.add(far.c, plane + (at.row ^ far.rows) * kChunk);
+    for (const auto& far : stencil_.far) {
+      sum.add(far.c, plane + (at.row ^ far.rows) * kChunk);
+      if (far.rows >= kRowsInCache) prefetch(plane + ((at.row + 2) ^ far.rows) * kChunk);
+    }
     if (has_near_) sum.add_near(stencil_.near, x);
     double own = 0;
     for (Index i = -2, count = straddling_.size(); i < count; ++i) {

@@ -31,6 +31,7 @@ struct OnPlanes {
         for (Index column = 0; column < width; column += kChunk) {
           const Index at = r.offset + width * row.row + column;
           const double sign = plane ? 1 : -1;
+          if (r.plan.rows > kRowsInCache) prefetch<true>(r.out + plane * gap + at + kAhead);
           Strip<Lanes> sum;
           for (const auto& source : r.sources) source.op->apply(sum, source.x, plane ^ r.turn_x, row, column);
           sum.scale(r.turn_x ? sign * r.scale : r.scale);
@@ -62,6 +63,7 @@ struct Measured {
       for (Index plane = 0; plane < 2; ++plane)
         for (Index column = 0; column < t.plan.width; column += kChunk) {
           const Index at = plane * t.plan.gap + t.plan.width * row.row + column;
+          if (t.plan.rows > kRowsInCache) prefetch<true>(t.out + at + kAhead);
           Strip<Lanes> sum;
           for (const auto& source : t.sources) source.op->apply(sum, source.x, !plane, row, column);
           sum.scale(plane ? -t.scale : t.scale);
@@ -165,6 +167,7 @@ struct Combination {
     for (Index row = first; row < last; ++row)
       for (Index at = offset + width * row; at < offset + width * row + width; at += size) {
         for (Index n = 0; n < terms; ++n) {
+          prefetch(vectors[n] + at + 2 * size, size), prefetch(vectors[n] + at + gap + 2 * size, size);
           Block<Lanes> term;
           const double sign = turned && n & 2 ? -1 : 1;
           if (turned && n & 1) term.add_imaginary(sign, vectors[n] + at, gap);

@@ -67,10 +67,11 @@ class Workspace {
     for (Index k : {0, 1}) side[k].clear(), scratch[k].clear();
   }
 
-  // Run work(side, team) for both sides. Two threads take one each, and then never wait.
+  // Run work(side, team) for both sides. Two threads take one each, and then never wait, unless
+  // the two series would push each other out of the cache.
   template <class F>
   void on_both_sides(F work) {
-    if (team.size() != 2) return work(0, team), work(1, team);
+    if (team.size() != 2 || system.plan.rows > 2 * kRowsInCache) return work(0, team), work(1, team);
     team.split(2, [&](Index k, Index, Index) {
       Team alone(1);
       work(k, alone);
