@@ -84,6 +84,8 @@ def compare(work, names, kind="pulse", gradient=False, intervals=64):
         ]
         (seconds, *times), result = in_turns(program, *calls)
         theirs = times[-1] + (times[-1] - times[0]) * (len(numbers) - len(short)) / intervals
+        # Times that do not grow with the intervals cannot be scaled up.
+        theirs = theirs if len(times) == 1 or times[1] > times[0] else np.nan
         row(
             f"{'gradient' if gradient else 'state'}, {kind}, {work.name}",
             *(seconds, compile_time, error, name, theirs, len(short) / len(numbers)),
