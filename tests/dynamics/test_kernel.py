@@ -161,4 +161,4 @@ def test_a_search_follows_the_true_drive():
         return jd.schmidt(jd.evolve(model, start, drive), 2).renyi(2.0)
 
     result = jd.optimize(entropy, jd.families.fourier(12.0, 1.0), starts=2, steps=3, random=0)
-    assert result.value == pytest.approx(result.history.max(), abs=1e-13)
+    assert abs(result.value - result.history.max()) <= 1e-13

@@ -159,13 +159,14 @@ def _(system: System, wanted: Wanted, primals: Any, tangents: Any) -> tuple[Arra
 
 def exponential_of_jets(
     layout: Layout,
+    degree: int,
     table: Complex[Array, "orders slots"],
     states: Complex[Array, "orders columns dim"],
 ) -> Complex[Array, "orders columns dim"]:
-    """exp(−iA)·ψ, where both are power series in some parameter."""
-    orders = len(table)
-    links = [(j, s, s + j) for j in range(orders) for s in range(orders - j)]
+    """exp(−iA)·ψ, where both are power series in some parameter, and A ends at `degree`."""
+    orders, table = len(states), table[: degree + 1]
+    links = [(j, s, s + j) for j in range(len(table)) for s in range(orders - j)]
     fixed = (jnp.asarray(1e-17), jnp.ones(1, int), jnp.zeros(1, int))
-    args = (table, jnp.ones((1, 1, orders)), states.swapaxes(0, 1))
-    described = _described(orders, False, list(range(orders)), links)
+    args = (table, jnp.ones((1, 1, len(table))), states.swapaxes(0, 1))
+    described = _described(orders, False, list(range(len(table))), links)
     return _propagate(layout, described, fixed, *args)[0].swapaxes(0, 1)

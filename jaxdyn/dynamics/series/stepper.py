@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jaxdyn.dynamics.operator.layout import Layout
 from jaxdyn.dynamics.operator.tables import cancelled, hermitian_tables, norm_bound, scatter
 from jaxdyn.dynamics.series.kernel import exponential_of_jets
 from jaxdyn.dynamics.stepping.arithmetic import Arithmetic, with_limbs
+from jaxdyn.dynamics.stepping.jets import Jets
 from jaxdyn.dynamics.stepping.reversible_loop import loop
 from jaxdyn.dynamics.stepping.substeps import (
     MAX_GROWTH,
@@ -147,7 +148,7 @@ class Stepper:
             table = ar.multiply(series[..., 0, :, None], tables).sum(axis=-2)
             if self.method.hermitian:
                 return ar.exponential(self.layout, table, tau, grid.reach[step], states)
-            kernel = functools.partial(exponential_of_jets, self.layout)
+            kernel = functools.partial(exponential_of_jets, self.layout, cast(Jets, ar).degree)
             return on_cpu(
                 kernel if self.method.kernel else None,
                 self._constant,
