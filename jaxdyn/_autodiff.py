@@ -25,14 +25,14 @@ Indices = tuple[int, ...]
 Moving = dict[int, Any]
 
 
-def _at(function: Callable[[Any], Any], point: Sequence[Any]) -> Callable[[Moving], Any]:
+def varying(function: Callable[[Any], Any], point: Sequence[Any]) -> Callable[[Moving], Any]:
     """`function` of a tuple, as a function of a few entries that replace those of `point`."""
     return lambda moved: function(tuple(moved.get(i, x) for i, x in enumerate(point)))
 
 
 def _along(function: Callable[[Any], Any], tangents: Moving) -> Callable[[Any], Any]:
     """The derivative of `function` along `tangents`. The other arguments are not differentiated."""
-    return lambda x: jax.jvp(_at(function, x), ({i: x[i] for i in tangents},), (tangents,))[1]
+    return lambda x: jax.jvp(varying(function, x), ({i: x[i] for i in tangents},), (tangents,))[1]
 
 
 class Rule(abc.ABC):
@@ -205,7 +205,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
             for i, x in enumerate(operands)
             if ad.is_undefined_primal(x)
         }
-        (pulled,) = jax.vjp(_at(functools.partial(_unfused, call), operands), linear)[1](given)
+        (pulled,) = jax.vjp(varying(functools.partial(_unfused, call), operands), linear)[1](given)
         return [pulled.get(i) for i in range(len(operands))]
     point, groups = call.split(operands)
     (g,) = (i for i, group in enumerate(groups) if any(map(ad.is_undefined_primal, group)))

@@ -21,7 +21,7 @@ from jaxdyn.app.files.tables import Table, format_table, parse_table
 from jaxdyn.app.files.text import read_bytes, stream_of
 from jaxdyn.app.files.times import Times
 from jaxdyn.drives.polynomial import Polynomial
-from jaxdyn.drives.pulse import Pulse, checked_duration, interval_edges
+from jaxdyn.drives.pulse import Pulse, checked_duration, equal_edges, interval_edges
 
 TIME_COLUMNS = (START, END)
 _SAID_BY_NAME: dict[str, Times] = {START: "starts", MIDDLE: "middles", END: "ends"}
@@ -44,7 +44,7 @@ class Samples(NamedTuple):
         if self.edges is None:
             if duration is None:
                 raise ValueError("The pulse has no times, so it needs a duration.")
-            return self._replace(edges=clock.equal_edges(max(self.intervals, 1), duration))
+            return self._replace(edges=equal_edges(max(self.intervals, 1), duration))
         if duration is not None and abs(self.edges[-1] - duration) > clock.SAME_TIME * duration:
             raise ValueError(
                 f"The pulse ends at {self.edges[-1]}, but duration is {duration}. Make them agree, "

@@ -1,5 +1,7 @@
 """Piecewise-constant drives."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -73,7 +75,7 @@ def interval_edges(
         raise TypeError("Give exactly one of duration= and edges=.")
     if duration is not None:
         with jax.ensure_compile_time_eval():
-            return checked_duration(duration) * (np.arange(intervals + 1) / intervals)
+            return equal_edges(intervals, checked_duration(duration))
     checked = numbers(edges, "edges", real=True)
     if checked.shape != (intervals + 1,):
         raise ValueError(
@@ -87,9 +89,14 @@ def interval_edges(
     return checked
 
 
+def equal_edges(intervals: int, duration: float | Array) -> Any:
+    """The edges of equal intervals. `splits_equally` knows them by their very bits."""
+    return duration * (np.arange(intervals + 1) / intervals)
+
+
 def splits_equally(edges: Float[Array, " intervals+1"]) -> Bool[Array, ""]:
     """Whether these are the very edges that a `duration` gives."""
-    return jnp.all(edges == edges[-1] * (np.arange(len(edges)) / (len(edges) - 1)))
+    return jnp.all(edges == equal_edges(len(edges) - 1, edges[-1]))
 
 
 def checked_duration(duration: ArrayLike) -> Float[Array, ""]:

@@ -17,11 +17,10 @@ from jaxdyn.model.states import State, limbs_of
 from jaxdyn.spectra import margins
 from jaxdyn.spectra.renyi import checked_orders, entropy
 from jaxdyn.spectra.schmidt import extended_spectrum_of, spectrum_of
+from jaxdyn.spectra.singular_values import TIE
 from jaxdyn.spectra.spectrum import SOFT_WIDTH, Spectrum
 
 _CURE = "Pass more digits=, or a wider window=, which under jit or vmap is not chosen to fit."
-# Angles this close are tied.
-_TIE = 1e-8
 
 
 class FermionSpectrum(eqx.Module):
@@ -128,7 +127,7 @@ def _products(angles: Array, spreads: Array, count: int) -> tuple[Array, Array]:
     the mixed derivative in two of them. `slopes` are the derivatives in the previous angle.
     """
     fixed = lax.stop_gradient(angles)
-    follows = jnp.append(False, fixed[:-1] - fixed[1:] <= 2 * _TIE * fixed[:-1] + margins.NOISE)
+    follows = jnp.append(False, fixed[:-1] - fixed[1:] <= 2 * TIE * fixed[:-1] + margins.NOISE)
     shared = follows * (spreads + jnp.roll(spreads * ~follows, 1))
 
     def include(carry: tuple[Array, ...], mode: tuple[Array, ...]) -> tuple[Any, None]:

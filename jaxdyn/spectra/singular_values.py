@@ -16,14 +16,15 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdyn._linalg import safe_svd
 
-_TIE = 1e-8
+# Values this close, relative to their size, are tied.
+TIE = 1e-8
 
 Matrix = Complex[Array, "m n"]
 
 
 def _ties(values: Array, floor: Array) -> tuple[Bool[Array, "m m"], Bool[Array, " m"]]:
     null = values <= floor
-    close = jnp.abs(values[:, None] - values) <= _TIE * jnp.maximum(values[:, None], values) + floor
+    close = jnp.abs(values[:, None] - values) <= TIE * jnp.maximum(values[:, None], values) + floor
     return close & (null[:, None] == null), null
 
 

@@ -5,6 +5,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdyn.drives.pulse import equal_edges
+
 Times = Literal["starts", "middles", "ends", "grid", "none"]
 Column = Float[np.ndarray, " rows"]
 
@@ -13,11 +15,6 @@ CHOICES = (
     'Say what they are with times= in Python, or drive.times in a config: "starts", "middles" or '
     '"ends" of intervals, or "grid" for linear ramps through the samples.'
 )
-
-
-def equal_edges(intervals: int, duration: float) -> Float[np.ndarray, " intervals+1"]:
-    """The very edges that `Pulse` gives to equal intervals."""
-    return duration * (np.arange(intervals + 1) / intervals)
 
 
 def _slack(t: Column) -> float:

@@ -1,12 +1,13 @@
 """Taylor series in time, in double precision: for continuous drives, and for open systems."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._autodiff import Arrays, Indices
+from jaxdyn._autodiff import Arrays, Indices, varying
 from jaxdyn.drives.schedule import whole_steps
 from jaxdyn.dynamics.choose import Method
 from jaxdyn.dynamics.operator.tables import norm_bound
@@ -42,8 +43,6 @@ class Taylor(Series):
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
-        def function(moving: dict[int, Array]) -> Arrays:
-            return self.value(fixed, tuple(moving.get(i, x) for i, x in enumerate(inputs)))
-
+        function = varying(functools.partial(self.value, fixed), inputs)
         (pulled,) = jax.vjp(function, {i: inputs[i] for i in wanted})[1](cotangents)
         return tuple(pulled.get(i, x) for i, x in enumerate(inputs))
