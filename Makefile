@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BUILD = pyproject.toml setup.py $(wildcard jaxdyn/kernel/*)
 
-.PHONY: demo test test-slow test-oldest test-newest lint notebooks bench studies
+.PHONY: demo test test-slow test-oldest test-newest lint gpu-check notebooks bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxdyn optimize configs/optimize.toml --out results/demo --overwrite
@@ -25,6 +25,11 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jaxdyn
+
+# It needs no GPU, but Linux: CUDA's compiler goes into an environment of its own.
+gpu-check:
+	$(MAKE) .venv-gpu/.has-compiler VENV=.venv-gpu
+	.venv-gpu/bin/python -m benchmarks.gpu
 
 notebooks: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -q --nbmake --nbmake-timeout=1800 notebooks

@@ -3,35 +3,82 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import lax
 from jaxtyping import Array
 
+from jaxdyn import _native
+from jaxdyn._jacobi import jacobi_svd
+
 # Up to this size QR iteration costs little more, and leaves the BLAS threads asleep. Once woken,
 # they spin on the kernel's cores for longer than the rest of such a gradient takes.
 _QUIET_SIZE = 64
+# Up to this size a GPU takes a whole batch at once. Its own solver does so only up to 32.
+_BATCHED_SIZE = 256
+# Sums of up to this many numbers round little, whatever the numbers.
+_SHORT = 64
+_BY_QR = lax.linalg.SvdAlgorithm.QR
 
 
 def safe_svd(matrix: Array, *, vectors: bool = True) -> Any:
-    """The thin SVD. Where divide-and-conquer fails to converge, QR iteration takes over."""
-
-    svd = functools.partial(lax.linalg.svd, full_matrices=False, compute_uv=vectors)
-    default, by_qr = (
-        functools.partial(svd, algorithm=x) for x in (None, lax.linalg.SvdAlgorithm.QR)
+    """The thin SVD, by an algorithm of this device whose error is a few roundings of the norm."""
+    cpu, gpu = (functools.partial(form, vectors=vectors) for form in (_on_cpu, _on_gpu))
+    return (
+        gpu(matrix) if _native.gpu_form() else lax.platform_dependent(matrix, cpu=cpu, default=gpu)
     )
-    if vectors and max(matrix.shape[-2:]) <= _QUIET_SIZE:
-        first = lax.platform_dependent(matrix, cpu=by_qr, default=default)
-    else:
-        first = default(matrix)
+
+
+def _svd(matrix: Array, vectors: bool, algorithm: Any) -> Any:
+    stirred = _stirred(_stirred(matrix, 0, 1), 1, 1)
+    found = lax.linalg.svd(stirred, full_matrices=False, compute_uv=vectors, algorithm=algorithm)
+    return (_stirred(found[0], 0, -1), found[1], _stirred(found[2], 1, -1)) if vectors else found
+
+
+def _stirred(matrix: Array, axis: int, sign: int) -> Array:
+    """`matrix` with its rows or columns rotated in pairs, each by another angle.
+
+    A solver sums long rows from end to end. Where the entries are equal, as in |+…+>, all the
+    roundings then point one way, and add up to thousands.
+    """
+    size = matrix.shape[axis]
+    if size <= _SHORT:
+        return matrix
+    index = jnp.expand_dims(jnp.arange(size // 2), 1 - axis)
+    cos, sin = (f(sign * (index * (5**0.5 - 1) / 2 % 1)) for f in (jnp.cos, jnp.sin))
+    if jnp.iscomplexobj(matrix):
+        sin *= jnp.exp(1j * index)
+    a, b, odd = jnp.split(matrix, [size // 2, size // 2 * 2], axis)
+    return jnp.concatenate([cos * a - sin.conj() * b, sin * a + cos * b, odd], axis)
+
+
+def _on_gpu(matrix: Array, vectors: bool) -> Any:
+    """QR iteration, or our own rotations under vmap. The solver's default is less accurate."""
+    by_qr = functools.partial(_svd, vectors=vectors, algorithm=_BY_QR)
+    if min(matrix.shape) > _BATCHED_SIZE:
+        return by_qr(matrix)
+    chosen = jax.custom_batching.custom_vmap(lambda x: by_qr(x))
+
+    @chosen.def_vmap
+    def together(size: int, batched: Any, matrices: Array) -> Any:
+        found = jax.vmap(functools.partial(jacobi_svd, vectors=vectors))(matrices)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return chosen(matrix)
+
+
+def _on_cpu(matrix: Array, vectors: bool) -> Any:
+    """Where divide-and-conquer fails to converge, QR iteration takes over."""
+    first = _svd(matrix, vectors, _BY_QR if vectors and max(matrix.shape) <= _QUIET_SIZE else None)
 
     def failed(carry: tuple[Any, Array]) -> Array:
         return carry[1] & jnp.isnan(carry[0][1] if vectors else carry[0]).any()
 
     def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         # XLA would hoist, and always run, a retry that did not depend on the carry.
-        return by_qr(jnp.where(carry[1], matrix, 0)), jnp.array(False)
+        return _svd(jnp.where(carry[1], matrix, 0), vectors, _BY_QR), jnp.array(False)
 
     # Under vmap a conditional would run both branches; a loop runs only if some member needs it.
     return lax.while_loop(failed, retry, (first, jnp.isfinite(matrix).all()))[0]

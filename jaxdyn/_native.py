@@ -29,7 +29,7 @@ def _notice(cause: str, cure: str) -> None:
 
 @functools.cache
 def _library() -> ctypes.CDLL | None:
-    if os.environ.get("JAXDYN_KERNEL") == "jax":
+    if os.environ.get("JAXDYN_KERNEL") in ("jax", "gpu"):
         return None
     if (spec := importlib.util.find_spec("jaxdyn._kernel")) is None:
         _notice("its C++ kernel was not built", "Reinstall it with GCC or Clang at hand")
@@ -54,6 +54,11 @@ def _library() -> ctypes.CDLL | None:
 def available() -> bool:
     """Whether the C++ kernel can be used. The first call gives notice if it cannot."""
     return _library() is not None
+
+
+def gpu_form() -> bool:
+    """Whether a CPU is to run all that a GPU would, its SVD too, as the tests of that form ask."""
+    return os.environ.get("JAXDYN_KERNEL") == "gpu"
 
 
 def description() -> str:

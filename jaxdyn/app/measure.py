@@ -16,6 +16,7 @@ from jaxdyn._machine import device_memory
 from jaxdyn.app.config import Digits, Probe
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import say
+from jaxdyn.control.batch import largest_chunk
 from jaxdyn.drives.drive import Drive
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.first_order import first_order
@@ -178,7 +179,8 @@ class Meter:
     def chunk(self, digits: int | None, copies: int = 1) -> int:
         """How many drives fit on a device at a time, with their gradients."""
         each = self._state_bytes * copies * (64 if digits is None else 200 * limbs_for(digits))
-        return self.problem.config.run.chunk or int(np.clip(device_memory() // (4 * each), 1, 64))
+        fits = np.clip(device_memory() // (4 * each), 1, max(largest_chunk(), 64))
+        return self.problem.config.run.chunk or int(fits)
 
     def announce(self, digits: int | None, resolved: np.ndarray) -> list[str]:
         """Say which precision was used, and warn of the answers that it leaves open."""

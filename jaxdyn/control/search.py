@@ -13,7 +13,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxdyn._checks import PrecisionError, PrecisionWarning, integer, positive, require_float64
-from jaxdyn.control.batch import batched
+from jaxdyn.control.batch import Mapped, batched
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.drives.pulse import Pulse
@@ -160,7 +160,7 @@ def optimize(
     learning_rate: float = RATE,
     optimizer: optax.GradientTransformation | None = None,
     random: int = 100,
-    chunk: int = 32,
+    chunk: int | None = None,
     callback: Callable[[Search], None] | None = None,
     resume: Search | None = None,
 ) -> Optimum:
@@ -174,8 +174,9 @@ def optimize(
         optimizer: An optax optimiser to use instead. One that asks for values, as `lbfgs` does,
             gets those of the loss that it minimises: minus the objective if `maximize`.
         random: How many random drives to compare the result with.
-        chunk: The most starts that one device evaluates at a time.
-        callback: Called with the `Search` after each step.
+        chunk: The most starts that one device evaluates at a time. By default its memory decides.
+        callback: Called with the `Search` after each step. Its arrays stay on the device, and only
+            reading one waits for that step.
         resume: A `Search` from `callback`, in a call with the same arguments, to go on from.
     """
     require_float64()
@@ -190,21 +191,24 @@ def optimize(
     if search.history.shape + search.parameters.shape[1:] != (steps, starts, family.size):
         raise ValueError("resume comes from a search with other steps, starts or family.")
 
-    slopes = batched(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk=chunk)
+    slopes = Mapped(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk=chunk)
 
     def loss(x: Array) -> Array:
         return -sign * objective(family.sketch(jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)))
 
     searches = _needs_values(method, family.size)
-    update = jax.jit(lambda *args: _update(method, loss if searches else None, sign, chunk, *args))
-    while search.step < steps:
+    together = chunk or slopes.chunk_for(search.parameters)
+    update = jax.jit(lambda *xs: _update(method, loss if searches else None, sign, together, *xs))
+    first = int(search.step) + 1
+    for step in range(first, steps + 1):
         search = update(search, *slopes(search.parameters))
-        if not np.isfinite(search.best_scores).any():
+        # A best score never falls, so the host has to look only once.
+        if step == first and not np.isfinite(search.best_scores).any():
             raise PrecisionError(
                 "The objective or its gradient is not finite at any start. If it asks for a tail, "
                 "that lies beneath the noise floor or is zero: pass digits=, or lower the rank."
             )
-        if int(search.step) in (steps // 4, steps // 2) and steps >= 40:
+        if step in (steps // 4, steps // 2) and steps >= 40:
             search = _restart(search, family, seed, method if searches else None)
         if callback is not None:
             callback(search)

@@ -83,12 +83,27 @@ def entropy_bounds(
     flat = jnp.minimum(most, jnp.sqrt(jnp.max((1 - beyond) / jnp.arange(1, len(values) + 1))))
     lower, upper = jax.vmap(lambda x: entropy(x, x > 0, alpha))(jnp.stack([peaked, flat]))
     if log_size is not None:
-        both = _with_pool(upper, weight, log_size, alpha)
+        both = with_pool(upper, weight, log_size, alpha)
         upper = jnp.where(weight < 0.5, jnp.minimum(both, log_size), log_size) + 0 * values[0]
     return lower * (1 - 1e-14), upper * (1 + 1e-14)
 
 
-def _with_pool(own: Scalar, weight: Array | float, log_count: float, alpha: Scalar) -> Scalar:
+def bounds_with_rest(
+    values: Values, margin: Values, rest: Scalar, slack: Scalar, log_count: float, alpha: Scalar
+) -> tuple[Scalar, Scalar]:
+    """`entropy_bounds` where up to e^log_count smaller values follow, of norm `rest` ± `slack`."""
+    lower, upper = entropy_bounds(values, margin, alpha)
+    ends = jnp.maximum(rest + jnp.stack([-slack, slack]), 0)
+    listed = (jnp.linalg.norm(x) for x in (values + margin, jnp.maximum(values - margin, 0)))
+    weights = ends**2 / (ends**2 + jnp.stack(list(listed)) ** 2)
+    fewest = jnp.maximum(2 * jnp.log(ends[0] / (values[-1] + margin[-1])), 0)
+    # In the weight of the rest, the entropy rises to one peak and falls again.
+    low = jax.vmap(lambda w: jnp.where(w > 0, with_pool(lower, w, fewest, alpha), lower))(weights)
+    peak = jnp.clip(jax.nn.sigmoid(log_count - upper), weights[0], weights[1])
+    return jnp.maximum(low.min() - 1e-14, 0), with_pool(upper, peak, log_count, alpha) * (1 + 1e-14)
+
+
+def with_pool(own: Scalar, weight: ArrayLike, log_count: ArrayLike, alpha: Scalar) -> Scalar:
     """E_α of a distribution of entropy `own` that gives `weight` to e^log_count equal values."""
     shares = jnp.stack([1 - weight, jnp.maximum(weight, 1e-300)])
     parts, t = jnp.stack([own, jnp.asarray(log_count)]) - jnp.log(shares), 1 - alpha

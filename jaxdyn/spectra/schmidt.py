@@ -8,25 +8,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import known, require_float64, require_memory
+from jaxdyn._checks import integer, known, require_float64, require_memory
 from jaxdyn.model.lattice import Cut, Sides, split_sites
 from jaxdyn.model.operators import DensityMatrix, Operator, split_operator
-from jaxdyn.model.states import FEWER_SITES, State, limbs_of
+from jaxdyn.model.states import FEWER_SITES, State, limbs_of, mesh_of, spread
 from jaxdyn.precision import ROUNDOFF, peeling
 from jaxdyn.precision.lifted import Wide
+from jaxdyn.spectra.leading import leading_values
 from jaxdyn.spectra.margins import NOISE
 from jaxdyn.spectra.singular_values import singular_values
-from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.spectra.spectrum import Spectrum, shortened
 
+# Up to this many values, finding them all costs no more than finding a few.
+_SMALL = 256
+_COUNT_CURE = "Raise count=, or leave it out. Beneath 1e-13 or so, pass digits= to evolve()."
 _DENSE_CURE = "It comes from the .error of the matrix, or from float64; digits= is for pure states."
 
 
-def schmidt(x: object, cut: Cut | None = None) -> Spectrum:
+def schmidt(x: object, cut: Cut | None = None, *, count: int | None = None) -> Spectrum:
     """The Schmidt spectrum of a state or, scaled so that Σλ² = 1, of an operator or a channel.
 
     Args:
         x: A `State`, `DensityMatrix`, `Operator`, `MPS` or `MPO`, or a stack of states.
         cut: A count of leading sites, or a collection of sites.
+        count: Keep only this many of the largest values, and the weight of the rest. For a large
+            state in double precision that is far quicker, and leaves a sharded one where it is.
 
     Returns:
         A `Spectrum`, or a stack of them.
@@ -42,7 +48,17 @@ def schmidt(x: object, cut: Cut | None = None) -> Spectrum:
             "schmidt() needs a cut: a count of leading sites, as in schmidt(state, cut=2), or a "
             "collection of sites."
         )
-    return spectrum_by_kind(x, cut)
+    if count is None:
+        return spectrum_by_kind(x, cut)
+    count = integer(count, "count", 1)
+    if isinstance(x, State) and x.digits is None:
+        sides, mesh = x.lattice.sides(cut), mesh_of(x)
+        shorter = min(math.prod(x.lattice.dims[site] for site in side) for side in sides)
+        if mesh is not None or shorter > max(_SMALL, 4 * count):
+            size = 48 * x.lattice.dim * x.error.size // (1 if mesh is None else mesh.size)
+            require_memory(size, f"The spectrum of {x.lattice.size} sites", FEWER_SITES)
+            return _leading(x, sides, min(count, shorter))
+    return shortened(spectrum_by_kind(x, cut), count)
 
 
 @functools.singledispatch
@@ -82,6 +98,19 @@ def _of_state(state: State, sides: Sides) -> Spectrum:
     return extended_spectrum_of(matrix, state.error, state.digits, jnp.linalg.norm(state.vector))
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _leading(state: State, sides: Sides, count: int) -> Spectrum:
+    if state.error.ndim:
+        return jax.vmap(lambda one: _leading(one, sides, count))(state)
+    mesh = mesh_of(state)
+    matrix = split_sites(spread(state.vector, mesh), sides, state.lattice.local_dim)
+    size, norm = min(matrix.shape), jnp.linalg.norm(lax.stop_gradient(matrix))
+    known_to = state.error + _rounding(matrix) * norm
+    values, rest, error = leading_values(matrix, count, jnp.fmin(known_to, NOISE * norm), mesh)
+    floor = lax.stop_gradient(known_to + error)
+    return Spectrum(values, floor, _rest=rest, _unlisted=size - count, _cure=_COUNT_CURE)
+
+
 @spectrum_by_kind.register(Operator)
 @spectrum_by_kind.register(DensityMatrix)
 def _(operator: Operator | DensityMatrix, cut: Cut) -> Spectrum:
@@ -99,6 +128,12 @@ def _of_operator(operator: Operator | DensityMatrix, sides: Sides) -> Spectrum:
     return spectrum_of(split / norm, 2 * error / norm, _DENSE_CURE)
 
 
+def _rounding(matrix: Array) -> float:
+    """The error of the SVD, relative to the matrix's norm."""
+    sums = max(4 * min(matrix.shape), max(matrix.shape))
+    return ROUNDOFF * (8 + math.sqrt(sums) + math.log2(matrix.size))
+
+
 def spectrum_of(
     matrix: Complex[Array, "m n"],
     error: Float[Array, ""],
@@ -109,11 +144,10 @@ def spectrum_of(
 
     Those beneath both the floor and `noise` times the norm have no derivatives.
     """
-    rounding = ROUNDOFF * (8 + 2 * math.sqrt(min(matrix.shape)) + math.log2(matrix.size))
     norm = jnp.linalg.norm(lax.stop_gradient(matrix))
-    floor = lax.stop_gradient(error + rounding * norm)
-    values, spread = singular_values(matrix, jnp.fmin(floor, noise * norm))
-    return Spectrum(values, floor, spread, _cure=cure)
+    floor = lax.stop_gradient(error + _rounding(matrix) * norm)
+    values, spreads = singular_values(matrix, jnp.fmin(floor, noise * norm))
+    return Spectrum(values, floor, spreads, _cure=cure)
 
 
 def extended_spectrum_of(matrix: Wide, error: Array, digits: int, norm: Array) -> Spectrum:

@@ -15,7 +15,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxdyn._checks import PrecisionWarning, known, numbers, positive, require_float64
 from jaxdyn.spectra import margins
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, COARSE, NOISE, RELATIVE_MARGIN, unless
-from jaxdyn.spectra.renyi import checked_orders, entropy, entropy_bounds
+from jaxdyn.spectra.renyi import (
+    bounds_with_rest,
+    checked_orders,
+    entropy,
+    entropy_bounds,
+    with_pool,
+)
 
 SOFT_WIDTH = 0.5
 
@@ -27,7 +33,8 @@ class Spectrum(eqx.Module):
     can be raised, so the answer and its derivatives are NaN, or −1 for a rank. A floor above 1e-9
     of the norm is *coarse*: it leaves an entropy or a tail open by more than 0.01, and a log tail
     or a rank by more than a tenth. Ranks, errors and orders may be arrays; their axes follow those
-    of a stack of spectra.
+    of a stack of spectra. With `count=`, so is an answer that the values left out leave open: a
+    rank at all, and an entropy or a soft rank by more than 0.01.
 
     Attributes:
         values: The Schmidt values. Their squares are the weights.
@@ -46,6 +53,9 @@ class Spectrum(eqx.Module):
     _log_size: float | None = eqx.field(static=True, default=None)
     # What lowers the floor, where more digits do not.
     _cure: str | None = eqx.field(static=True, default=None)
+    # With count=: the summed squares of the values that follow the list, and their number.
+    _rest: Float[Array, "*batch"] | None = None
+    _unlisted: int = eqx.field(static=True, default=0)
 
     def __init__(
         self,
@@ -57,11 +67,14 @@ class Spectrum(eqx.Module):
         _noise: float = NOISE,
         _log_size: float | None = None,
         _cure: str | None = None,
+        _rest: Array | None = None,
+        _unlisted: int = 0,
     ):
         require_float64()
         self.values, self.floor = jnp.asarray(values, float), jnp.asarray(floor, float)
         self._spread = jnp.zeros_like(self.values) if spread is None else spread
         self._relative, self._noise, self._log_size, self._cure = relative, _noise, _log_size, _cure
+        self._rest, self._unlisted = _rest if _unlisted else None, _unlisted
 
     def tail(self, rank: ArrayLike) -> Float[Array, "..."]:
         """ε_D = sqrt(Σ_{s>D} λ_s²), the norm lost by keeping the `rank` largest values.
@@ -116,7 +129,17 @@ class Spectrum(eqx.Module):
 
     @property
     def _norm(self) -> Float[Array, "*batch"]:
-        return jnp.linalg.norm(lax.stop_gradient(self.values), axis=-1)
+        listed = jnp.linalg.norm(lax.stop_gradient(self.values), axis=-1)
+        return listed if self._rest is None else jnp.hypot(listed, self._rest_norm)
+
+    @property
+    def _rest_norm(self) -> Float[Array, "*batch"]:
+        return jnp.zeros(()) if self._rest is None else jnp.sqrt(lax.stop_gradient(self._rest))
+
+    @property
+    def _shortened(self) -> Bool[Array, "*batch"]:
+        """Whether `count=` has left out more than the floor hides."""
+        return self._rest_norm > self.floor
 
     @property
     def _coarse(self) -> Bool[Array, "*batch"]:
@@ -126,10 +149,10 @@ class Spectrum(eqx.Module):
     def _noise_level(self) -> Float[Array, "*batch"]:
         return jnp.minimum(self.floor, self._noise * self._norm)
 
-    @property
-    def _complete(self) -> bool:
-        """Whether the list is as long as the true one."""
-        return self._log_size is None or self._log_size < math.log(self.values.shape[-1] + 0.5)
+    def _exhausts(self, rank: Array) -> Bool[Array, ""]:
+        """Whether the true spectrum has no more than `rank` values."""
+        size = self.values.shape[-1] + self._unlisted
+        return (rank >= size) & (self._log_size is None or self._log_size < math.log(size + 0.5))
 
     def _refuse(self, open_: Array, question: str, depth: Array | None = None) -> None:
         margins.refuse(open_, lambda: self._explain(question, depth))
@@ -140,10 +163,17 @@ class Spectrum(eqx.Module):
             return f"{question} has no answer: the state is not finite."
         if not values.any(axis=-1).all():
             return f"{question} has no answer: the state is zero. Check the start and the model."
+        if np.any(known(self._shortened)):
+            return (
+                f"{question} is left open by the {values.shape[-1]} values that are listed, and "
+                f"their floor of {floor:.1g}. {self._advice()}"
+            )
         where = "is left open by" if np.any(known(self._coarse)) else "is below"
         return f"{question} {where} this spectrum's floor of {floor:.1g}. {self._advice(depth)}"
 
     def _advice(self, depth: Array | None = None) -> str:
+        if np.any(known(self._shortened)):
+            return "Raise count=, or leave it out."
         if self._cure is not None:
             return self._cure
         floor = np.max(np.asarray(known(self.floor)))
@@ -152,6 +182,22 @@ class Spectrum(eqx.Module):
         if np.any(known(self._coarse)):
             return f"That is the state's .error: lower any tolerance=, or pass {digits}"
         return f"Pass {digits}"
+
+
+def shortened(spectrum: Spectrum, count: int) -> Spectrum:
+    """The `count` largest values of a whole spectrum, with the weight of the rest."""
+    values, spread = spectrum.values, spectrum._spread
+    return Spectrum(
+        values[..., :count],
+        spectrum.floor,
+        spread[..., :count],
+        spectrum._relative,
+        _noise=spectrum._noise,
+        _log_size=spectrum._log_size,
+        _cure=spectrum._cure,
+        _rest=jnp.sum((values**2 + spread)[..., count:], axis=-1),
+        _unlisted=max(values.shape[-1] - count, 0),
+    )
 
 
 def _checked_ranks(rank: ArrayLike) -> Int[Array, "*rank"]:
@@ -186,10 +232,18 @@ def _each(measure: Callable[..., Any], spectra: Spectrum, queries: Array, *optio
 
 
 def _squared_tails(spectrum: Spectrum) -> tuple[Float[Array, " n"], Bool[Array, " n"], Array]:
-    """ε_D² for D = 0, …, n − 1, which of them are noise, and the weight that the noise gains."""
-    squares = lax.cumsum(spectrum.values**2 + spectrum._spread, reverse=True)
+    """Each ε_D² that is known, which of them are noise, and the weight that the noise gains."""
+    weights, gains = spectrum.values**2 + spectrum._spread, spectrum._spread
+    if (rest := spectrum._rest) is not None:
+        weights, gains = jnp.append(weights, rest), jnp.append(gains, _gain(rest))
+    squares = lax.cumsum(weights, reverse=True)
     noise = squares <= spectrum._noise_level**2
-    return squares, noise, jnp.where(noise, lax.cumsum(spectrum._spread, reverse=True), 0)
+    return squares, noise, jnp.where(noise, lax.cumsum(gains, reverse=True), 0)
+
+
+def _gain(weight: Array) -> Array:
+    """Zero, with the derivatives of `weight`."""
+    return weight - lax.stop_gradient(weight)
 
 
 def _tail(spectrum: Spectrum, rank: Array) -> tuple[Array, Array]:
@@ -199,36 +253,38 @@ def _tail(spectrum: Spectrum, rank: Array) -> tuple[Array, Array]:
     # A tail that begins among the zeros has a kink.
     zero = margins.root_of_zero(gained[rank] * listed, ~listed | (rank <= jnp.sum(~noise)))
     tail = jnp.where(noise[rank] | ~listed, zero, jnp.sqrt(jnp.where(noise, 1, squares)[rank]))
-    exact = ~listed & spectrum._complete
+    exact = spectrum._exhausts(rank)
     vague = ~exact & ~(spectrum.floor <= ABSOLUTE_MARGIN * spectrum._norm) & (top != 0)
+    vague |= ~exact & ~listed & spectrum._shortened
     return unless(vague | (rank < 0), tail, top), ~exact & (tail <= spectrum.floor)
 
 
 def _log_tail(spectrum: Spectrum, rank: Array) -> Array:
-    squares, listed = _squared_tails(spectrum)[0], rank < len(spectrum.values)
+    squares = _squared_tails(spectrum)[0]
+    listed = rank < len(squares)
     least = spectrum.floor / jnp.where(spectrum._coarse, RELATIVE_MARGIN, 1)
     sound = listed & (squares[rank] > least**2) & (rank >= 0)
     log = jnp.where(sound, jnp.log(jnp.where(sound, squares[rank], 1)) / 2, -jnp.inf)
-    return unless(~sound & (listed | (not spectrum._complete)), log, spectrum.values[0])
+    return unless(~sound & ~spectrum._exhausts(rank), log, spectrum.values[0])
 
 
-def _open_count(spectrum: Spectrum, eps: Array, count: Callable[[Array], Array]) -> Array:
-    """Whether the floor leaves open a count, which grows with the tails that it is given."""
+def _open_count(spectrum: Spectrum, eps: Array, each: Callable[[Array], Array]) -> Array:
+    """Whether the floor leaves open a count, to which `each` tail adds more as it grows."""
     squares, noise, _ = lax.stop_gradient(_squared_tails(spectrum))
     low, high = (
-        count(jnp.where(noise, 0, jnp.maximum(jnp.sqrt(squares) + sign * spectrum.floor, 0)))
+        each(jnp.where(noise, 0, jnp.maximum(jnp.sqrt(squares) + sign * spectrum.floor, 0))).sum()
         for sign in (-1, 1)
     )
     vague = spectrum._coarse & (high - low > jnp.maximum(RELATIVE_MARGIN * low, 1))
+    # The tails beyond the list are anywhere between zero and the last one.
+    unseen = float(spectrum._unlisted - 1) * each(spectrum._rest_norm)
+    vague |= spectrum._shortened & (unseen > ABSOLUTE_MARGIN)
     return vague | ~(eps > spectrum.floor) | ~jnp.isfinite(squares[0])
 
 
 def _rank(spectrum: Spectrum, eps: Array) -> Array:
-    def count(tails: Array) -> Array:
-        return jnp.sum(tails > eps)
-
-    rank = count(jnp.sqrt(lax.cumsum(spectrum.values**2, reverse=True)))
-    return jnp.where(_open_count(spectrum, eps, count), -1, rank)
+    rank = jnp.sum(jnp.sqrt(_squared_tails(spectrum)[0]) > eps)
+    return jnp.where(_open_count(spectrum, eps, lambda tails: tails > eps), -1, rank)
 
 
 def _soft_rank(spectrum: Spectrum, eps: Array, width: Array) -> Array:
@@ -242,7 +298,7 @@ def _soft_rank(spectrum: Spectrum, eps: Array, width: Array) -> Array:
     least = jnp.maximum(spectrum._noise_level, 1e-150)
     slope = lax.stop_gradient(jnp.where(width < 0.5, 0, shares(jnp.log(least)) / least**2))
     rank += slope * gained.sum()
-    open_ = _open_count(spectrum, eps, lambda tails: shares(jnp.log(tails)).sum())
+    open_ = _open_count(spectrum, eps, lambda tails: shares(jnp.log(tails)))
     return unless(open_, rank, spectrum.values[0])
 
 
@@ -250,11 +306,25 @@ def _renyi(spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
     """The entropy, and the distance between its bounds."""
     kept = spectrum.values > spectrum._noise_level
     estimate = entropy(spectrum.values, kept, alpha, spectrum._spread)
+    if spectrum._rest is not None:
+        # The rest counts as the fewest values that can hold it, unless it is noise.
+        counts = spectrum._rest_norm > spectrum._noise_level
+        rest, last = jnp.where(counts, spectrum._rest, 1), jnp.where(counts, spectrum.values[-1], 1)
+        weight = rest / (rest + jnp.sum(spectrum.values**2 + spectrum._spread))
+        pooled = with_pool(estimate, weight, jnp.maximum(jnp.log(rest / last**2), 0), alpha)
+        estimate = jnp.where(counts, pooled, estimate)
     lower, upper = _renyi_bounds(*lax.stop_gradient((spectrum, alpha)))
-    open_ = margins.too_wide(lower, upper, spectrum._coarse) | jnp.isnan(estimate)
+    open_ = margins.too_wide(lower, upper, spectrum._coarse | spectrum._shortened) | jnp.isnan(
+        estimate
+    )
     return unless(open_, estimate, spectrum.values[0]), upper - lower
 
 
 def _renyi_bounds(spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
     margin = spectrum.floor + spectrum._relative * spectrum.values
-    return entropy_bounds(spectrum.values, margin, alpha, spectrum._log_size)
+    if spectrum._rest is None:
+        return entropy_bounds(spectrum.values, margin, alpha, spectrum._log_size)
+    rest = spectrum._rest_norm
+    slack = spectrum.floor + spectrum._relative * rest
+    log_count = spectrum._log_size or math.log(spectrum._unlisted)
+    return bounds_with_rest(spectrum.values, margin, rest, slack, log_count, alpha)

@@ -1,6 +1,7 @@
 """`jaxdyn optimize`."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -96,14 +97,17 @@ def _search(
     if run.saved and run.saved["digits"] == (digits or 0):
         leaves = [run.saved[f"search/{i}"] for i in range(len(leaves))]
     search = jax.tree.map(jax.numpy.asarray, jax.tree.unflatten(tree, leaves))
+    steps, latest = itertools.count(int(search.step) + 1), [search.step]
     with progress("Optimising", section.steps, int(search.step)) as show:
 
         def after_step(now: Search) -> None:
             arrays = {f"search/{i}": x for i, x in enumerate(jax.tree.leaves(now))}
             run.checkpoint(
-                lambda: arrays | {"digits": digits or 0}, always=int(now.step) == section.steps
+                lambda: arrays | {"digits": digits or 0}, always=next(steps) == section.steps
             )
-            show(int(now.step))
+            # The bar is a step behind, so that the device has work while the host waits.
+            show(int(latest.pop()))
+            latest.append(now.step)
 
         return optimize(
             _objective(meter, section, digits),

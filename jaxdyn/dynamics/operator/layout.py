@@ -55,6 +55,15 @@ class Layout:
     def n_slots(self) -> int:
         return len(self.partner)
 
+    @functools.cache  # noqa: B019 (layouts are few, and cached themselves)
+    def hops_of(self, part: int) -> tuple[Hop, ...]:
+        """The hops that a control fills. Part 0 may stand for a whole sum, and gets them all."""
+        if not part:
+            return self.hops
+        filled = np.zeros(self.n_slots, bool)
+        filled[self.target[self.target // self.n_slots == part] % self.n_slots] = True
+        return tuple(hop for hop in self.hops if (filled | filled[self.partner])[hop.slots].any())
+
 
 def layout_of(parts: Sequence[Terms], dims: Sequence[int]) -> Layout:
     """The layout of `parts`. Equal structures give the same object, so nothing recompiles."""

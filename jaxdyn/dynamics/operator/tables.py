@@ -1,7 +1,9 @@
 """The numbers that fill a layout, and H·ψ in JAX."""
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,11 @@ from jaxdyn.model.lattice import LocalDim, per_site
 from jaxdyn.model.lindbladian import Lindbladian, Model, doubled
 from jaxdyn.model.terms import Terms, shifted
 from jaxdyn.precision.fixed import exponent_above, two_to
+
+# A table, as one array for each hop of its layout, or None.
+Hops = tuple[Any, ...]
+# The shared memory of a GPU holds this many sums at a time.
+_MOST_SUMS = 128
 
 
 def vectorised(model: Model) -> tuple[tuple[Terms, ...], Layout]:
@@ -49,6 +56,9 @@ def scatter(
     batch = contributions.shape[:-1]
 
     def added(x: Array) -> Array:
+        # A GPU would scatter complex numbers one at a time.
+        if jnp.iscomplexobj(x):
+            return jax.lax.complex(added(x.real), added(x.imag))
         flat = jnp.zeros((*batch, layout.n_parts * layout.n_slots), x.dtype)
         return flat.at[..., layout.target].add(x).reshape(*batch, layout.n_parts, -1)
 
@@ -93,18 +103,73 @@ def cancelled(
     return jnp.maximum(norm_bound(layout, gross) - 2 * norms, 0)
 
 
+def by_hop(layout: Layout, table: Inexact[Array, " slots"], part: int = 0) -> Hops:
+    """The table of each hop. Given the `part` that it is for, those that are empty are None."""
+    filled = layout.hops_of(part)
+    return tuple(table[hop.slots] if hop in filled else None for hop in layout.hops)
+
+
+def mixed(layout: Layout, tables: Complex[Array, "parts slots"], weights: Any) -> Hops:
+    """Σ_c weights[c] · tables[c]. A GPU mixes all hops of one size in one launch."""
+    parts = [by_hop(layout, table, part) for part, table in enumerate(tables)]
+    return tuple(
+        sum(weights[part] * x for part, x in enumerate(hop) if x is not None)
+        for hop in zip(*parts, strict=True)
+    )
+
+
 def apply(
     layout: Layout, table: Inexact[Array, " slots"], state: Inexact[Array, "*b dim"]
 ) -> Inexact[Array, "*b dim"]:
+    """H·ψ."""
+    return apply_hops(layout, by_hop(layout, table), state)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def apply_hops(
+    layout: Layout, table: Hops, state: Inexact[Array, "*b dim"]
+) -> Inexact[Array, "*b dim"]:
     """H·ψ, as flips and broadcasts that XLA fuses into a single kernel."""
     total = jnp.zeros_like(state)
-    for hop in layout.hops:
-        shape = hop_shape(layout, hop)
-        product = table[hop.slots].reshape(
-            [1] + [n if axis % 2 else 1 for axis, n in enumerate(shape)]
-        ) * move(layout, hop, state).reshape(-1, *shape)
-        total += product.reshape(state.shape)
+    for hop, values in zip(layout.hops, table, strict=True):
+        if values is not None:
+            shape = hop_shape(layout, hop)
+            values = values.reshape([1] + [n if axis % 2 else 1 for axis, n in enumerate(shape)])
+            total += (values * move(layout, hop, state).reshape(-1, *shape)).reshape(state.shape)
     return total
+
+
+def overlaps(
+    layout: Layout,
+    tables: Complex[Array, "parts slots"],
+    bras: Sequence[Complex[Array, "*b dim"]],
+    ket: Complex[Array, "*b dim"],
+    pairs: Sequence[tuple[int, int]],
+) -> Float[Array, " pairs"]:
+    """Re <bras[j]|H_c|ket> for each of the pairs (j, c), in one pass."""
+    parts = sorted({c for _, c in pairs})
+    images = {c: apply_hops(layout, by_hop(layout, tables[c], c), ket) for c in parts}
+    products = [(bras[j].conj() * images[c]).real for j, c in pairs]
+    groups = (_sums(products[i : i + _MOST_SUMS]) for i in range(0, len(pairs), _MOST_SUMS))
+    return jnp.concatenate([jnp.zeros(0), *groups])
+
+
+@jax.custom_jvp
+def _sums(arrays: list[Array]) -> Array:
+    """The sum of each array, by one reduction. XLA would join only a few separate ones."""
+    zeros, axes = [np.float64(0)] * len(arrays), range(arrays[0].ndim)
+    return jnp.stack(jax.lax.reduce(arrays, zeros, lambda a, b: list(map(jnp.add, a, b)), axes))
+
+
+_sums.defjvp(lambda primals, tangents: (_sums(*primals), _sums(*tangents)))
+
+
+def correlation(
+    layout: Layout, bra: Complex[Array, "*b dim"], ket: Complex[Array, "*b dim"]
+) -> Complex[Array, " slots"]:
+    """The derivative of <bra|H|ket> in each slot of the table. It takes a pass for each hop."""
+    empty = jnp.zeros(layout.n_slots, complex)
+    return jax.vjp(lambda table: apply(layout, table, ket), empty)[1](bra.conj())[0]
 
 
 def hop_shape(layout: Layout, hop: Hop) -> list[int]:

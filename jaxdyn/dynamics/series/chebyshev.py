@@ -1,22 +1,25 @@
-"""Unitary steps by Chebyshev series, in pure JAX: the GPU path, and the CPU kernel's reference.
+"""Unitary steps by Chebyshev series, in pure JAX: the GPU form, and the CPU kernel's reference.
 
-The reverse pass undoes each step instead of storing it, so its memory does not grow with the
-number of steps.
+The host waits for a GPU at every turn of a loop of traced length. So there is one such loop, whose
+every *turn* sums the next few terms of whichever series is under way. Numbers, and never
+branches, open and close a series. The reverse pass undoes each step instead of storing it.
 """
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxdyn._autodiff import Arrays, Indices
+from jaxdyn._loops import in_turns, multiples, unrolled
 from jaxdyn.dynamics.operator.layout import Layout
-from jaxdyn.dynamics.operator.tables import apply
+from jaxdyn.dynamics.operator.tables import Hops, apply_hops, correlation, mixed, overlaps
 from jaxdyn.dynamics.series.double import Series, merged
 
 # Past this ∫‖H‖dt a step would run for hours, and keep only a few digits.
@@ -26,110 +29,138 @@ _TOLERANCE = 1e-15
 _MAX_RADIUS = 3.0
 # A series for a smaller radius would be too short to have the right higher derivatives.
 _MIN_RADIUS = 1e-2
-_TERMS = 34
+# The terms of a turn. Forwards, three vectors take turns, and have to end where they began.
+_FORWARDS, _BACKWARDS = (9, 12, 18), 6
+_MOST_TERMS = 36
+# The terms of the power series of a Bessel function.
+_BESSEL = 14
+# The tables of this many steps are in memory at a time.
+_PLANNED = 32
 
 
-def _bessel_series() -> np.ndarray:
-    """Row n holds the coefficients of J_n(x) in powers of x/2, less the 1 in J_0."""
-    series = np.zeros((_TERMS, _TERMS + 1))
-    for n in range(_TERMS):
-        for k in range((_TERMS - n) // 2 + 1):
-            series[n, n + 2 * k] = (-1) ** k / (math.factorial(k) * math.factorial(k + n))
-    series[0, 0] = 0
-    return series
+class _Plan(NamedTuple):
+    """A step exp(−iA) is `repeats` times 1 + Σ_n c_n T_n((A − centre)/radius), of `turns` turns."""
+
+    centre: Float[Array, "*steps"]
+    radius: Float[Array, "*steps"]
+    half: Float[Array, "*steps"]
+    phase_less_one: Complex[Array, "*steps"]
+    repeats: Int[Array, "*steps"]
+    turns: Int[Array, "*steps"]
+
+    def at(self, step: Array) -> "_Plan":
+        return _Plan(*(x[step] for x in self))
+
+    def coefficients(self, n: Int[Array, " n"]) -> Complex[Array, " n"]:
+        """c_n = 2 (−i)^n J_n(2·half) times the phase; c_0 has half of that, less 1."""
+        half, rest = self.half, jnp.zeros(len(n))
+        for k in range(_BESSEL, 0, -1):
+            rest = -(half**2) / (k * (k + n)) * (1 + rest)
+        leading = [2 * (-1j) ** (k % 4) / math.factorial(k) for k in range(_MOST_TERMS)]
+        plain = jnp.where(n > 0, jnp.array(leading)[n] * half ** (1.0 * n) * (1 + rest), rest)
+        return plain * (1 + self.phase_less_one) + (n == 0) * self.phase_less_one
+
+    def table(self, layout: Layout, tables: Array, weights: Any, active: Array) -> Hops:
+        first, *others = mixed(layout, tables, weights)
+        return tuple(jnp.where(active, x / self.radius, 0) for x in (first - self.centre, *others))
+
+    def falling(self, size: int, i: Array, active: Array) -> "_Factors":
+        """Those of Clenshaw's recurrence, for each term of turn i."""
+        top = size * self.turns - 1
+        n = top - size * lax.rem(i, self.turns) - np.arange(size)
+        image = jnp.where(n < top, jnp.minimum(n + 1.0, 2), 0)
+        return _Factors(image, 1.0 * (n < top - 1), jnp.where(active, self.coefficients(n), 0))
+
+    def rising(self, size: int, i: Array, active: Array, turned: Array) -> "_Factors":
+        """Those of T_n's own recurrence. Once `turned`, it exchanges its vectors and runs down."""
+        n = size * lax.rem(i, self.turns) + np.arange(size)
+        return _Factors(
+            jnp.where(turned, 2.0 * (n > 0), jnp.minimum(n, 2)),
+            jnp.where(turned, jnp.where(n > 0, 1.0, -1.0), n > 1),
+            jnp.where(active & ~turned, self.coefficients(n).conj(), 0),
+        )
 
 
-class _Series(NamedTuple):
-    """exp(−iA) = (1 + Σ_{n ≤ degree} coefficients[n] T_n(table))^repeats."""
+class _Factors(NamedTuple):
+    """A recurrence goes on to image · H·newer − older · older. Its term has this coefficient."""
 
-    table: Complex[Array, " slots"]
-    coefficients: Complex[Array, " terms"]
-    degree: Int[Array, ""]
-    repeats: Int[Array, ""]
-    radius: Float[Array, ""]
+    image: Float[Array, "*terms"]
+    older: Float[Array, "*terms"]
+    coefficient: Complex[Array, "*terms"]
 
-
-def _series(layout: Layout, table: Complex[Array, " slots"], tolerance: Array) -> _Series:
-    centre = radius = jnp.zeros(())
-    for hop in layout.hops:
-        values = lax.stop_gradient(table[hop.slots])
-        if any(hop.shift):
-            radius += jnp.abs(values).max()
-        else:
-            low, high = values.real.min(), values.real.max()
-            centre, radius = centre + (high + low) / 2, radius + (high - low) / 2
-    radius = jnp.where(radius <= MAX_ACTION, jnp.maximum(radius, _MIN_RADIUS), jnp.nan)
-    repeats = jnp.nan_to_num(jnp.ceil(radius / _MAX_RADIUS), nan=1.0)
-    powers = (radius / repeats / 2) ** np.arange(_TERMS + 1)
-    n = np.arange(_TERMS)
-    left_out = 4 * powers[:-1] / np.cumprod(np.maximum(n, 1.0))
-    degree = jnp.clip(jnp.sum(left_out > tolerance / repeats) - 1, 2, _TERMS - 1)
-    coefficients = (
-        np.where(n, 2, 1) * np.array([1, -1j, -1, 1j])[n % 4] * (_bessel_series() @ powers)
-    )
-    angle = centre / repeats
-    phase_less_one = -2 * jnp.sin(angle / 2) ** 2 - 1j * jnp.sin(angle)
-    coefficients = (coefficients * (1 + phase_less_one)).at[0].add(phase_less_one)
-    table = table.at[layout.hops[0].slots].add(-centre) / radius
-    return _Series(table, coefficients, degree, repeats.astype(int), radius)
+    def following(self, layout: Layout, table: Hops, newer: Array, older: Array) -> Array:
+        return self.image * apply_hops(layout, table, newer) - self.older * older
 
 
-def _sum(layout: Layout, series: _Series, state: Array) -> tuple[Array, Array, Array]:
-    """One repeat applied to `state`, and the last two Chebyshev vectors."""
+class _Clenshaw(NamedTuple):
+    """b_n = c_n·state + 2H·b_{n+1} − b_{n+2}. With H for 2H, b_0 is the change of the state."""
 
-    def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        total, older, newer = carry
-        newest = 2 * apply(layout, series.table, newer) - older
-        return total + series.coefficients[n] * newest, newer, newest
+    state: Array
+    newer: Array
+    older: Array
 
-    first = apply(layout, series.table, state)
-    total = series.coefficients[0] * state + series.coefficients[1] * first
-    total, older, newer = lax.fori_loop(2, series.degree + 1, term, (total, state, first))
-    return state + total, older, newer
+    def changed(self, now: Bool[Array, ""]) -> "_Clenshaw":
+        """The same, with the change of the series that has just closed added to the state."""
+        return self._replace(state=jnp.where(now, self.state + self.newer, self.state))
+
+    def next(self, layout: Layout, table: Hops, factors: _Factors) -> "_Clenshaw":
+        newest = factors.following(layout, table, self.newer, self.older)
+        # The barrier keeps XLA from computing a term again within each of its readers.
+        return lax.optimization_barrier(
+            _Clenshaw(self.state, newest + factors.coefficient * self.state, self.newer)
+        )
+
+
+def _plan(layout: Layout, tables: Array, weights: Array, tolerance: Array, size: int) -> _Plan:
+    def one(row: Array) -> _Plan:
+        centre = radius = jnp.zeros(())
+        table = mixed(layout, lax.stop_gradient(tables), row)
+        for hop, values in zip(layout.hops, table, strict=True):
+            if any(hop.shift):
+                radius += jnp.abs(values).max()
+            else:
+                low, high = values.real.min(), values.real.max()
+                centre, radius = centre + (high + low) / 2, radius + (high - low) / 2
+        radius = jnp.where(radius <= MAX_ACTION, jnp.maximum(radius, _MIN_RADIUS), jnp.nan)
+        repeats = jnp.nan_to_num(jnp.ceil(radius / _MAX_RADIUS), nan=1.0)
+        half, n = radius / repeats / 2, np.arange(1.0, _MOST_TERMS)
+        left_out = (4 * half**n / np.cumprod(n))[size - 1 :: size]
+        angle = centre / repeats
+        phase_less_one = -2 * jnp.sin(angle / 2) ** 2 - 1j * jnp.sin(angle)
+        turns = 1 + jnp.sum(left_out > tolerance / repeats)
+        return _Plan(centre, radius, half, phase_less_one, repeats.astype(int), turns)
+
+    if len(weights) <= 4 * _PLANNED:
+        return jax.vmap(one)(lax.stop_gradient(weights))
+    return lax.map(one, lax.stop_gradient(weights), batch_size=_PLANNED)
 
 
 def _propagate(
     layout: Layout, tolerance: Array, stops: Array, tables: Array, weights: Array, states: Array
 ) -> Array:
-    def step(j: Array, state: Array) -> Array:
-        series = _series(layout, weights[j] @ tables, tolerance)
-        return lax.fori_loop(0, series.repeats, lambda _, x: _sum(layout, series, x)[0], state)
+    # Each size of table takes a launch in every turn, and those are to be fewer than the terms.
+    sizes = len({hop.slots.stop - hop.slots.start for hop in layout.hops})
+    size = next((n for n in _FORWARDS if n >= 6 + sizes), _FORWARDS[-1])
+    plans, columns = _plan(layout, tables, weights, tolerance, size), list(weights.T)
+
+    def turn(step: Array, i: Array, active: Array, sums: _Clenshaw) -> _Clenshaw:
+        plan = plans.at(step)
+        table = plan.table(layout, tables, [x[step] for x in columns], active)
+        factors = lax.optimization_barrier(plan.falling(size, i, active))
+        sums = lax.optimization_barrier(sums.changed(lax.rem(i, plan.turns) == 0))
+        return unrolled(lambda x, own: (x.next(layout, table, own), None), sums, factors, size)[0]
 
     def stretch(state: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = lax.fori_loop(*span, step, state)
-        return state, state
+        zero = jnp.zeros_like(state)
+        sums = in_turns(turn, plans.repeats * plans.turns, *span, _Clenshaw(state, zero, zero))
+        return (sums.state + sums.newer,) * 2
 
     return lax.scan(stretch, states, (jnp.pad(stops, (1, 0))[:-1], stops))[1]
 
 
-def _undo(layout: Layout, series: _Series, state: Array, adjoint: Array, pulled: Array) -> Arrays:
-    """Take the state and its adjoint back through one repeat, and add the table's cotangent.
-
-    The adjoint runs through Clenshaw's recurrence from the top degree down. It meets the state's
-    Chebyshev vectors in that order, so those are run backwards too, and none is stored.
-    """
-    inverse = series._replace(coefficients=series.coefficients.conj())
-    state = _sum(layout, inverse, state)[0]
-    _, lower, upper = _sum(layout, series, state)
-
-    def term(i: Array, carry: Arrays) -> Arrays:
-        pulled, lower, upper, newer, older = carry
-        n = series.degree - i
-        newest = inverse.coefficients[n] * adjoint + 2 * apply(layout, series.table, newer) - older
-        image, pull = jax.vjp(lambda table: apply(layout, table, lower), series.table)
-        pulled += jnp.where(n == 1, 1, 2) / series.radius * pull(newest.conj())[0]
-        return pulled, 2 * image - upper, lower, newest, newer
-
-    zero = jnp.zeros_like(adjoint)
-    pulled, _, _, newer, older = lax.fori_loop(
-        0, series.degree, term, (pulled, lower, upper, zero, zero)
-    )
-    change = inverse.coefficients[0] * adjoint + apply(layout, series.table, newer) - older
-    return state, adjoint + change, pulled
-
-
 def _pull_back(
     layout: Layout,
+    wanted: Indices,
     tolerance: Array,
     stops: Array,
     tables: Array,
@@ -137,25 +168,59 @@ def _pull_back(
     outputs: Array,
     cotangents: Array,
 ) -> Arrays:
-    def step(i: Array, carry: Arrays) -> Arrays:
-        state, adjoint, tables_bar, weights_bar = carry
-        j = -1 - i
-        series = _series(layout, weights[j] @ tables, tolerance)
-        start = (state, adjoint, jnp.zeros_like(series.table))
-        state, adjoint, pulled = lax.fori_loop(
-            0, series.repeats, lambda _, x: _undo(layout, series, *x), start
+    """Each repeat takes two sweeps, with the adjoint λ after it and the state ψ before it.
+
+    The first undoes the repeat, and leaves the last two of the vectors T_n λ. The second runs those
+    down again beside Clenshaw's b_n of ψ, for the derivative Σ_n 2 <T_n λ|dH|b_{n+1}>.
+    """
+    weights, end = weights[::-1], len(weights)
+    parts = [c for c in range(len(tables)) if (2 if c else 1) in wanted]
+    plans = _plan(layout, tables, weights, tolerance, _BACKWARDS)
+
+    def term(table: Hops, carry: Any, factors: tuple[_Factors, _Factors, Array]) -> Any:
+        (sums, adjoint, newer, older, pulled), (falling, rising, opens) = carry, factors
+        found = falling.image * overlaps(
+            layout, tables, [newer], sums.newer, [(0, c) for c in parts]
         )
-        tables_bar += jnp.outer(weights[j], pulled)
-        return state, adjoint, tables_bar, weights_bar.at[j].set((tables @ pulled).real)
+        if 0 in wanted:
+            pulled += falling.image * correlation(layout, newer, sums.newer)
+        sums, newer, found, pulled = lax.optimization_barrier((sums, newer, found, pulled))
+        newest = jnp.where(opens, adjoint, rising.following(layout, table, newer, older))
+        adjoint += rising.coefficient * newest
+        carry = (sums.next(layout, table, falling), adjoint, newest, newer, pulled)
+        return lax.optimization_barrier(carry), found
+
+    def turn(step: Array, i: Array, active: Array, carry: Any) -> Any:
+        (sums, *adjoints), tables_bar, weights_bar = carry
+        plan = plans.at(step)
+        opens, second = lax.rem(i, plan.turns) == 0, lax.rem(lax.div(i, plan.turns), 2) == 1
+        falling = plan.falling(_BACKWARDS, i, active)
+        c = falling.coefficient
+        factors = (
+            falling._replace(coefficient=jnp.where(second, c, c.conj())),
+            plan.rising(_BACKWARDS, i, active, second),
+            (np.arange(_BACKWARDS) == 0) & opens & ~second,
+        )
+        body = functools.partial(term, plan.table(layout, tables, weights[step], active))
+        start = (sums.changed(opens & second), *adjoints, jnp.zeros_like(tables[0]))
+        # With two terms to a loop, each vector is overwritten where it lies.
+        (*vectors, pulled), found = unrolled(body, start, factors, 2)
+        share = jnp.where(active & second, 1 / plan.radius, 0)
+        if 0 in wanted:
+            tables_bar += jnp.outer(weights[step], share * pulled)
+        return vectors, tables_bar, weights_bar.at[step].add(share * found.sum(axis=0))
 
     def stretch(carry: Arrays, data: Arrays) -> tuple[Arrays, None]:
         first, last, state, cotangent = data
-        start = (state, carry[0] + cotangent.conj(), *carry[1:])
-        return lax.fori_loop(-last, -first, step, start)[1:], None
+        zeros, counts = multiples(state, [0] * 4), 2 * plans.repeats * plans.turns
+        start = [_Clenshaw(state, *zeros[:2]), carry[0] + cotangent.conj(), *zeros[2:]]
+        vectors, *bars = in_turns(turn, counts, end - last, end - first, (start, *carry[1:]))
+        return (vectors[1], *bars), None
 
-    start = tuple(jnp.zeros_like(x) for x in (outputs[0], tables, weights))
+    start = (jnp.zeros_like(outputs[0]), jnp.zeros_like(tables), jnp.zeros((end, len(parts))))
     data = (jnp.pad(stops, (1, 0))[:-1], stops, outputs, cotangents)
-    (adjoint, tables_bar, weights_bar), _ = lax.scan(stretch, start, data, reverse=True)
+    (adjoint, tables_bar, found), _ = lax.scan(stretch, start, data, reverse=True)
+    weights_bar = jnp.zeros_like(weights).at[:, np.array(parts, int)].set(found[::-1])
     return tables_bar, weights_bar, adjoint.conj()
 
 
@@ -179,7 +244,7 @@ class Chebyshev(Series):
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
         args = (*fixed[:2], inputs[0], merged(*inputs[1:3])[:, 0], *outputs, *cotangents)
-        tables, weights, states = _pull_back(self.layout, *args)
+        tables, weights, states = _pull_back(self.layout, wanted, *args)
         return tables, weights[:, 0], weights[:, None, 1:], states
 
 

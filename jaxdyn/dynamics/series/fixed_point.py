@@ -14,18 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdyn._native import call, on_cpu
 from jaxdyn.dynamics.operator.layout import Layout
 from jaxdyn.dynamics.operator.plan import plan_of
-from jaxdyn.dynamics.operator.tables import apply
+from jaxdyn.dynamics.operator.tables import apply, correlation
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision.fixed import Limbs
 
 # The largest τ‖H‖ of one series. Its terms grow to e^6 before they cancel.
 MAX_REACH = 6.0
+# The host waits for a GPU once in this many terms.
+_TURN = 16
 
 
 def _complex(x: Limbs) -> Array:
@@ -45,8 +48,7 @@ def _apply(layout: Layout, table: Limbs, x: Limbs) -> Limbs:
         image = apply(layout, _complex(table)[k], _lowered(_complex(x), k))
         return fx.carry(total + _planes(image))
 
-    used = jnp.max(jnp.arange(1, len(table) + 1) * table.any(axis=(1, 2)))
-    return lax.fori_loop(0, used, add, jnp.zeros_like(x))
+    return lax.fori_loop(0, len(table), add, jnp.zeros_like(x))
 
 
 def _scaled(factor: Float[Array, " limbs"], x: Limbs, phase: complex) -> Limbs:
@@ -56,16 +58,13 @@ def _scaled(factor: Float[Array, " limbs"], x: Limbs, phase: complex) -> Limbs:
 
 def _correlate(layout: Layout, adjoint: Limbs, x: Limbs) -> Limbs:
     """Σ conj(adjoint) · moved x for each slot. Thirds of limbs keep the long sums exact."""
-    empty = jnp.zeros(layout.n_slots, complex)
-
-    def against(weight: Array, limb: Array) -> Array:
-        return jax.vjp(lambda table: apply(layout, table, limb), empty)[1](weight)[0]
 
     def add(i: Array, total: Limbs) -> Limbs:
         k, place = i // 3, fx.two_to(7 * (i % 3))
         third = jnp.round(adjoint[k] / place)
         third -= jnp.where(i % 3 < 2, 128 * jnp.round(adjoint[k] / place / 128), 0)
-        sums = jax.vmap(against, (None, 0))(lax.complex(third[0], -third[1]), _complex(x))
+        against = functools.partial(correlation, layout, lax.complex(third[0], third[1]))
+        sums = jax.vmap(against)(_complex(x))
         return fx.carry(total + place * fx.carry(_lowered(_planes(sums), k)))
 
     return lax.fori_loop(0, 3 * len(x), add, jnp.zeros((len(x), 2, layout.n_slots)))
@@ -75,31 +74,48 @@ def _horner(layout: Layout, table: Limbs, factor: Array, states: Limbs, partial:
     return fx.carry(states + _scaled(factor, _apply(layout, table, partial), -1j))
 
 
+def _over_terms(needed: Array, body: Any, carry: Any, *, falling: bool) -> Any:
+    """Run `body(n, carry)` over the needed terms, and a few more that have to change nothing."""
+    if len(needed) == 1:
+        return body(0, carry)
+    turns = jnp.maximum(-(unvmap_max(jnp.sum(needed > 0)) // -_TURN), 2)
+
+    def turn(i: Array, carry: Any) -> Any:
+        n = _TURN * i + np.arange(_TURN)
+        order = _TURN * turns - 1 - n if falling else n
+        return lax.scan(lambda x, k: (body(k, x), None), carry, order)[0]
+
+    return lax.fori_loop(0, turns, turn, carry)
+
+
+def _factor(factors: Array, needed: Array, n: Array) -> Array:
+    return jnp.where(n < jnp.sum(needed > 0), factors[n], 0)
+
+
 def _sum(layout: Layout, table: Limbs, factors: Array, needed: Array, states: Limbs) -> Limbs:
-    count = jnp.sum(needed > 0)
-    return lax.fori_loop(
-        0, count, lambda i, y: _horner(layout, table, factors[count - 1 - i], states, y), states
-    )
+    def term(n: Array, partial: Limbs) -> Limbs:
+        return _horner(layout, table, _factor(factors, needed, n), states, partial)
+
+    return _over_terms(needed, term, states, falling=True)
 
 
 def _pull_back(
     layout: Layout, table: Limbs, factors: Array, needed: Array, states: Limbs, adjoints: Limbs
 ) -> tuple[Limbs, Limbs]:
-    count = jnp.sum(needed > 0)
+    def store(n: Array, carry: Any) -> Any:
+        partials = lax.dynamic_update_index_in_dim(*carry, n, 0)
+        return partials, _horner(layout, table, _factor(factors, needed, n), states, carry[1])
 
-    def store(i: Array, partials: Array) -> Array:
-        n = count - 1 - i
-        return partials.at[n - 1].set(_horner(layout, table, factors[n], states, partials[n]))
-
-    partials = lax.fori_loop(0, count - 1, store, jnp.repeat(states[None], len(needed), axis=0))
+    start = (lax.broadcast(states, [len(needed)]), states)
+    partials = _over_terms(needed, store, start, falling=True)[0]
 
     def term(n: Array, carry: Any) -> Any:
         pulled, total, newest = carry
-        scaled = _scaled(factors[n], newest, 1j)
+        scaled = _scaled(_factor(factors, needed, n), newest, 1j)
         newest = _apply(layout, table, scaled)
         return pulled + _correlate(layout, scaled, partials[n]), total + newest, newest
 
-    return lax.fori_loop(0, count, term, (jnp.zeros_like(table), adjoints, adjoints))[:2]
+    return _over_terms(needed, term, (jnp.zeros_like(table), adjoints, adjoints), falling=False)[:2]
 
 
 def series(layout: Layout, table: Limbs, factors: Array, needed: Array, states: Limbs) -> Limbs:

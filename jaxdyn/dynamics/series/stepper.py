@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdyn._loops import unrolled
 from jaxdyn._native import on_cpu
 from jaxdyn.drives.schedule import Schedule
 from jaxdyn.dynamics.choose import Method
@@ -50,7 +51,7 @@ def local_series(
 ) -> Array:
     """The drive as (degree + 1, parts) coefficients of the powers of s, at the point that lies
     offset + start + s · length pieces into `step`."""
-    series = numbers.coefficients[..., step, :, :]
+    series = numbers.coefficients[..., step, :, :].astype(numbers.paces.dtype)
     count = series.shape[-2]
     if count == 1:
         return series
@@ -67,7 +68,9 @@ def local_series(
         return (ar.tidy(newest.at[..., 0, :].add(series[..., n, :])), pair[0]), None
 
     zero = jnp.zeros_like(series)
-    return lax.scan(clenshaw, (zero, zero), jnp.arange(count), reverse=True)[0][0]
+    # Plain numbers fuse into a few launches.
+    unroll = 1 if ar.axes else min(count, 16)
+    return unrolled(clenshaw, (zero, zero), np.arange(count), unroll, reverse=True)[0][0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,17 +147,13 @@ class Stepper:
         step, offset = grid.locate(piece)
         series = local_series(ar, numbers, step, offset, start, end - start)
         tau = ar.multiply(numbers.lengths[..., step], end - start)
-        if self.method.degree == 0:
+        if self.method.degree == 0 and (self.method.hermitian or isinstance(ar, Jets)):
             table = ar.multiply(series[..., 0, :, None], tables).sum(axis=-2)
             if self.method.hermitian:
                 return ar.exponential(self.layout, table, tau, grid.reach[step], states)
             kernel = functools.partial(exponential_of_jets, self.layout, cast(Jets, ar).degree)
-            return on_cpu(
-                kernel if self.method.kernel else None,
-                self._constant,
-                ar.multiply(table, tau[..., None]),
-                states,
-            )
+            table = ar.multiply(table, tau[..., None])
+            return on_cpu(kernel if self.method.kernel else None, self._constant, table, states)
         return self._taylor(tables, ar.multiply(series, tau[..., None, None]), states)
 
     def _constant(self, table: Array, states: Array) -> Array:

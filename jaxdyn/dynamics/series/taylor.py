@@ -13,9 +13,15 @@ from jaxdyn.dynamics.choose import Method
 from jaxdyn.dynamics.operator.tables import norm_bound
 from jaxdyn.dynamics.series.double import Series, merged
 from jaxdyn.dynamics.series.stepper import Generator, Stepper
+from jaxdyn.dynamics.series.taylor_piece import TaylorPiece
 from jaxdyn.dynamics.stepping.arithmetic import Double
 from jaxdyn.dynamics.stepping.substeps import divided, least_halvings
 from jaxdyn.precision import ROUNDOFF
+
+
+class _InPieces(Stepper):
+    def _taylor(self, tables: Array, series: Array, states: Array) -> Array:
+        return TaylorPiece(self.layout, self.n_terms)((), (-1j * tables, series.real, states))[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +39,12 @@ class Taylor(Series):
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         tables, drift, controls, states = inputs
         schedule = whole_steps(merged(drift, controls), fixed[2] > 0, fixed[1])
-        stepper = Stepper(Method(Double(), schedule.degree, self.hermitian, False), self.layout)
+        stepper = _InPieces(Method(Double(), schedule.degree, self.hermitian, False), self.layout)
         norms = norm_bound(self.layout, tables)
         halvings, poison = least_halvings(schedule, stepper.allows(schedule, norms))
         grid, numbers = divided(schedule, norms, halvings)
+        # A GPU would gather the derivatives in complex numbers one member at a time.
+        numbers = numbers._replace(coefficients=schedule.coefficients, lengths=numbers.lengths.real)
         generator = Generator(tables * poison, numbers)
         return (stepper.run(grid, generator, states, schedule.stops),)
 

@@ -1,11 +1,13 @@
 """Loops of traced length, with a reverse pass whose memory does not grow with that length."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
@@ -52,12 +54,19 @@ class _Loop(Rule):
             numbers_bar, carry_bar = jax.vjp(step, moving, before)[1](bars[1])
             return jax.tree.map(jnp.add, bars[0], numbers_bar), carry_bar
 
-        def run(low: Array, high: Array, carry: Any) -> Any:
-            return lax.fori_loop(low, high, lambda i, x: self.step(i, constants, numbers, x), carry)
-
         bars = (jax.tree.map(jnp.zeros_like, moving), end_bar)
         if (undo := self.undo) is None:
-            bars = _from_checkpoints(run, pull, 2, first, last, start, bars)
+            # Under vmap the members share one count, and so the places of their checkpoints.
+            def within(function: Callable[..., Any]) -> Callable[..., Any]:
+                def masked(i: Array, *xs: Any) -> Any:
+                    choose = functools.partial(jnp.where, first + i < last)
+                    return jax.tree.map(choose, function(first + i, *xs), xs[-1])
+
+                return masked
+
+            forward = within(lambda i, x: self.step(i, constants, numbers, x))
+            count = unvmap_max(last - first)
+            bars = _from_checkpoints(forward, within(pull), 2, 0 * count, count, start, bars)
         else:
 
             def back(i: Array, state: Any) -> Any:
@@ -69,23 +78,32 @@ class _Loop(Rule):
 
 
 def _from_checkpoints(
-    run: Any, pull: Any, levels: int, first: Array, last: Array, start: Any, bars: Any
+    step: Any, pull: Any, levels: int, first: Array, last: Array, start: Any, bars: Any
 ) -> Any:
     """Pull `bars` back through [first, last), running again from a few stored carries."""
     if not levels:
-        return lax.fori_loop(
-            -last, -first, lambda i, x: pull(-1 - i, run(first, -1 - i, start), x), bars
-        )
+
+        def again(i: Array, bars: Any) -> Any:
+            return pull(-1 - i, lax.fori_loop(first, -1 - i, step, start), bars)
+
+        return lax.fori_loop(-last, -first, again, bars)
     stride = jnp.maximum(-((first - last) // _CHECKPOINTS), 1)
-    lows = jnp.minimum(first + stride * jnp.arange(_CHECKPOINTS), last)
-    spans = (lows, jnp.minimum(lows + stride, last))
-    stored = lax.scan(lambda x, span: (run(*span, x), x), start, spans)[1]
+    spans = -((first - last) // stride)
 
-    def back(bars: Any, data: Any) -> Any:
-        low, high, carry = data
-        return _from_checkpoints(run, pull, levels - 1, low, high, carry, bars), None
+    def store(i: Array, carry: Any) -> Any:
+        following, slot = step(i, carry[0]), (i - first) // stride + 1
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
+        return following, jax.tree.map(put, carry[1], following)
 
-    return lax.scan(back, bars, (*spans, stored), reverse=True)[0]
+    stored = jax.tree.map(lambda x: lax.broadcast(x, [_CHECKPOINTS]), start)
+    stored = lax.fori_loop(first, first + (spans - 1) * stride, store, (start, stored))[1]
+
+    def back(k: Array, bars: Any) -> Any:
+        low, carry = first - (k + 1) * stride, jax.tree.map(lambda x: x[-1 - k], stored)
+        high = jnp.minimum(low + stride, last)
+        return _from_checkpoints(step, pull, levels - 1, low, high, carry, bars)
+
+    return lax.fori_loop(-spans, 0, back, bars)
 
 
 def loop(

@@ -32,7 +32,7 @@ class Grid(NamedTuple):
 
     def locate(self, piece: Array) -> tuple[Array, Array]:
         """The step of a piece, and how many pieces of that step come before it."""
-        step = jnp.searchsorted(self.ends, piece, side="right")
+        step = jnp.searchsorted(self.ends, piece, side="right", method="scan_unrolled")
         return step, piece - jnp.pad(self.ends, (1, 0))[step]
 
 

@@ -1,0 +1,146 @@
+"""`make gpu-check`: compiles the hot paths for an A100, prints their counts, and asserts budgets."""
+
+import concurrent.futures
+import os
+import sys
+from unittest import mock
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+
+import jaxdyn as jd  # noqa: E402
+from benchmarks.gpu import program  # noqa: E402
+
+failures = []
+
+
+def require(name, holds, budget):
+    if not holds:
+        failures.append(f"{name}: {budget}")
+
+
+def evolved(sites, drive, *, loss=0.0, each=False, start=lambda x: x, **options):
+    chain = jd.Lattice((sites,))
+    model = jd.models.mixed_field_ising(chain)
+    if each:
+        model = jd.Hamiltonian(chain, model.drift, [jd.terms("X", [i]) for i in range(sites)])
+    if loss:
+        model = jd.Lindbladian(model, jd.terms("-", chain.sites, loss))
+    return jd.evolve(model, start(jd.product_state(chain, "+")), drive, **options)
+
+
+def field(sites, kind=jd.Pulse, **options):
+    def function(x):
+        return jd.expectation(evolved(sites, kind(x, 1.0), **options), jd.terms("Z", [0])).real
+
+    return function
+
+
+def state(sites, kind=jd.Pulse):
+    return lambda x: evolved(sites, kind(x, 1.0)).vector
+
+
+def wave(x, duration):
+    return jd.Smooth(lambda t: x[0] * jnp.sin(x[1] * t), duration)
+
+
+def tail(x):
+    size = round(len(x) ** 0.5)
+    vector = jd.State(jd.Lattice((2,), local_dim=size), x * (1 + 1j * x))
+    return jd.schmidt(vector, 1).log_tail(8)
+
+
+def evolution(name, function, shape, amplitudes, *, scratch=None, lean=True):
+    """One row. `lean` holds it to the budgets of launches, copies and passes as well as waits."""
+    compiled = program.compiled(function, shape)
+    memory = compiled.memory_analysis().temp_size_in_bytes / (16 * amplitudes)
+    loops = [x for x in program.read(compiled, amplitudes).inner if x.total("applications")]
+    forward, backward = loops[0], loops[1:]
+    # The worst case is a loop that makes one turn: it is asked twice, to enter and to leave.
+    waits = [sum(1 + len(loop.inner) for loop in top.walk()) for top in loops]
+    if "digits" in name:
+        # An application in limbs takes a launch for each limb. A series has two turns or more.
+        limbs = jd.precision.fixed.limbs_for(30)
+        between = min(x.counts["applications"] // limbs for t in loops for x in t.inner)
+        require(name, 2 * between >= 8 * 4, "8 applications between waits")
+    else:
+        between = min(x.total("applications") // n for x, n in zip(loops, waits, strict=True))
+        require(name, between >= 8, "8 applications between waits")
+    launches = forward.total("launches") / forward.total("applications")
+    passes = sum(x.total("passes") + x.total("copies") for x in backward)
+    # A pulse has two sweeps of 6 terms, in a turn each. A Taylor piece has the forward one's.
+    passes /= 3 if "Pulse" in name else forward.total("applications")
+    if lean:
+        require(name, launches <= 2, "2 launches an application")
+        require(name, not forward.total("copies"), "no copy in a series")
+        require(name, passes <= 8, "8 passes a term backwards")
+    require(name, scratch is None or memory <= scratch, f"scratch memory of {scratch} states")
+    cells = (f"{launches:.1f}" * lean, f"{passes:.1f}" * (lean and bool(backward)))
+    return f"| {name} | {between} | {cells[0]} | {cells[1]} | {memory:.1f} |"
+
+
+def spectra(name, size):
+    compiled = program.compiled(jax.vmap(jax.value_and_grad(tail)), (16, size**2))
+    calls = program.read(compiled, 16 * size**2).total("solver calls")
+    require(name, not calls, "no solver call for each member")
+    return f"{name}: {calls} solver calls"
+
+
+def sharded(sites, devices):
+    share = 16 * 2**sites // devices
+
+    def function(x):
+        with mock.patch("jaxdyn.model.states.device_mesh", lambda: program.mesh(devices)):
+            return evolved(sites, jd.Pulse(x, 1.0), start=jd.sharded)
+
+    rows = []
+    for name, measure in (
+        ("State", lambda x: function(x).vector),
+        ("State and 64 Schmidt values", lambda x: jd.schmidt(function(x), 16, count=64).values),
+    ):
+        compiled = program.compiled(measure, (64,), devices)
+        use, top = compiled.memory_analysis(), program.read(compiled, share // 16)
+        memory, series = use.temp_size_in_bytes + use.output_size_in_bytes, top.inner[0]
+        require(name, memory < program.MEMORY, "fits the device")
+        require(name, max(x.largest_transfer for x in top.walk()) <= share, "gathers no state")
+        traffic = f"{series.counts['bytes'] / 9 / 2**30:.3g} GiB for one H·ψ"
+        if len(top.inner) > 1:
+            traffic = f"{top.inner[1].total('bytes') / 2**20:.3g} MiB for one round of products"
+        rows.append(f"| {name} | {memory / 2**30:.3g} GiB | {traffic} |")
+    return "\n".join(rows)
+
+
+grad, vmap, series = jax.grad, jax.vmap, jd.Polynomial
+EVOLUTIONS = [
+    ("Pulse, 26 sites", state(26), (64,), 2**26, {"scratch": 4}),
+    ("Pulse, gradient, 26 sites", grad(field(26)), (64,), 2**26, {"scratch": 8}),
+    ("Pulse, gradient, 20 controls", grad(field(20, each=True)), (8, 20), 2**20, {"scratch": 8}),
+    ("Pulse, 1,024 × 12 sites", vmap(state(12)), (1024, 64), 2**22, {"scratch": 4}),
+    ("Pulse, gradient, 32 × 12 sites", vmap(grad(field(12))), (32, 64), 2**17, {"scratch": 8}),
+    ("Smooth, 16 sites", state(16, wave), (2,), 2**16, {}),
+    ("Degree 8, gradient, 14 sites", grad(field(14, series)), (9,), 2**14, {}),
+    ("Degree 3, gradient, 32 × 10 sites", vmap(grad(field(10, series))), (32, 4), 2**15, {}),
+    ("Loss, gradient, 4 × 6 sites", vmap(grad(field(6, loss=0.3))), (4, 8), 2**14, {"lean": False}),
+    ("30 digits, gradient, 8 sites", grad(field(8, digits=30)), (8,), 2**8, {"lean": False}),
+]
+
+
+def main():
+    with (
+        mock.patch("jaxdyn._checks.device_memory", lambda: program.MEMORY),
+        concurrent.futures.ThreadPoolExecutor(2) as pool,
+    ):
+        split = pool.submit(sharded, 32, 16)
+        rows = [pool.submit(evolution, *case[:4], **case[4]) for case in EVOLUTIONS]
+        rows += [pool.submit(spectra, f"Spectra of {n} × {n}, gradient", n) for n in (24, 256)]
+        print("| Path | Applications a wait | Launches for each | Passes a term back | Scratch |")
+        for row in [*rows, split]:
+            print(row.result(), flush=True)
+    print("\n".join(f"Over budget. {x}" for x in failures) or "All budgets are met.")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
