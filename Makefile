@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BUILD = pyproject.toml setup.py $(wildcard jaxdyn/kernel/*)
 
-.PHONY: demo test test-slow test-oldest test-newest lint gpu-check notebooks bench studies
+.PHONY: demo test test-slow test-gpu-form test-oldest test-newest lint gpu-check notebooks bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxdyn optimize configs/optimize.toml --out results/demo --overwrite
@@ -13,6 +13,11 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -q -m slow
+
+# The tests of values, gradients, ties and floors, with all that a GPU runs forced on the CPU.
+test-gpu-form: $(VENV)/.has-test
+	JAXDYN_KERNEL=gpu $(BIN)/pytest -q -n 2 --dist worksteal -k "not stays_in_the_kernel" \
+		tests/dynamics tests/spectra tests/precision
 
 # Each has an environment of its own. The newest JAX needs a recent PYTHON.
 test-oldest:

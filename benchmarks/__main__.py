@@ -11,6 +11,7 @@ TABLES = (
     "lindblad",
     "derivatives",
     "large",
+    "leading",
     "scale",
     "precision",
     "operators",

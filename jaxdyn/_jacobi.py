@@ -40,7 +40,7 @@ def _lower(matrix: Complex[Array, "m n"]) -> tuple[Complex[Array, "m m"], Comple
         normal = jnp.where(length > 1e-100, row + (index == k) * phase * length, 0)
         return _reflected(rows, normal), normal
 
-    rows, normals = lax.scan(clear, matrix, np.arange(m))
+    rows, normals = lax.scan(clear, matrix, jnp.arange(m))
     return jnp.tril(rows[:, :m]), normals
 
 

@@ -1,4 +1,4 @@
-"""`make gpu-check`: compiles the hot paths for an A100, prints their counts, and asserts budgets."""
+"""`make gpu-check`: compiles the hot paths for an A100, prints counts, and asserts budgets."""
 
 import concurrent.futures
 import os

@@ -1,6 +1,7 @@
 """Compiling for an A100 that is not there, and reading the optimised program."""
 
 import collections
+import functools
 import math
 import re
 from dataclasses import dataclass, field
@@ -33,6 +34,7 @@ _LAUNCHES = ("fusion", "custom-call", "copy", "sort")
 _TRAFFIC = ("all-gather", "all-reduce", "all-to-all", "collective-permute", "reduce-scatter")
 
 
+@functools.cache
 def mesh(devices: int) -> jax.sharding.Mesh:
     numbers = " ".join(f"{key}: {value}" for key, value in _DEVICE.items())
     config = (

@@ -144,10 +144,17 @@ def info() -> None:
     say(f"{'devices':10} {', '.join(map(str, jax.devices()))}")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 2 for bad input, 130 after Ctrl-C.
+@app.command
+def check() -> int:
+    """Test this device against stored references, and time it against the CPU."""
+    with _device("auto"):
+        return 0 if importlib.import_module("jaxdyn.app.check").main() else 1
 
-    On SIGTERM the process saves its progress and ends with 143.
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 1 for a failed check, and 2 for bad input.
+
+    Ctrl-C gives 130. On SIGTERM the process saves its progress and ends with 143.
     """
     try:
         with warnings.catch_warnings(), termination.ending_on_sigterm(), _blas_within_quota():
@@ -155,7 +162,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 f"Warning: {message}", file=sys.stderr
             )
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
-            command(*bound.args, **bound.kwargs)
+            return command(*bound.args, **bound.kwargs) or 0
     except cyclopts.CycloptsError:
         return 2
     except AlreadyFinished as notice:

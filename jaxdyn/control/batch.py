@@ -97,7 +97,7 @@ class Mapped:
                 ),
                 inputs,
             )
-            use = self._compiled.lower(*members).compile().memory_analysis()
+            use: Any = self._compiled.lower(*members).compile().memory_analysis()
             need = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
             fits = int(chunk * _SHARE * _machine.device_memory() / max(need, 1))
             if jax.process_count() > 1:

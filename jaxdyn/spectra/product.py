@@ -46,7 +46,8 @@ class ProductSpectrum:
         norm, coarse = np.linalg.norm(values), (spectrum,) * bool(spectrum._coarse)
         logs = np.log(values[values > spectrum._noise_level] / norm)
         unseen = max(spectrum.floor, np.linalg.norm(spectrum.values[len(values) :]))
-        whole = values[-1] > unseen and spectrum._complete and not coarse
+        unseen = max(unseen, spectrum._rest_norm)
+        whole = values[-1] > unseen and spectrum._exhausts(spectrum.values.size) and not coarse
         deepest = np.inf if whole else -np.log(unseen / norm / (RELATIVE_MARGIN if coarse else 1))
         return ProductSpectrum(((logs, 0 * logs),), True, float(deepest), coarse)
 

@@ -149,7 +149,7 @@ class Spectrum(eqx.Module):
     def _noise_level(self) -> Float[Array, "*batch"]:
         return jnp.minimum(self.floor, self._noise * self._norm)
 
-    def _exhausts(self, rank: Array) -> Bool[Array, ""]:
+    def _exhausts(self, rank: Any) -> Bool[Array, ""]:
         """Whether the true spectrum has no more than `rank` values."""
         size = self.values.shape[-1] + self._unlisted
         return (rank >= size) & (self._log_size is None or self._log_size < math.log(size + 0.5))

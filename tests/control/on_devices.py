@@ -36,3 +36,20 @@ assert np.allclose(
     slopes[0],
     atol=1e-11,
 )
+
+# Neither the largest values nor their gradient gather the state, wherever the cut is.
+wide = jd.product_state(large.lattice, system.factors * 2)
+for cut in (8, 1, 15, [0, 3, 4, 9, 12, 13]):
+
+    def tail(x, start=None, cut=cut):
+        state = jd.evolve(large, start or jd.sharded(wide), jd.Pulse(x, 1.0))
+        spectrum = jd.schmidt(state, cut, count=None if start else 2)
+        return spectrum.log_tail(1) + spectrum.values[0]
+
+    program = jax.jit(jax.value_and_grad(tail)).lower(batch[0]).compile()
+    gathered = re.findall(r"c128\[([\d,]+)\]\S* all-gather", program.as_text())
+    assert all(np.prod([int(n) for n in x.split(",")]) < 2**14 for x in gathered), (cut, gathered)
+    expected = jax.value_and_grad(tail)(batch[0], wide)
+    assert all(
+        np.allclose(*pair, 0, 1e-9) for pair in zip(program(batch[0]), expected, strict=True)
+    )

@@ -7,6 +7,8 @@ import optax
 import pytest
 
 import jaxdyn as jd
+from jaxdyn import _machine
+from jaxdyn.control.batch import Mapped
 from tests.systems import standard
 
 
@@ -103,3 +105,24 @@ def test_average_over_calibration_errors():
         return jnp.sum(jd.objectives.miscalibrated(drive, gain, 1.0).amplitudes ** 2)
 
     assert jd.objectives.averaged(square, jnp.array([0.5, 1.5]))(jd.Pulse([2.0], 1.0)) == 10
+
+
+def test_chunks_shrink_to_fit_the_device(monkeypatch):
+    def spread(x):
+        return jnp.sort(jnp.sin(x * jnp.arange(2**15))).std()
+
+    drives, whole = np.arange(30.0), Mapped(spread, None)
+    assert whole.chunk_for(drives) == 30
+    monkeypatch.setattr(_machine, "device_memory", lambda: 2**22)
+    assert 1 < Mapped(spread, None).chunk_for(drives) * 2**18 < 2**22 / 2
+    assert np.allclose(jd.batched(spread)(drives), whole(drives), 0, 1e-13)
+
+
+def test_a_search_reads_nothing_back_between_steps(monkeypatch):
+    reads, array = [], type(jnp.zeros(1))
+    value = array._value.fget
+    monkeypatch.setattr(array, "_value", property(lambda x: reads.append(1) or value(x)))
+    seen, family = [], jd.families.piecewise(3, 1.0)
+    options = dict(starts=5, steps=9, chunk=2, random=0, callback=lambda _: seen.append(len(reads)))
+    jd.optimize(lambda drive: drive.amplitudes.sum(), family, **options)
+    assert seen[0] > 0 and seen[-1] == seen[0]

@@ -102,11 +102,10 @@ def _search(
 
         def after_step(now: Search) -> None:
             arrays = {f"search/{i}": x for i, x in enumerate(jax.tree.leaves(now))}
-            run.checkpoint(
-                lambda: arrays | {"digits": digits or 0}, always=next(steps) == section.steps
-            )
+            last = next(steps) == section.steps
+            run.checkpoint(lambda: arrays | {"digits": digits or 0}, always=last)
             # The bar is a step behind, so that the device has work while the host waits.
-            show(int(latest.pop()))
+            show(section.steps if last else int(latest.pop()))
             latest.append(now.step)
 
         return optimize(

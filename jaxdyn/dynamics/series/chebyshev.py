@@ -177,21 +177,26 @@ def _pull_back(
     parts = [c for c in range(len(tables)) if (2 if c else 1) in wanted]
     plans = _plan(layout, tables, weights, tolerance, _BACKWARDS)
 
-    def term(table: Hops, carry: Any, factors: tuple[_Factors, _Factors, Array]) -> Any:
-        (sums, adjoint, newer, older, pulled), (falling, rising, opens) = carry, factors
-        found = falling.image * overlaps(
-            layout, tables, [newer], sums.newer, [(0, c) for c in parts]
-        )
-        if 0 in wanted:
-            pulled += falling.image * correlation(layout, newer, sums.newer)
-        sums, newer, found, pulled = lax.optimization_barrier((sums, newer, found, pulled))
-        newest = jnp.where(opens, adjoint, rising.following(layout, table, newer, older))
-        adjoint += rising.coefficient * newest
-        carry = (sums.next(layout, table, falling), adjoint, newest, newer, pulled)
-        return lax.optimization_barrier(carry), found
+    def two_terms(table: Hops, carry: Any, factors: tuple[_Factors, _Factors, Array]) -> Any:
+        """Each vector is written once, and so where it lies."""
+        adjoint, pairs = carry[0], [(0, c) for c in parts]
+
+        def term(carry: Any, factors: Any) -> Any:
+            (sums, newer, older, pulled), (falling, rising, opens) = carry, factors
+            found = falling.image * overlaps(layout, tables, [newer], sums.newer, pairs)
+            if 0 in wanted:
+                pulled += falling.image * correlation(layout, newer, sums.newer)
+            sums, newer, found, pulled = lax.optimization_barrier((sums, newer, found, pulled))
+            newest = jnp.where(opens, adjoint, rising.following(layout, table, newer, older))
+            carry = (sums.next(layout, table, falling), newest, newer, pulled)
+            return lax.optimization_barrier(carry), found
+
+        (sums, newer, older, pulled), found = unrolled(term, carry[1:], factors, 2)
+        c = factors[1].coefficient
+        return (adjoint + (c[0] * older + c[1] * newer), sums, newer, older, pulled), found.sum(0)
 
     def turn(step: Array, i: Array, active: Array, carry: Any) -> Any:
-        (sums, *adjoints), tables_bar, weights_bar = carry
+        (adjoint, sums, newer, older), tables_bar, weights_bar = carry
         plan = plans.at(step)
         opens, second = lax.rem(i, plan.turns) == 0, lax.rem(lax.div(i, plan.turns), 2) == 1
         falling = plan.falling(_BACKWARDS, i, active)
@@ -201,21 +206,22 @@ def _pull_back(
             plan.rising(_BACKWARDS, i, active, second),
             (np.arange(_BACKWARDS) == 0) & opens & ~second,
         )
-        body = functools.partial(term, plan.table(layout, tables, weights[step], active))
-        start = (sums.changed(opens & second), *adjoints, jnp.zeros_like(tables[0]))
-        # With two terms to a loop, each vector is overwritten where it lies.
-        (*vectors, pulled), found = unrolled(body, start, factors, 2)
+        body = functools.partial(two_terms, plan.table(layout, tables, weights[step], active))
+        start = (adjoint, sums.changed(opens & second), newer, older, jnp.zeros_like(tables[0]))
+        factors = jax.tree.map(lambda x: x.reshape(-1, 2), factors)
+        (*vectors, pulled), found = lax.scan(body, start, factors)
         share = jnp.where(active & second, 1 / plan.radius, 0)
         if 0 in wanted:
             tables_bar += jnp.outer(weights[step], share * pulled)
         return vectors, tables_bar, weights_bar.at[step].add(share * found.sum(axis=0))
 
-    def stretch(carry: Arrays, data: Arrays) -> tuple[Arrays, None]:
-        first, last, state, cotangent = data
+    def stretch(carry: Any, data: Any) -> Any:
+        # Without the barrier, the forward vectors would live on beside the new ones.
+        first, last, state, cotangent = lax.optimization_barrier(data)
         zeros, counts = multiples(state, [0] * 4), 2 * plans.repeats * plans.turns
-        start = [_Clenshaw(state, *zeros[:2]), carry[0] + cotangent.conj(), *zeros[2:]]
+        start = [carry[0] + cotangent.conj(), _Clenshaw(state, *zeros[:2]), *zeros[2:]]
         vectors, *bars = in_turns(turn, counts, end - last, end - first, (start, *carry[1:]))
-        return (vectors[1], *bars), None
+        return (vectors[0], *bars), None
 
     start = (jnp.zeros_like(outputs[0]), jnp.zeros_like(tables), jnp.zeros((end, len(parts))))
     data = (jnp.pad(stops, (1, 0))[:-1], stops, outputs, cotangents)

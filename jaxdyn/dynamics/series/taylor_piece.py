@@ -33,7 +33,8 @@ class TaylorPiece(Rule):
         def add(total: Array, _: None, history: Arrays) -> tuple[Array, None]:
             return total + history[0], None
 
-        return (inputs[2] + self._sweep(*inputs, add)[1],)
+        tables, series, start = inputs
+        return (start + self._sweep(tables, series, start, add)[1],)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
@@ -41,7 +42,7 @@ class TaylorPiece(Rule):
         """The adjoint obeys the same recurrence from the last term down, and meets each x_n."""
         tables, series, start = inputs
         layout, adjoint, controls = self.layout, cotangents[0].conj(), range(1, len(tables))
-        stored = self._sweep(*inputs, lambda last, _, history: (history[0], last), start)[2]
+        stored = self._sweep(tables, series, start, lambda last, _, xs: (xs[0], last), start)[2]
 
         def meet(bars: Arrays, term: Array, history: Arrays) -> tuple[Arrays, Array]:
             found = overlaps(layout, tables, history, term, [(0, 0), *pairs])
