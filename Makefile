@@ -16,7 +16,7 @@ test-slow: $(VENV)/.has-test
 
 # The tests of values, gradients, ties and floors, with all that a GPU runs forced on the CPU.
 test-gpu-form: $(VENV)/.has-test
-	JAXDYN_KERNEL=gpu $(BIN)/pytest -q -n 2 --dist worksteal -k "not stays_in_the_kernel" \
+	JAXDYN_KERNEL=gpu $(BIN)/pytest -q -n 2 --dist worksteal -k "not kernel and not second_svd" \
 		tests/dynamics tests/spectra tests/precision
 
 # Each has an environment of its own. The newest JAX needs a recent PYTHON.

@@ -7,7 +7,17 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from jaxdyn import cutcount, families, fermions, fits, interop, models, objectives, protocols
+from jaxdyn import (
+    cutcount,
+    families,
+    fermions,
+    fits,
+    interop,
+    lightcone,
+    models,
+    objectives,
+    protocols,
+)
 from jaxdyn._checks import PrecisionError, PrecisionWarning
 from jaxdyn.app.pulse_files import read_pulse
 from jaxdyn.app.storage import load
@@ -28,6 +38,7 @@ from jaxdyn.model.lindbladian import Lindbladian
 from jaxdyn.model.operators import DensityMatrix, Operator
 from jaxdyn.model.states import State, product_state, sharded
 from jaxdyn.model.terms import Terms, terms
+from jaxdyn.mpo import evolution as _evolution  # noqa: F401 (it adds bond= to evolve)
 from jaxdyn.mpo.construct import mpo
 from jaxdyn.mpo.operator import MPO
 from jaxdyn.mpo.state import MPS
@@ -64,6 +75,7 @@ __all__ = [
     "first_order",
     "fits",
     "interop",
+    "lightcone",
     "load",
     "models",
     "mpo",

@@ -28,6 +28,9 @@ Number = Real | str
 Pair = Annotated[list[Real], Field(min_length=2, max_length=2)]
 Digits = Annotated[int, Field(ge=1, le=MAX_DIGITS)] | Literal["auto", "off"]
 Probe = Literal["state", "first_order", "propagator"]
+Method = Literal["auto", "exact", "lightcone", "mps"]
+# The keys that say how a spectrum is found.
+ROUTE_KEYS = {"probe", "digits", "method", "window", "bond", "tolerance"}
 
 
 class _Section(BaseModel):
@@ -89,6 +92,10 @@ class _Measured(_Section):
     probe: Probe = "state"
     digits: Digits = "auto"
     width: Positive = SOFT_WIDTH
+    method: Method | None = None
+    window: Annotated[int, Field(ge=2, le=MAX_BATCH)] | None = None
+    bond: Count | None = None
+    tolerance: Positive | None = None
 
 
 class Robustness(_Section):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdyn._checks import require_memory
 from jaxdyn._machine import device_memory
-from jaxdyn.app.config import Digits, Probe
+from jaxdyn.app.config import Digits, Method, Probe
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import say
 from jaxdyn.control.batch import largest_chunk
@@ -21,8 +21,11 @@ from jaxdyn.drives.drive import Drive
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.dynamics.propagator import propagator, rows_of
+from jaxdyn.lightcone.measures import at_cut
+from jaxdyn.lightcone.windows import Cone
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Model
+from jaxdyn.mps.frames import bonds_of
 from jaxdyn.precision.fixed import MAX_DIGITS, limbs_for
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
@@ -71,9 +74,25 @@ class Questions:
         """Which answers stand well clear of the floor."""
         lower, upper = spectrum.renyi_bounds(np.array(self.alpha, float))
         ranks = np.array(self.rank, int)
-        tails = jnp.where(ranks < spectrum.values.size, spectrum.tail(ranks), np.inf)
+        tails = jnp.where(spectrum._exhausts(ranks), np.inf, spectrum.tail(ranks))
         deep = [MARGIN * depth > spectrum.floor for depth in (tails, np.array(self.epsilon))]
         return jnp.concatenate([deep[0], upper - lower < ENTROPY_MARGIN, deep[1]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    """How states are held. A window that is not `certified` is taken for the whole lattice."""
+
+    method: Method = "exact"
+    window: int | None = None
+    certified: bool = True
+    bond: int | None = None
+    tolerance: float | None = None
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What a job's summary says of it."""
+        return {"method": self.method, "window": self.window, "bond": self.bond}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,16 +103,20 @@ class Meter:
     probe: Probe
     setting: Digits
     questions: Questions
+    route: Route
 
     @staticmethod
-    def of(problem: Problem, section: Any) -> "Meter":
+    def of(problem: Problem, section: Any, route: Route | None = None) -> "Meter":
         """The meter for a section of the config. It checks all that it can before any work."""
-        meter = Meter(problem, section.probe, section.digits, Questions.of(section))
+        meter = Meter(
+            problem, section.probe, section.digits, Questions.of(section), route or Route()
+        )
         if isinstance(meter.setting, int) and not meter._extensible:
             raise ValueError(
-                'digits needs a pure state: no jumps, and a probe other than "propagator".'
+                'digits needs a pure state: no jumps, no MPS, and a probe other than "propagator".'
             )
-        _ = meter.n_values
+        if meter.route.method != "lightcone" or meter.route.window:
+            _ = meter.n_values
         return meter
 
     @functools.cached_property
@@ -103,7 +126,8 @@ class Meter:
 
     @property
     def _extensible(self) -> bool:
-        return self.probe != "propagator" and isinstance(self.problem.model, Hamiltonian)
+        pure = self.probe != "propagator" and isinstance(self.problem.model, Hamiltonian)
+        return pure and self.route.method != "mps"
 
     @property
     def first_digits(self) -> int | None:
@@ -119,7 +143,12 @@ class Meter:
         self, drive: Drive | float, digits: int | None, model: Model | None = None
     ) -> Spectrum:
         """The spectrum that the config asks about."""
-        model, cut = model or self.problem.model, self.problem.cut()
+        model, cut = model or self.problem.model, self.problem.brief_cut
+        if self.route.method == "lightcone":
+            return self._in_window(model, drive, digits)
+        if self.route.method == "mps":
+            options: Any = {"bond": self.route.bond, "tolerance": self.route.tolerance}
+            return schmidt(evolve(model, self.problem.start(), drive, **options), cut)
         if self.probe == "propagator":
             return schmidt(propagator(model, drive), cut)
         if self.probe == "first_order":
@@ -129,6 +158,10 @@ class Meter:
                 first_order(model, self.problem.start(), drive, cut=cut, digits=digits), cut
             )
         return schmidt(evolve(model, self.problem.start(), drive, digits=digits), cut)
+
+    def _in_window(self, model: Any, drive: Any, digits: int | None) -> Spectrum:
+        start, cut = self.problem.start() if self.probe == "state" else None, self.problem.brief_cut
+        return at_cut(model, start, drive, cut, self.route.window, digits, self.route.certified)
 
     def more_digits(self, digits: int | None, resolved: np.ndarray) -> int | None:
         """The next precision to try, after saying so, or `digits` if there is no call for one."""
@@ -166,14 +199,26 @@ class Meter:
                 return digits, spectrum, answers, resolved
             digits, rungs = more, rungs - 1
 
-    @property
+    @functools.cached_property
     def _state_bytes(self) -> int:
-        return 16 * rows_of(self.problem.model) ** (2 if self.probe == "propagator" else 1)
+        lattice, route, power = (
+            self.problem.model.lattice,
+            self.route,
+            1 + (self.probe == "propagator"),
+        )
+        if route.bond is not None:
+            return (
+                48 * lattice.size * max(lattice.dims) * max(bonds_of(lattice.dims, route.bond)) ** 2
+            )
+        if route.window is None:
+            return 16 * rows_of(self.problem.model) ** power
+        place = Cone.of(self.problem.model).geometry.at_cut(self.problem.brief_cut, lattice)  # type: ignore[arg-type]
+        return 16 * math.prod(np.take(lattice.dims, place.order[: route.window]).tolist()) ** power
 
     def require_gradient_memory(self, digits: int | None) -> None:
         """Refuse a gradient that cannot fit, even for one drive at a time."""
         size = self._state_bytes * (40 if digits is None else 60 * limbs_for(digits))
-        sites = self.problem.model.lattice.size
+        sites = self.route.window or self.problem.model.lattice.size
         require_memory(size, f"A gradient on {sites} sites", "Use fewer sites or digits.")
 
     def chunk(self, digits: int | None, copies: int = 1) -> int:
@@ -189,9 +234,14 @@ class Meter:
         flags = np.ravel(np.atleast_2d(resolved).all(axis=0))
         unresolved = [x for x, fine in zip(self.questions.labels, flags, strict=False) if not fine]
         if unresolved:
+            cures = {
+                "lightcone": " A larger window lowers the floor.",
+                "mps": " A larger bond or a smaller tolerance lowers the floor.",
+            }
             say(
                 f"Warning: {', '.join(unresolved)} could be changed by values at or beneath the "
                 "floor, which may be exact zeros. An answer that rests on them is left empty."
+                + cures.get(self.route.method, "")
             )
         return unresolved
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -108,6 +109,10 @@ class Problem:
 
     def start(self) -> State:
         """The initial state."""
+        return self._start
+
+    @functools.cached_property
+    def _start(self) -> State:
         initial = self.config.model.initial
         if initial is None:
             raise ValueError('model.initial is missing. Add it, as in initial = "+".')
@@ -116,11 +121,17 @@ class Problem:
                 self.model.lattice, initial if isinstance(initial, str) else _numbers(initial)
             )
 
-    def cut(self) -> Cut:
-        """The cut, which by default is in the middle."""
+    def cut(self) -> tuple[int, ...]:
+        """The sites on one side of the cut, which by default is in the middle."""
         cut = self.config.model.cut
         with at_key("model.cut"):
             return self.model.lattice.sides(self.model.lattice.size // 2 if cut is None else cut)[0]
+
+    @functools.cached_property
+    def brief_cut(self) -> Cut:
+        """The cut, as a count of leading sites if it is one."""
+        side = self.cut()
+        return len(side) if side[-1] == len(side) - 1 else side
 
     def bounds(self) -> np.ndarray:
         """(low, high) for each control."""

@@ -59,6 +59,8 @@ class Optimum(eqx.Module):
     history: Float[Array, "steps starts"]
     static_value: Float[Array, ""]
     random_value: Float[Array, ""]
+    # The best parameters of each start, and those of the best random drive.
+    _finalists: Float[Array, "finalists size"] | None = None
 
 
 def _optimizer(steps: int, rate: float) -> optax.GradientTransformation:
@@ -222,6 +224,28 @@ def optimize(
 
     keys = jax.random.split(jax.random.key(seed), starts + random)[starts:]
     candidates = jnp.concatenate([search.best_parameters, jax.vmap(family.random)(keys)])
+    return _judged(objective, family, candidates, search.history, sign, chunk)
+
+
+def judged_again(
+    result: Optimum, objective: Callable[[Any], Array], family: Family, maximize: bool, chunk: int
+) -> Optimum:
+    """`result` with all its values, but not its history, taken from a more exact objective."""
+    assert result._finalists is not None
+    return _judged(
+        objective, family, result._finalists, result.history, 1 if maximize else -1, chunk
+    )
+
+
+def _judged(
+    objective: Callable[[Any], Array],
+    family: Family,
+    candidates: Float[Array, "starts+random size"],
+    history: Float[Array, "steps starts"],
+    sign: int,
+    chunk: int | None,
+) -> Optimum:
+    starts = history.shape[1]
     exact = batched(lambda x: objective(family.drive(x)), chunk=chunk)(candidates)
     scores = np.where(np.isfinite(exact), sign * exact, -np.inf)
     best, lucky = scores[:starts].argmax(), scores[starts:].max(initial=-np.inf)
@@ -234,7 +258,8 @@ def optimize(
         jnp.asarray(exact[best]),
         candidates[best],
         jnp.asarray(exact[:starts]),
-        search.history,
+        history,
         static,
         jnp.asarray(sign * lucky if np.isfinite(lucky) else np.nan),
+        candidates[np.r_[:starts, starts + np.argsort(-scores[starts:])[:1]]],
     )

@@ -23,26 +23,30 @@ from jaxdyn.precision import ROUNDOFF
 
 def evolve(
     model: Model,
-    state: State | DensityMatrix,
+    state: State | DensityMatrix | Any,
     drive: Drive | ArrayLike,
     *,
     times: ArrayLike | None = None,
     digits: int | None = None,
     tolerance: ArrayLike | None = None,
+    bond: int | None = None,
 ) -> Any:
     """The state at the end of `drive`, or the states at `times`, stacked.
 
     Evolution starts at time 0. The controls are off outside the drive's window, and a number in
     place of a drive is that much time with the controls off. The result's `.error` bounds its
     distance from the exact state. It is a `DensityMatrix` if the model is a `Lindbladian` or the
-    state is mixed, and otherwise a `State`.
+    state is mixed, an `MPS` if there is a `bond`, and otherwise a `State`.
 
     Args:
         times: Output times, in any order. They may lie beyond the end of the drive.
         digits: Carry enough precision for Schmidt values with absolute error below 10^-digits.
             A state that has extended precision keeps it.
         tolerance: The error allowed to the method in double precision, rounding aside. The
-            default is 1e-15 or less, and 1e-12 for a `Smooth` drive.
+            default is 1e-15 or less, and 1e-12 for a `Smooth` drive. With `bond` it is the share of
+            the time steps, and 1e-6 by default.
+        bond: Evolve a product state or an `MPS` of a long chain, with at most this bond dimension.
+            `.error` then includes all that the bonds lose.
 
     >>> import jaxdyn as jd
     >>> site = jd.Lattice((1,))
@@ -51,9 +55,13 @@ def evolve(
     >>> print(f"{jd.expectation(state, jd.terms('Z', [0])).real:.6f}")
     0.843854
     """
-    check_pair(model, state)
     outputs = None if times is None else checked_times(times)
     allowed = None if tolerance is None else positive(tolerance, "tolerance")
+    if bond is not None:
+        if digits is not None:
+            raise TypeError("An MPS has double precision. Leave digits= out, or use a light cone.")
+        return evolve_with_bond(state, model, drive, bond, outputs, allowed)
+    check_pair(model, state)
     mesh, size = None, model.lattice.dim
     if isinstance(model, Hamiltonian) and isinstance(state, State):
         digits, mesh = state.digits if digits is None else digits, mesh_of(state)
@@ -72,14 +80,25 @@ def evolve(
     return result
 
 
+@functools.singledispatch
+def evolve_with_bond(state: object, *arguments: Any) -> Any:
+    """`evolve(..., bond=)`. The package that has the MPS adds its cases."""
+    raise TypeError(f"bond= needs a product_state or an MPS, got {type(state).__name__}.")
+
+
 def check_pair(model: Model, state: State | DensityMatrix) -> None:
     """Raise unless `state` is one state that `model` can act on."""
     check_model(model)
     if not isinstance(state, State | DensityMatrix):
         raise TypeError(
             f"state must be a State or a DensityMatrix, got {type(state).__name__}. Use "
-            "product_state(lattice, spec) or State(lattice, vector)."
+            "product_state(lattice, spec) or State(lattice, vector); for an MPS pass bond=."
         )
+    check_lattices(model, state)
+
+
+def check_lattices(model: Model, state: Any) -> None:
+    """Raise unless `state` is a single one, on sites like the model's."""
     ours, theirs = model.lattice, state.lattice
     if (ours.size, ours.local_dim) != (theirs.size, theirs.local_dim):
         raise ValueError(

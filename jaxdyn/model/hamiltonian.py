@@ -48,8 +48,16 @@ class Hamiltonian(eqx.Module):
 
 def _check_hermitian(part: Terms, name: str) -> None:
     by_sites: dict[frozenset[int], list[Any]] = collections.defaultdict(list)
-    for group in part.groups:
-        entries, strength = known(group.entries), known(group.strength)
+    numbers = [(group, known(group.entries), known(group.strength)) for group in part.groups]
+    # The common case needs no look at each of 100,000 terms.
+    if all(
+        entries is not None
+        and (strength is None or not strength.imag.any())
+        and not _defect([(group, group.supports[0], entries, 1.0)])
+        for group, entries, strength in numbers
+    ):
+        return
+    for group, entries, strength in numbers:
         for index, support in enumerate(group.supports):
             value = None if strength is None else strength[index]
             by_sites[frozenset(support)].append((group, support, entries, value))

@@ -115,7 +115,7 @@ def spread(x: Array, mesh: jax.sharding.Mesh | None) -> Array:
     return jax.lax.with_sharding_constraint(x, jax.sharding.NamedSharding(mesh, axes))
 
 
-FEWER_SITES = "Use fewer sites, or mpo() for a long chain."
+FEWER_SITES = "Use fewer sites or, for a long chain, jaxdyn.lightcone or evolve(..., bond=)."
 
 
 def assemble_state(
@@ -188,6 +188,7 @@ def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> St
         )
 
 
+@functools.cache
 def _labelled(label: str, local_dim: int, length: int) -> np.ndarray:
     basis = np.eye(min(local_dim, 10), length)
     vectors = {str(i): row for i, row in enumerate(basis)}

@@ -88,6 +88,19 @@ class TermGroup(eqx.Module):
         with jax.ensure_compile_time_eval():
             return _by_diagonals(self.matrix, self.supports, self.strength, dims, ones.matrix)
 
+    def padded(self, d: int) -> "TermGroup":
+        """The same operator on sites of dimension `d`. It is zero on the levels that they gain."""
+        if set(self.dims) == {d}:
+            return self
+        ones = eqx.tree_at(lambda group: group.entries, self, np.ones(self.entries.shape))
+        dims, widths = (d,) * len(self.dims), [(0, d - own) for own in self.dims * 2]
+        with jax.ensure_compile_time_eval():
+            matrix, filled = (
+                jnp.pad(x.matrix.reshape(self.dims * 2), widths).reshape(math.prod(dims), -1)
+                for x in (self, ones)
+            )
+            return _by_diagonals(matrix, self.supports, self.strength, dims, filled)
+
     def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
         """The `chosen` terms of this group, moved to new supports."""
         index = np.fromiter(chosen, int)

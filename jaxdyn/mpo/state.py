@@ -1,22 +1,25 @@
-"""Matrix product states, as far as the results of an MPO need them."""
+"""Matrix product states. Evolved or traced ones are measured in JAX, and others on the host."""
 
 import functools
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import integer, numbers, require_memory
+from jaxdyn._checks import integer, is_traced, numbers, require_memory
 from jaxdyn.dynamics.expectation import checked_observable, expectation
 from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.model.lattice import Lattice, per_site, sublattice
-from jaxdyn.model.states import State, factors_of
+from jaxdyn.model.states import State, factors_of, pick
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo import trains
-from jaxdyn.spectra.schmidt import check_not_zero, spectrum_by_kind
+from jaxdyn.mps import frames, measures
+from jaxdyn.spectra.schmidt import check_not_zero, spectrum_by_kind, spectrum_of
 from jaxdyn.spectra.spectrum import Spectrum
 
 
@@ -43,7 +46,8 @@ def check_chain(lattice: Lattice, tensors: Iterable[ArrayLike], legs: int) -> tu
 class MPS(eqx.Module):
     """A state of a chain, with one tensor of legs (left, site, right) for each site.
 
-    For a density matrix a site's index is ket + local_dim · bra.
+    For a density matrix a site's index is ket + local_dim · bra. Those from
+    `evolve(..., times=...)` are stacked; `states[i]` picks one.
 
     Attributes:
         error: A bound on the distance from the exact state: the 2-norm, or the trace norm.
@@ -51,11 +55,36 @@ class MPS(eqx.Module):
 
     lattice: Lattice
     tensors: tuple[Complex[Array, "left site right"], ...]
-    error: Float[Array, ""]
+    error: Float[Array, "*times"]
+    # What `evolve` made, in the form that carries its derivatives.
+    _frame: frames.Frame | None = None
 
     def __init__(self, lattice: Lattice, tensors: Iterable[ArrayLike], error: ArrayLike = 0.0):
         self.lattice, self.tensors = lattice, check_chain(lattice, tensors, 3)
-        self.error = jnp.asarray(error, float)
+        self.error, self._frame = jnp.asarray(error, float), None
+
+    def __getitem__(self, index: Any) -> "MPS":
+        return pick(self, index)
+
+    @property
+    def bond_dims(self) -> tuple[int, ...]:
+        """The size of each inner bond."""
+        return tuple(x.shape[-1] for x in self.tensors[:-1])
+
+    def overlap(self, other: "MPS | State") -> Complex[Array, "*times"]:
+        """<self|other>, for a pure MPS or a product state. It is differentiable in both.
+
+        >>> import jaxdyn as jd
+        >>> plus, zero = (jd.product_state(jd.Lattice((4,)), label) for label in "+0")
+        >>> print(f"{MPS.of(plus).overlap(zero).real:.2f}")
+        0.25
+        """
+        if self.error.ndim:
+            return jax.vmap(lambda one: one.overlap(other))(self)
+        ket = as_chain(other)
+        if other.lattice.dims != self.lattice.dims:
+            raise ValueError("The two states have different sites. Build both on one lattice.")
+        return measures.overlap(as_chain(self), ket)
 
     @staticmethod
     def of(state: State) -> "MPS":
@@ -76,7 +105,7 @@ class MPS(eqx.Module):
     @property
     def is_mixed(self) -> bool:
         """Whether it is a density matrix."""
-        return self.tensors[0].shape[1] != per_site(self.lattice.local_dim, 1)[0]
+        return self.tensors[0].shape[-2] != per_site(self.lattice.local_dim, 1)[0]
 
     @property
     def size(self) -> float:
@@ -98,10 +127,19 @@ class MPS(eqx.Module):
         """The vector, or the density matrix."""
         n, dims = self.lattice.size, self.lattice.dims
         require_memory(
-            64 * self.lattice.dim ** (1 + self.is_mixed),
+            64
+            * self.lattice.dim ** (1 + self.is_mixed)
+            * max(self.bond_dims * (self._frame is not None) or [1]),
             f"A dense state of {n} sites",
             "Use expectation().",
         )
+        if self.error.ndim:
+            return jax.vmap(MPS.to_dense)(self)
+        if self._frame is not None:
+            chain, legs = self._frame.carrier, jnp.eye(1, 2 * self._frame.left.shape[1])
+            for tensor, d in zip(chain[:-1], dims, strict=False):
+                legs = (legs @ tensor[:, :d].reshape(len(tensor), -1)).reshape(-1, len(tensor))
+            return (legs @ chain[-1, :, : dims[-1], 0]).ravel()
         legs = functools.reduce(lambda x, y: jnp.tensordot(x, y, 1), self.tensors)
         if not self.is_mixed:
             return legs.ravel()
@@ -110,6 +148,30 @@ class MPS(eqx.Module):
             .transpose([*range(1, 2 * n, 2), *range(0, 2 * n, 2)])
             .reshape(self.lattice.dim, -1)
         )
+
+
+def from_frame(lattice: Lattice, frame: frames.Frame, error: Array) -> MPS:
+    """An MPS that the library computed, and so needs no checks."""
+    state = object.__new__(MPS)
+    tensors = measures.tensors_of(frame, lattice.dims)
+    for name, x in dict(lattice=lattice, tensors=tensors, error=error, _frame=frame).items():
+        object.__setattr__(state, name, x)
+    return state
+
+
+def as_chain(state: MPS | State) -> Complex[Array, "sites bond d bond"]:
+    """A pure MPS or a product state as tensors of one shape, with all its derivatives."""
+    if isinstance(state, State) and (factors := factors_of(state)) is not None:
+        return factors[:, None, :, None]
+    if not isinstance(state, MPS) or state.is_mixed or state.error.ndim:
+        raise TypeError("This needs a product_state, or one MPS of a pure state.")
+    if state._frame is not None:
+        return state._frame.carrier
+    return frames.stacked(state.tensors, max((1, *state.bond_dims)), max(state.lattice.dims))
+
+
+def _in_jax(state: MPS, *others: Any) -> bool:
+    return state._frame is not None or (is_traced((state, others)) and not state.is_mixed)
 
 
 def _transfer(state: MPS, site: int, left: np.ndarray, op: np.ndarray) -> np.ndarray:
@@ -133,6 +195,10 @@ def _environments(state: MPS) -> list[list[np.ndarray]]:
 
 @expectation.register(MPS)
 def _(state: MPS, observable: Terms) -> Complex[Array, ""]:
+    if state.error.ndim:
+        return jax.vmap(lambda one: expectation(one, observable))(state)
+    if _in_jax(state, observable):
+        return measures.mean(as_chain(state), checked_observable(observable, state.lattice))
     (lefts, rights), dims, total = _environments(state), state.lattice.dims, 0j
     for group, index, support in checked_observable(observable, state.lattice).each():
         sites = sorted(support)
@@ -164,8 +230,29 @@ def chain_spectrum(
     return Spectrum(values, floor, _log_size=math.log(size), _cure=cure)
 
 
+def _spectrum_in_jax(state: MPS, cut: int) -> Spectrum:
+    dims, frame, error = state.lattice.dims, state._frame, state.error
+    cut = integer(
+        cut, "On a chain of tensors cut is a count of leading sites, and", 1, len(dims) - 1
+    )
+    if frame is None:
+        chain = measures.once_only(as_chain(state))
+        frame, lost = frames.framed(chain, dims, chain.shape[1])
+        error += lost
+    found = spectrum_of(measures.bond_matrix(frame, cut), error)
+    count = frames.bonds_of(dims, frame.left.shape[1])[cut]
+    cure = "That is the MPS's .error. Raise bond=, or lower tolerance=."
+    return Spectrum(
+        found.values[:count], found.floor, _log_size=measures.log_size(dims, cut), _cure=cure
+    )
+
+
 @spectrum_by_kind.register(MPS)
 def _(state: MPS, cut: int) -> Spectrum:
+    if state.error.ndim:
+        return jax.vmap(lambda one: spectrum_by_kind(one, cut))(state)
+    if _in_jax(state):
+        return _spectrum_in_jax(state, cut)
     cure = (
         'That is the MPS\'s .error. Build the MPO with a smaller error=, and with norm="operator": '
         "an error in the Frobenius norm says little about any one state."

@@ -63,7 +63,11 @@ def entropy(
 
 
 def entropy_bounds(
-    values: Values, margin: Values, alpha: Scalar, log_size: float | None = None
+    values: Values,
+    margin: Values,
+    alpha: Scalar,
+    log_size: float | None = None,
+    shells: Float[Array, "2 shells"] | None = None,
 ) -> tuple[Scalar, Scalar]:
     """Bounds on E_α over all spectra that lie within `margin` of `values`.
 
@@ -71,7 +75,8 @@ def entropy_bounds(
     the flattest is majorised by every other, so the two bound all orders at once.
 
     With `log_size` there are up to e^log_size values. The zeros among `values`, and all those
-    beyond them, then have a norm within the last margin between them.
+    beyond them, then have a norm within the last margin between them. `shells` may say more: the
+    log of the rank at which each ends, and the log of a bound on its norm.
     """
     listed, pool = (values > 0, margin[-1]) if log_size is not None else (True, 0.0)
     low, high = jnp.maximum(values - margin, 0), jnp.where(listed, values + margin, 0)
@@ -83,7 +88,14 @@ def entropy_bounds(
     flat = jnp.minimum(most, jnp.sqrt(jnp.max((1 - beyond) / jnp.arange(1, len(values) + 1))))
     lower, upper = jax.vmap(lambda x: entropy(x, x > 0, alpha))(jnp.stack([peaked, flat]))
     if log_size is not None:
-        both = with_pool(upper, weight, log_size, alpha)
+        log_count: ArrayLike = log_size
+        if shells is not None:
+            # An entropy falls with its order, so one under 1 serves all that are larger.
+            a, own = jnp.minimum(alpha, 0.9), np.log(len(values) + 1)
+            powers = (1 - a) * shells[0] + 2 * a * jnp.minimum(shells[1] - jnp.log(pool), 0)
+            total = jax.nn.logsumexp(jnp.append(powers, (1 - a) * own + np.log(2)))
+            log_count = jnp.minimum(total / (1 - a), log_size)
+        both = with_pool(upper, weight, log_count, alpha)
         upper = jnp.where(weight < 0.5, jnp.minimum(both, log_size), log_size) + 0 * values[0]
     return lower * (1 - 1e-14), upper * (1 + 1e-14)
 

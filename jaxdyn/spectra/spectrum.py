@@ -56,6 +56,8 @@ class Spectrum(eqx.Module):
     # With count=: the summed squares of the values that follow the list, and their number.
     _rest: Float[Array, "*batch"] | None = None
     _unlisted: int = eqx.field(static=True, default=0)
+    # For a light cone: the log rank at the end of each shell, and the log tail at its start.
+    _shells: Float[Array, "*batch 2 shells"] | None = None
 
     def __init__(
         self,
@@ -69,12 +71,13 @@ class Spectrum(eqx.Module):
         _cure: str | None = None,
         _rest: Array | None = None,
         _unlisted: int = 0,
+        _shells: Array | None = None,
     ):
         require_float64()
         self.values, self.floor = jnp.asarray(values, float), jnp.asarray(floor, float)
         self._spread = jnp.zeros_like(self.values) if spread is None else spread
         self._relative, self._noise, self._log_size, self._cure = relative, _noise, _log_size, _cure
-        self._rest, self._unlisted = _rest if _unlisted else None, _unlisted
+        self._rest, self._unlisted, self._shells = _rest if _unlisted else None, _unlisted, _shells
 
     def tail(self, rank: ArrayLike) -> Float[Array, "..."]:
         """ε_D = sqrt(Σ_{s>D} λ_s²), the norm lost by keeping the `rank` largest values.
@@ -314,16 +317,16 @@ def _renyi(spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
         pooled = with_pool(estimate, weight, jnp.maximum(jnp.log(rest / last**2), 0), alpha)
         estimate = jnp.where(counts, pooled, estimate)
     lower, upper = _renyi_bounds(*lax.stop_gradient((spectrum, alpha)))
-    open_ = margins.too_wide(lower, upper, spectrum._coarse | spectrum._shortened) | jnp.isnan(
-        estimate
-    )
+    # What a window or count= leaves out is not rounding noise.
+    partial = spectrum._shortened | (spectrum._shells is not None and spectrum.floor > NOISE)
+    open_ = margins.too_wide(lower, upper, spectrum._coarse | partial) | jnp.isnan(estimate)
     return unless(open_, estimate, spectrum.values[0]), upper - lower
 
 
 def _renyi_bounds(spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
     margin = spectrum.floor + spectrum._relative * spectrum.values
     if spectrum._rest is None:
-        return entropy_bounds(spectrum.values, margin, alpha, spectrum._log_size)
+        return entropy_bounds(spectrum.values, margin, alpha, spectrum._log_size, spectrum._shells)
     rest = spectrum._rest_norm
     slack = spectrum.floor + spectrum._relative * rest
     log_count = spectrum._log_size or math.log(spectrum._unlisted)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxdyn as jd
-from tests.systems import RandomSystem
+from tests.systems import RandomSystem, standard
 
 assert jax.device_count() == 4
 system = RandomSystem(0, 8, supports=[(1, 0), (7, 0), (4, 3), (2, 1)])
@@ -38,11 +38,11 @@ assert np.allclose(
 )
 
 # Neither the largest values nor their gradient gather the state, wherever the cut is.
-wide = jd.product_state(large.lattice, system.factors * 2)
+large, wide = standard(16)[0], jd.product_state(large.lattice, system.factors * 2)
 for cut in (8, 1, 15, [0, 3, 4, 9, 12, 13]):
 
     def tail(x, start=None, cut=cut):
-        state = jd.evolve(large, start or jd.sharded(wide), jd.Pulse(x, 1.0))
+        state = jd.evolve(large, start or jd.sharded(wide), jd.Pulse(x[:, 0], 0.2))
         spectrum = jd.schmidt(state, cut, count=None if start else 2)
         return spectrum.log_tail(1) + spectrum.values[0]
 

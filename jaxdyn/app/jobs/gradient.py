@@ -7,23 +7,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdyn.app import plots
-from jaxdyn.app.config import GradientSection
+from jaxdyn.app.config import ROUTE_KEYS, GradientSection
 from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.jobs.spectrum import inherited
-from jaxdyn.app.measure import Meter
 from jaxdyn.app.problem import Problem, at_key
+from jaxdyn.app.routes import fitted, meter_for
 from jaxdyn.app.run import Destination, open_run, progress, say
 from jaxdyn.drives.drive import Piecewise
 
 
 def main(problem: Problem, where: Destination) -> None:
     """Write each measure with its derivatives in every amplitude and every edge of the pulse."""
-    keys = {"probe", "digits", "rank", "alpha", "epsilon", "width"}
+    keys = {*ROUTE_KEYS, "rank", "alpha", "epsilon", "width"}
     section = problem.config.gradient or inherited(problem, GradientSection, keys)
-    meter, samples = Meter.of(problem, section), problem.timed(problem.samples())
+    meter, samples = meter_for(problem, section, gradient=True), problem.timed(problem.samples())
     with at_key("drive"):
         pulse, edges = samples.drive(samples.values), np.asarray(samples.edges)
-    meter.require_gradient_memory(meter.first_digits)
     labels = meter.questions.labels
     if not labels:
         raise ValueError(
@@ -33,6 +32,8 @@ def main(problem: Problem, where: Destination) -> None:
         raise ValueError(
             'No term has a control, so there is no pulse to vary. Add control = "name".'
         )
+    meter = fitted(meter, pulse, [pulse], gradient=True)
+    meter.require_gradient_memory(meter.first_digits)
     with open_run(where, "gradient", problem.settings("gradient", section)) as run:
         digits, spectrum, answers, resolved = meter.settle(pulse, meter.first_digits)
         meter.require_gradient_memory(digits)
@@ -65,6 +66,7 @@ def main(problem: Problem, where: Destination) -> None:
             "gradient_norms": norms,
             "digits": digits,
             "ramps": samples.ramps,
+            **meter.route.summary,
         }
         headline |= {"unresolved": meter.announce(digits, resolved), "controls": problem.controls}
         arrays = {"values": answers, "gradient": by_amplitude, "edge_gradient": by_edge}

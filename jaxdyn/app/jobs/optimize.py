@@ -1,5 +1,6 @@
 """`jaxdyn optimize`."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable
@@ -15,12 +16,14 @@ from jaxdyn.app.config import OptimizeSection
 from jaxdyn.app.measure import Meter
 from jaxdyn.app.problem import Problem, terms_of
 from jaxdyn.app.pulse_files import format_pulse
+from jaxdyn.app.routes import Windows, fitted, meter_for
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
 from jaxdyn.control import objectives
-from jaxdyn.control.search import Optimum, Search, first_search, optimize
+from jaxdyn.control.search import Optimum, Search, first_search, judged_again, optimize
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.drives.pulse import Pulse
+from jaxdyn.lightcone.paths import cells_within
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.terms import Terms
 
@@ -130,13 +133,19 @@ def _first_digits(meter: Meter, section: OptimizeSection, family: Family) -> int
 
 def _n_random(meter: Meter, section: OptimizeSection, digits: int | None) -> int:
     cheap = digits is None and meter.problem.config.drive.family in ("piecewise", "bang_bang")
+    cheap &= meter.route.method != "mps"
     return (1000 if cheap else 100) if section.random is None else section.random
 
 
 def main(problem: Problem, where: Destination) -> None:
     """Search for the best drive, and write it with its spectrum."""
     section, family = checked_section(problem), problem.family()
-    meter = Meter.of(problem, section)
+    meter, windows = meter_for(problem, section, gradient=True), None
+    if meter.route.method == "lightcone":
+        cells = cells_within(problem.bounds(), float(family.duration))
+        windows = Windows(meter, cells, gradient=True)
+        points = first_search(family, 2, 1, section.seed).parameters
+        meter = windows.for_search([family.sketch(x) for x in (*points, np.ones(family.size))])
     count = meter.n_values
     if section.rank is not None and section.rank >= count:
         raise ValueError(
@@ -156,15 +165,27 @@ def main(problem: Problem, where: Destination) -> None:
             if needed == digits:
                 break
             digits = needed
+        n_random = _n_random(meter, section, digits)
         static = Pulse(np.zeros((1, family.n_controls)), family.duration)
+        static_meter = meter
+        if windows is not None:
+            static_meter = meter = windows.certified([result.drive])
+            digits = meter.first_digits
+            objective = _objective(meter, section, digits)
+            result = judged_again(result, objective, family, section.maximize, meter.chunk(digits))
+            digits, spectrum, _, resolved = meter.settle(result.drive, digits)
         # Without a drive the tail may be exactly zero, which no precision resolves.
         say("Now the static drive, for comparison.")
-        static_digits, static_spectrum, *_ = meter.settle(static, digits, rungs=1)
+        if windows is not None:
+            with contextlib.suppress(ValueError):
+                static_meter = fitted(windows.meter, static, [static], gradient=False)
+        first = digits if static_meter is meter else static_meter.first_digits
+        static_digits, static_spectrum, *_ = static_meter.settle(static, first, rungs=1)
         static_value = result.static_value
-        if static_digits != digits:
-            static_value = jax.jit(_objective(meter, section, static_digits))(static)
+        if static_digits != digits or static_meter is not meter:
+            static_value = jax.jit(_objective(static_meter, section, static_digits))(static)
 
-        label, n_random = meter.questions.labels[0], _n_random(meter, section, digits)
+        label = meter.questions.labels[0]
         headline = {
             "objective": result.value,
             "objective_name": label,
@@ -177,6 +198,7 @@ def main(problem: Problem, where: Destination) -> None:
             "floor": spectrum.floor,
             "schmidt_values": spectrum.values,
             "controls": problem.controls,
+            **meter.route.summary,
         }
         say(
             f"{label}: {result.value:.6g} optimised, {static_value:.6g} static"

@@ -10,13 +10,15 @@ import numpy as np
 
 from jaxdyn._checks import require_memory
 from jaxdyn.app import plots
-from jaxdyn.app.config import SpectrumSection
+from jaxdyn.app.config import ROUTE_KEYS, SpectrumSection
 from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.measure import Meter, check_finite
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.pulse_files import Samples, read_batch
+from jaxdyn.app.routes import fitted, meter_for
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
 from jaxdyn.control.batch import batched
+from jaxdyn.lightcone.paths import cells_within
 
 
 def inherited(problem: Problem, kind: Any, keys: set[str]) -> Any:
@@ -57,6 +59,19 @@ def _drives(problem: Problem, section: SpectrumSection) -> tuple[Samples, bool]:
         say("The config gives no amplitudes, so the controls are off.")
     batch = values.reshape(-1, *values.shape[-2:]) if values.size else values[None]
     return problem.timed(samples._replace(values=batch)), values.ndim == 3
+
+
+def _with_window(meter: Meter, samples: Samples) -> Meter:
+    """A light cone's window is fitted to a few of the drives, and to the range of them all."""
+    if meter.route.method != "lightcone":
+        return meter
+    drives, values = [samples.drive(x) for x in samples.values[:4]], samples.values
+    bounds = np.column_stack([values.min(axis=(0, 1)), values.max(axis=(0, 1))])
+    # Before the first edge the controls are off.
+    if drives[0].edges[0] > 0:
+        bounds = np.column_stack([np.minimum(bounds[:, 0], 0), np.maximum(bounds[:, 1], 0)])
+    cells = drives[0] if len(values) == 1 else cells_within(bounds, float(drives[0].duration))
+    return fitted(meter, cells, drives, gradient=False)
 
 
 def _evaluate(run: Run, meter: Meter, samples: Samples) -> dict[str, np.ndarray]:
@@ -105,9 +120,11 @@ def _evaluate(run: Run, meter: Meter, samples: Samples) -> dict[str, np.ndarray]
 def main(problem: Problem, where: Destination) -> None:
     """Write the spectra and measures of one drive or of a batch."""
     section = problem.config.spectrum or inherited(
-        problem, SpectrumSection, {"probe", "digits", "rank", "epsilon"}
+        problem, SpectrumSection, {*ROUTE_KEYS, "rank", "epsilon"}
     )
-    meter, (samples, is_batch) = Meter.of(problem, section), _drives(problem, section)
+    meter = meter_for(problem, section, gradient=False)
+    samples, is_batch = _drives(problem, section)
+    meter = _with_window(meter, samples)
     questions, amplitudes = meter.questions, samples.values
     size = 32 * len(amplitudes) * (meter.n_values + 4 * len(questions.labels))
     require_memory(size, f"The results of {len(amplitudes)} drives", "Split the batch.", host=True)
@@ -133,6 +150,7 @@ def main(problem: Problem, where: Destination) -> None:
             "failed_drives": (~sound).nonzero()[0],
             "digits": digits,
             "ramps": samples.ramps,
+            **meter.route.summary,
             **asked,
         }
         headline["unresolved"] = meter.announce(digits, data["resolved"][sound])

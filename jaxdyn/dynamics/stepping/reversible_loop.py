@@ -66,7 +66,7 @@ class _Loop(Rule):
 
             forward = within(lambda i, x: self.step(i, constants, numbers, x))
             count = unvmap_max(last - first)
-            bars = _from_checkpoints(forward, within(pull), 2, 0 * count, count, start, bars)
+            bars = from_checkpoints(forward, within(pull), 0 * count, count, start, bars)
         else:
 
             def back(i: Array, state: Any) -> Any:
@@ -77,8 +77,8 @@ class _Loop(Rule):
         return (*(bars[0].get(k, x) for k, x in enumerate(leaves)), *jax.tree.leaves(bars[1]))
 
 
-def _from_checkpoints(
-    step: Any, pull: Any, levels: int, first: Array, last: Array, start: Any, bars: Any
+def from_checkpoints(
+    step: Any, pull: Any, first: Array, last: Array, start: Any, bars: Any, levels: int = 2
 ) -> Any:
     """Pull `bars` back through [first, last), running again from a few stored carries."""
     if not levels:
@@ -101,7 +101,7 @@ def _from_checkpoints(
     def back(k: Array, bars: Any) -> Any:
         low, carry = first - (k + 1) * stride, jax.tree.map(lambda x: x[-1 - k], stored)
         high = jnp.minimum(low + stride, last)
-        return _from_checkpoints(step, pull, levels - 1, low, high, carry, bars)
+        return from_checkpoints(step, pull, low, high, carry, bars, levels - 1)
 
     return lax.fori_loop(-spans, 0, back, bars)
 

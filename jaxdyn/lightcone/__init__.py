@@ -1,0 +1,12 @@
+"""Lattices of any length, from a product state: a window, and a bound on what it leaves out."""
+
+from jaxdyn.lightcone.measures import (
+    Bounded,
+    cost,
+    expectation,
+    operator_schmidt,
+    schmidt,
+    spectra,
+)
+
+__all__ = ["Bounded", "cost", "expectation", "operator_schmidt", "schmidt", "spectra"]

@@ -1,0 +1,1 @@
+"""Chains of tensors with one fixed bond, in JAX: evolution, its reverse, and measures."""
