@@ -12,6 +12,7 @@ TABLES = (
     "derivatives",
     "large",
     "leading",
+    "chains",
     "scale",
     "precision",
     "operators",

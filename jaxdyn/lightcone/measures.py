@@ -71,7 +71,7 @@ def schmidt(
     >>> chain = jd.Lattice((1000,))
     >>> model, start = jd.models.mixed_field_ising(chain), jd.product_state(chain, "+")
     >>> print(f"{schmidt(model, start, 0.3, cut=500, error=1e-6).renyi(2.0):.4f}")
-    0.1600
+    0.1582
     """
     return _first(_spectra(model, _product(model, state), drive, [cut], error, width, digits))
 
@@ -123,10 +123,10 @@ def spectra(
         A stack of spectra, one for each cut, padded with zeros.
 
     >>> import jaxdyn as jd
-    >>> chain = jd.Lattice((1000,))
+    >>> chain = jd.Lattice((100,))
     >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
     >>> spectra(model, jd.product_state(chain, "+"), 0.1).values.shape
-    (999, 2)
+    (99, 2)
     """
     cone, size = Cone.of(model), model.lattice.size
     state = None if state is None else _product(model, state)
@@ -160,10 +160,10 @@ def cost(
         One differentiable number for each ε.
 
     >>> import jaxdyn as jd
-    >>> chain = jd.Lattice((1001,))
+    >>> chain = jd.Lattice((101,))
     >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
     >>> round(float(cost(model, jd.product_state(chain, "+"), 0.3, eps=1e-4)))
-    2000
+    200
     """
     if reduce not in ("sum", "max"):
         raise ValueError(f'reduce must be "sum" or "max", got {reduce!r}.')

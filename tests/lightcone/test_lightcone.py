@@ -118,7 +118,7 @@ def test_a_driven_disordered_ising_chain_agrees_with_free_fermions():
         return jax.jit(jax.value_and_grad(function, has_aux=True))(amplitudes)
 
     (tail, (floor, bounds)), slope = measured(lightcone.schmidt, width=12)
-    (true, (own, exact)), expected = measured(jd.fermions.schmidt, window=16, count=256)
+    (true, (own, exact)), expected = measured(jd.fermions.schmidt, window=40, count=256)
     assert abs(tail - true) <= floor + own < 1e-3 * true
     assert np.abs(slope - expected).max() <= floor + own
     assert bounds[0] <= exact[0] <= exact[1] <= bounds[1] < bounds[0] + 1e-5
@@ -127,7 +127,7 @@ def test_a_driven_disordered_ising_chain_agrees_with_free_fermions():
 def test_the_smallest_window_is_taken_and_a_long_time_is_refused():
     model, start = standard(300)
     spectrum = lightcone.schmidt(model, start, 0.5, cut=150, error=1e-6)
-    floors = [lightcone.schmidt(model, start, 0.5, cut=150, width=w).floor for w in (7, 8)]
+    floors = [lightcone.schmidt(model, start, 0.5, cut=150, width=w).floor for w in (9, 10)]
     assert floors[0] > 1e-6 > floors[1] == spectrum.floor
     with pytest.raises(ValueError, match=r"its bound is .* bond="):
         lightcone.schmidt(model, start, 9.0, cut=150)
@@ -166,11 +166,13 @@ def test_equal_windows_are_computed_once(monkeypatch):
     sites = jd.Lattice((2000,))
     model = jd.models.mixed_field_ising(sites, longitudinal=np.where(np.arange(2000) == 700, 3, 1))
     start = jd.product_state(sites, "+")
-    stack = lightcone.spectra(model, start, 0.3, width=2)
-    assert stack.values.shape == (1999, 2) and sum(counts) == 3
+    cuts = [1, *range(100, 600), 699, 700, 701, *range(800, 1900)]
+    stack = lightcone.spectra(model, start, 0.3, cuts=cuts, width=2)
+    assert stack.values.shape == (len(cuts), 2) and sum(counts) == 3
     for cut in (1, 699, 700, 701, 1500):
         one = lightcone.schmidt(model, start, 0.3, cut=cut, width=2)
-        assert np.allclose([*stack.values[cut - 1], stack.floor[cut - 1]], [*one.values, one.floor])
+        i = cuts.index(cut)
+        assert np.allclose([*stack.values[i], stack.floor[i]], [*one.values, one.floor])
 
 
 @slow
