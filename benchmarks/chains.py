@@ -1,5 +1,7 @@
 """100 sites: the light cone and the MPS against the TEBD of TeNPy and quimb, at equal error."""
 
+import warnings
+
 import jax
 import numpy as np
 import threadpoolctl
@@ -23,7 +25,7 @@ def _tenpy(time, steps, order, bond, least):
     plus = [np.ones(2, complex) / 2**0.5] * SITES
     options = {"dt": time / steps, "N_steps": steps, "order": "4_opt" if order == 4 else 2}
     options |= {"trunc_params": {"chi_max": bond, "svd_min": least, "trunc_cut": None}}
-    options |= {"max_delta_t": 9.0, "max_trunc_err": 9.0}
+    options |= {"max_delta_t": 9.0}
 
     def run():
         state = MPS.from_product_state(
@@ -64,6 +66,7 @@ def _cheapest(peer, time, settings, error_of, allowed):
     """The time and the error of the first of the settings that is accurate enough."""
     # A second BLAS thread slows both peers.
     with threadpoolctl.threadpool_limits(1):
+        warnings.filterwarnings("ignore", module="tenpy")
         peer(0.1, 1, 2, 4, 1e-9)[0]()
         for setting in settings:
             run, tensors = peer(time, *setting)
@@ -81,23 +84,20 @@ def _light_cone():
         values = np.pad((x if isinstance(x, jd.Spectrum) else jd.schmidt(x, CUT)).values, (0, 32))
         return float(np.linalg.norm(values[:32] - exact))
 
-    for width in (8, 12):
-        call = compiled(
-            lambda t, w=width: jd.lightcone.schmidt(MODEL, START, t, cut=CUT, width=w), 1.0
-        )
-        seconds, spectrum = warm(call[1])
-        error = error_of(spectrum)
-        row(f"light cone, {width} sites", seconds, error, f"floor {spectrum.floor:.1e}", "")
-        steps = np.unique(np.ceil(2 * 1.3 ** np.arange(20) * (1e-5 / error) ** 0.25).astype(int))
-        settings = [(int(n), 4, 64, error / 10) for n in steps]
-        for peer in (_tenpy, _quimb):
-            theirs, reached, setting = _cheapest(peer, 1.0, settings, error_of, error)
-            row(peer.__name__[1:], theirs, reached, f"{setting[0]} steps", theirs / seconds)
+    # The smallest useful window is the peers' best case, since their steps grow as it widens.
+    call = compiled(lambda t: jd.lightcone.schmidt(MODEL, START, t, cut=CUT, width=8), 1.0)[1]
+    seconds, spectrum = warm(call)
+    error = error_of(spectrum)
+    row("light cone, 8 sites", seconds, error, f"floor {spectrum.floor:.1e}", "")
+    for peer in (_tenpy, _quimb):
+        settings = [(n, 4, 64, error / 10) for n in (2, 3, 4, 5, 6, 8, 10)]
+        theirs, reached, setting = _cheapest(peer, 1.0, settings, error_of, error)
+        row(peer.__name__[1:], theirs, reached, f"{setting[0]} steps", theirs / seconds)
 
 
 def _mps(time, tolerance, settings):
-    """The error is the distance from an MPS of ours with twice the bond, both normalised."""
-    exact = jd.evolve(MODEL, START, time, bond=128, tolerance=tolerance / 100)
+    """The error is the distance from an MPS of ours with a bond of 96, both normalised."""
+    exact = jd.evolve(MODEL, START, time, bond=96, tolerance=tolerance / 10)
 
     def error_of(x):
         overlap = abs(exact.overlap(x)) / abs(exact.overlap(exact) * x.overlap(x)) ** 0.5
@@ -127,4 +127,4 @@ def _mps(time, tolerance, settings):
 def main():
     row("row", "seconds", "measured error", "setting", "peer's time over ours")
     _light_cone()
-    _mps(4.0, 1e-3, [(n, 4, 64, 1e-9) for n in (12, 16, 20, 26, 34, 44)])
+    _mps(4.0, 1e-2, [(n, 4, 64, 1e-7) for n in (14, 18, 24, 32, 44)])

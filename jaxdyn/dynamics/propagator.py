@@ -34,7 +34,7 @@ def propagator(model: Model, drive: Drive | ArrayLike) -> Operator:
     check_model(model)
     method, piecewise, drive_error = choose(model, drive)
     size = 16 * method.vectors(1) * rows_of(model) ** 2
-    cure = "Use fewer sites, or mpo() for a long chain."
+    cure = "Use fewer sites or, for a long chain, mpo() or lightcone.operator_schmidt()."
     require_memory(size, f"The propagator of {model.lattice.size} sites", cure)
     result = _propagator(method, model, piecewise, drive_error)
     explain_failure(result.error)

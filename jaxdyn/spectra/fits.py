@@ -64,7 +64,7 @@ def _log_size(spectrum: Any) -> float:
     return (
         np.log(2) * len(spectrum.modes.values)
         if isinstance(spectrum, FermionSpectrum)
-        else np.log(len(spectrum.values))
+        else np.log(len(spectrum.values) + spectrum._unlisted)
     )
 
 
@@ -77,6 +77,8 @@ def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
         limit = min(spectrum.deepest - np.log(100), -sum(logs.min() for logs, _ in spectrum.parts))
     else:
         limit = -np.log(max(100 * float(spectrum.floor), 1e-150))
+        if isinstance(spectrum, Spectrum) and spectrum._shortened:
+            limit = min(limit, -np.log(2 * float(spectrum._rest_norm)))
         if isinstance(spectrum, FermionSpectrum):
             limit = min(limit, -np.log(max(2 * float(spectrum._leading.values[-1]), 1e-150)))
     low, high = window or (2, max(limit, 2))
