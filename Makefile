@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BUILD = pyproject.toml setup.py $(wildcard jaxdyn/kernel/*)
 
-.PHONY: demo test test-slow test-gpu-form test-oldest test-newest lint gpu-check notebooks bench studies
+.PHONY: demo test test-slow test-gpu-form test-oldest test-newest lint docs gpu-check notebooks bench studies
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxdyn optimize configs/optimize.toml --out results/demo --overwrite
@@ -30,6 +30,9 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jaxdyn
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 # It needs no GPU, but Linux: CUDA's compiler goes into an environment of its own.
 gpu-check:

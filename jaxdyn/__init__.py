@@ -8,6 +8,7 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from jaxdyn import (
+    _signatures,
     cutcount,
     families,
     fermions,
@@ -16,6 +17,7 @@ from jaxdyn import (
     lightcone,
     models,
     objectives,
+    plots,
     protocols,
 )
 from jaxdyn._checks import PrecisionError, PrecisionWarning
@@ -42,6 +44,7 @@ from jaxdyn.mpo import evolution as _evolution  # noqa: F401 (it adds bond= to e
 from jaxdyn.mpo.construct import mpo
 from jaxdyn.mpo.operator import MPO
 from jaxdyn.mpo.state import MPS
+from jaxdyn.spectra.mixed import entropy, fidelity, mutual_information, negativity, reduced
 from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
 
@@ -68,10 +71,12 @@ __all__ = [
     "batched",
     "cut_count",
     "cutcount",
+    "entropy",
     "evolve",
     "expectation",
     "families",
     "fermions",
+    "fidelity",
     "first_order",
     "fits",
     "interop",
@@ -79,13 +84,19 @@ __all__ = [
     "load",
     "models",
     "mpo",
+    "mutual_information",
+    "negativity",
     "objectives",
     "optimize",
+    "plots",
     "product_state",
     "propagator",
     "protocols",
     "read_pulse",
+    "reduced",
     "schmidt",
     "sharded",
     "terms",
 ]
+
+_signatures.shorten(map(globals().get, __all__))

@@ -5,6 +5,8 @@ when it can see the values; when they are traced, the caller poisons its result 
 """
 
 import operator
+import sys
+import warnings
 from typing import Any
 
 import jax
@@ -16,14 +18,35 @@ from jaxdyn._machine import device_memory, host_memory
 
 # Looking up the limits takes longer than work of this size does.
 _NEGLIGIBLE_BYTES = 2**20
+_LIBRARIES = ("jaxdyn", "jax", "equinox", "functools", "contextlib")
 
 
 class PrecisionError(ValueError):
-    """The answer would rest on values beneath the noise floor."""
+    """The answer would rest on values beneath the noise floor.
+
+    >>> try:
+    ...     jd.Spectrum([1.0, 1e-20], 1e-15).log_tail(1)
+    ... except PrecisionError as error:
+    ...     print("digits=" in str(error))
+    True
+    """
 
 
 class PrecisionWarning(UserWarning):
-    """The answer leaves out values beneath the noise floor that could change it."""
+    """The answer leaves out values beneath the noise floor that could change it.
+
+    >>> with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
+    ...     print(jd.Spectrum([1.0, 1e-20], 1e-15).tail(1))
+    0.0
+    """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the user's own line, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def known(x: Any) -> np.ndarray | None:

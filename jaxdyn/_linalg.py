@@ -1,5 +1,6 @@
 """Singular value decompositions in double precision that do not give up."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxdyn import _native
+from jaxdyn._autodiff import Arrays, Rule
 from jaxdyn._jacobi import jacobi_svd
 
 # Up to this size QR iteration costs little more, and leaves the BLAS threads asleep. Once woken,
@@ -25,10 +27,32 @@ _BY_QR = lax.linalg.SvdAlgorithm.QR
 
 def safe_svd(matrix: Array, *, vectors: bool = True) -> Any:
     """The thin SVD, by an algorithm of this device whose error is a few roundings of the norm."""
-    cpu, gpu = (functools.partial(form, vectors=vectors) for form in (_on_cpu, _on_gpu))
-    return (
-        gpu(matrix) if _native.gpu_form() else lax.platform_dependent(matrix, cpu=cpu, default=gpu)
-    )
+    found = _Svd(vectors)((), (matrix,))
+    return found if vectors else found[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Svd(Rule):
+    """A rule, so that only the form of the device at hand is traced. It has no derivatives."""
+
+    vectors: bool
+    lapack: bool = False
+
+    def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        found = (_on_cpu if self.lapack else _on_gpu)(inputs[0], self.vectors)
+        return found if self.vectors else (found,)
+
+    def pullback(self, *arguments: Any) -> Arrays:  # type: ignore[override]
+        raise NotImplementedError("Differentiate singular_values(), not the SVD itself.")
+
+    def shapes(self, fixed: Arrays, inputs: Arrays) -> Any:
+        (m, n), kind, size = inputs[0].shape, inputs[0].dtype, min(inputs[0].shape)
+        values = jax.ShapeDtypeStruct((size,), np.dtype(float))
+        u, vh = jax.ShapeDtypeStruct((m, size), kind), jax.ShapeDtypeStruct((size, n), kind)
+        return (u, values, vh) if self.vectors else (values,)
+
+    def on_cpu(self) -> Rule:
+        return _Svd(self.vectors, not _native.gpu_form())
 
 
 def _svd(matrix: Array, vectors: bool, algorithm: Any) -> Any:

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import importlib.util
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,16 +13,16 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxdyn import _machine
+from jaxdyn._checks import warn
 
 _TARGETS = ("propagate", "pull_back", "series", "series_pull_back", "multiply", "matmul")
 
 
 def _notice(cause: str, cure: str) -> None:
     if _machine.device().platform == "cpu":
-        warnings.warn(
+        warn(
             f"jaxdyn is using its slower pure-JAX kernel: {cause}. {cure}, or set "
             "JAXDYN_KERNEL=jax to silence this notice.",
-            stacklevel=3,
         )
 
 

@@ -1,6 +1,7 @@
 """The manual runs, and names all that is public."""
 
 import importlib
+import inspect
 import re
 import types
 from pathlib import Path
@@ -38,3 +39,19 @@ def test_every_public_name_and_config_key_is_listed():
         for key in section.model_fields
     }
     assert keys <= set(re.findall(r"\w+", (ROOT / "docs/cli.md").read_text("utf-8")))
+
+
+def test_every_public_callable_has_its_arguments_its_result_and_an_example():
+    modules = [x for x in map(vars(jd).get, jd.__all__) if isinstance(x, types.ModuleType)]
+    for thing in (getattr(module, name) for module in [jd, *modules] for name in module.__all__):
+        if callable(thing):
+            text = inspect.getdoc(thing)
+            assert ">>>" in text, thing
+            if not inspect.isclass(thing):
+                listed = " ".join(re.findall(r"(?m)^    ([\w, ]+):", text))
+                assert set(inspect.signature(thing).parameters) <= set(
+                    re.findall(r"\w+", listed)
+                ), thing
+                assert "Returns:" in text and "jaxtyping" not in str(inspect.signature(thing)), (
+                    thing
+                )

@@ -17,7 +17,8 @@ from cyclopts import Parameter
 
 from jaxdyn import _machine
 from jaxdyn.app import termination
-from jaxdyn.app.config import read_config
+from jaxdyn.app.cache import keeping_programs
+from jaxdyn.app.config import keys_of, read_config
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import AlreadyFinished, Destination, environment, say
 from jaxdyn.app.storage import write_files
@@ -88,13 +89,20 @@ def _job(name: str) -> Callable[..., None]:
         parsed = read_config(config)
         with _device(parsed.run.device):
             job = importlib.import_module(f"jaxdyn.app.jobs.{name}")
-            job.main(Problem.of(parsed, config.parent), Destination(out, resume, overwrite))
+            job.main(
+                Problem.of(parsed, config.parent),
+                Destination(out, resume, overwrite, parsed.run.figures),
+            )
 
     return command
 
 
 for _name, _help in _JOBS.items():
-    app.command(_job(_name), name=_name, help=_help)
+    app.command(
+        _job(_name),
+        name=_name,
+        help=f"{_help}\n\nIts config keys, with their defaults:\n\n{keys_of(_name)}",
+    )
 
 
 @app.command
@@ -162,7 +170,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 f"Warning: {message}", file=sys.stderr
             )
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
-            return command(*bound.args, **bound.kwargs) or 0
+            with keeping_programs():
+                return command(*bound.args, **bound.kwargs) or 0
     except cyclopts.CycloptsError:
         return 2
     except AlreadyFinished as notice:

@@ -1,11 +1,12 @@
 """The config file: its keys, their types, and errors that name the key."""
 
 import difflib
+import json
 import math
 import re
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
@@ -61,6 +62,10 @@ class Term(Jump):
     control: str | None = None
 
 
+class Observable(Jump):
+    name: str | None = None
+
+
 class ModelSection(_Section):
     lattice: list[int]
     local_dim: Dimension | list[Dimension] = 2
@@ -78,6 +83,7 @@ class DriveSection(_Section):
     edges: list[Real] | None = None
     file: str | None = None
     times: Times | None = None
+    repeat: Count | None = None
     bounds: Pair | list[Pair] | dict[str, Pair] | None = None
     family: Literal["piecewise", "bang_bang", "fourier", "chebyshev", "spline"] = "piecewise"
     free_times: bool = False
@@ -106,7 +112,7 @@ class Robustness(_Section):
 
 
 class OptimizeSection(_Measured):
-    objective: Literal["log_tail", "renyi", "soft_rank"] = "log_tail"
+    objective: Literal["log_tail", "renyi", "soft_rank", "fidelity", "observable"] = "log_tail"
     rank: Natural | None = None
     alpha: Order | None = None
     epsilon: Positive | None = None
@@ -118,6 +124,12 @@ class OptimizeSection(_Measured):
     random: Annotated[int, Field(ge=0, le=MAX_BATCH)] | None = None
     total_variation: Annotated[Real, Field(ge=0)] = 0.0
     average: Robustness | None = None
+    target: str | list[Number] | list[list[Number]] | None = None
+    observable: list[Jump] | None = None
+    optimizer: Literal["adam", "lbfgs"] | None = None
+    polish: Annotated[int, Field(ge=0, le=MAX_BATCH)] | None = None
+    converged: Positive | None = None
+    initial: str | None = None
 
 
 class GradientSection(_Measured):
@@ -132,6 +144,9 @@ class SpectrumSection(GradientSection):
     distribution: Literal["uniform", "extremes"] = "uniform"
     seed: Natural = 0
     file: str | None = None
+    times: Count | Annotated[list[Annotated[Real, Field(ge=0)]], Field(min_length=1)] | None = None
+    cuts: Annotated[list[int], Field(min_length=1)] | Literal["all"] | None = None
+    observables: list[Observable] | None = None
 
 
 class DecomposeSection(_Section):
@@ -150,6 +165,7 @@ class MpoSection(_Section):
 class RunSection(_Section):
     device: Literal["auto", "cpu", "gpu", "tpu"] = "auto"
     chunk: Count | None = None
+    figures: Literal["png", "pdf", "svg"] = "png"
     checkpoint_seconds: Annotated[Real, Field(ge=0)] = 2.0
 
 
@@ -164,6 +180,23 @@ class Config(_Section):
     gradient: GradientSection | None = None
     decompose: DecomposeSection | None = None
     mpo: MpoSection | None = None
+
+
+def keys_of(job: str) -> str:
+    """The sections that a job reads, with their keys and defaults, as a Markdown list."""
+    lines = []
+    for name in ("model", "drive", job, "run"):
+        kind: Any = Config.model_fields[name].annotation
+        fields = (get_args(kind) or [kind])[0].model_fields.items()
+        keys = (
+            key
+            + f"={json.dumps(x.default)}" * (not x.is_required() and x.default not in (None, []))
+            for key, x in fields
+        )
+        lines.append(
+            f"- `[{name}]`: " + ", ".join(f"`{key}`" for key in keys).replace("Infinity", "inf")
+        )
+    return "\n".join(lines)
 
 
 def _describe(error: pydantic.ValidationError, data: Any) -> str:

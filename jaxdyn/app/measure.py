@@ -89,11 +89,6 @@ class Route:
     bond: int | None = None
     tolerance: float | None = None
 
-    @property
-    def summary(self) -> dict[str, Any]:
-        """What a job's summary says of it."""
-        return {"method": self.method, "window": self.window, "bond": self.bond}
-
 
 @dataclasses.dataclass(frozen=True)
 class Meter:
@@ -146,9 +141,6 @@ class Meter:
         model, cut = model or self.problem.model, self.problem.brief_cut
         if self.route.method == "lightcone":
             return self._in_window(model, drive, digits)
-        if self.route.method == "mps":
-            options: Any = {"bond": self.route.bond, "tolerance": self.route.tolerance}
-            return schmidt(evolve(model, self.problem.start(), drive, **options), cut)
         if self.probe == "propagator":
             return schmidt(propagator(model, drive), cut)
         if self.probe == "first_order":
@@ -157,7 +149,37 @@ class Meter:
             return schmidt(
                 first_order(model, self.problem.start(), drive, cut=cut, digits=digits), cut
             )
-        return schmidt(evolve(model, self.problem.start(), drive, digits=digits), cut)
+        return schmidt(self.state(drive, digits, model), cut)
+
+    def state(
+        self, drive: Any, digits: int | None, model: Model | None = None, times: Any = None
+    ) -> Any:
+        """The whole state, exactly or as an MPS."""
+        options: Any = {"bond": self.route.bond, "tolerance": self.route.tolerance, "times": times}
+        return evolve(
+            model or self.problem.model, self.problem.start(), drive, digits=digits, **options
+        )
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the spectrum is the operator entanglement of a density matrix."""
+        return self.probe == "state" and not isinstance(self.problem.model, Hamiltonian)
+
+    @property
+    def symbols(self) -> list[str]:
+        """A name for each answer, in TeX."""
+        q, kind = self.questions, r"^{\mathrm{op}}" * (self.is_mixed or self.probe == "propagator")
+        return [
+            *(rf"\ln \epsilon{kind}_{{{x}}}" for x in q.rank),
+            *(f"E{kind}_{{{x:g}}}".replace("inf", r"\infty") for x in q.alpha),
+            *(rf"\tilde D{kind}_{{\mathrm{{{x:g}}}}}" for x in q.epsilon),
+        ]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What a job's summary says of the way to its spectra."""
+        route = {key: getattr(self.route, key) for key in ("method", "window", "bond")}
+        return route | {"operator_entanglement": self.is_mixed or self.probe == "propagator"}
 
     def _in_window(self, model: Any, drive: Any, digits: int | None) -> Spectrum:
         start, cut = self.problem.start() if self.probe == "state" else None, self.problem.brief_cut
@@ -229,6 +251,11 @@ class Meter:
 
     def announce(self, digits: int | None, resolved: np.ndarray) -> list[str]:
         """Say which precision was used, and warn of the answers that it leaves open."""
+        if self.is_mixed and self.questions.labels:
+            say(
+                "The state is a density matrix, so its spectrum and measures are those of operator "
+                "entanglement, not of a subsystem."
+            )
         if digits is not None:
             say(f"Precision: digits = {digits}.")
         flags = np.ravel(np.atleast_2d(resolved).all(axis=0))

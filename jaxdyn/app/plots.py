@@ -1,14 +1,14 @@
-"""The pictures that several jobs share."""
+"""Whole figures for the jobs. What is drawn on their axes is in `jaxdyn.plots`."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxdyn.drives.drive import Drive
-from jaxdyn.drives.pulse import Pulse
+from jaxdyn import plots
+from jaxdyn.control.optimum import Optimum
 
 
 def panels(
@@ -23,64 +23,30 @@ def panels(
     return figure, axes
 
 
-def png(figure: Figure) -> bytes:
-    """The figure as a file's content."""
+def png(figure: Figure, kind: str = "png") -> bytes:
+    """The figure as the content of a file of this kind, with no date or version in it."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    metadata = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+    figure.savefig(buffer, format=kind, dpi=130, metadata=metadata[kind])
     return buffer.getvalue()
 
 
-def draw_drive(ax: Any, drive: Drive, control: int, name: str) -> None:
-    """One control against time."""
-    if isinstance(drive, Pulse):
-        ax.stairs(
-            np.asarray(drive.amplitudes[:, control]), np.asarray(drive.edges), baseline=None, lw=1.8
-        )
-    else:
-        times = np.linspace(0, drive.duration, 1001)
-        ax.plot(times, drive(times)[:, control], lw=1.8)
-    # A name is text, whatever dollar signs it holds.
-    ax.set_ylabel(name, parse_math=False)
+def named(ax: Any, name: str) -> None:
+    """Label the axis with a control's name, which is text, whatever dollar signs it holds."""
+    ax.set_ylabel(f"{name}(t)", parse_math=False)
 
 
-def drive_plot(drive: Drive, names: Sequence[str], bounds: np.ndarray) -> bytes:
-    """The first controls against time, with their bounds."""
+def drive_plot(result: Optimum, names: Sequence[str], bounds: np.ndarray) -> Figure:
+    """The first controls of the best and of the best constant drive, with their bounds."""
     figure, axes = panels(min(len(names), 12), height=3.2 if len(names) == 1 else 1.8, sharex=True)
     for i, ax in enumerate(axes):
-        draw_drive(ax, drive, i, names[i])
-        for bound in bounds[i]:
-            ax.axhline(bound, color="grey", ls=":", lw=1)
-    axes[0].set_title("Best drive, and its bounds")
-    axes[-1].set_xlabel("time")
-    return png(figure)
-
-
-def draw_spectra(ax: Any, spectra: Mapping[str, Any], rank: int | None = None) -> None:
-    """Schmidt values above their floors, each spectrum under its label."""
-    hidden = []
-    for label, spectrum in spectra.items():
-        values, floor = np.asarray(spectrum.values), float(spectrum.floor)
-        shown = values[values > floor]
-        ax.plot(
-            np.arange(1, len(shown) + 1),
-            shown,
-            "o-",
-            ms=3.5 if len(shown) < 80 else 1.5,
-            lw=1,
-            label=label,
-        )
-        hidden += [floor] * (len(shown) < len(values))
-    if hidden:
-        ax.axhline(max(hidden), color="grey", ls="--", lw=1, label="noise floor")
-    if rank is not None:
-        ax.axvline(rank + 0.5, color="black", ls=":", lw=1, label=f"tail beyond D = {rank}")
-    ax.set(yscale="log", xlabel="index s", ylabel="Schmidt value $λ_s$")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend()
-
-
-def spectra_plot(spectra: Mapping[str, Any], rank: int | None = None) -> bytes:
-    """`draw_spectra` as a picture."""
-    figure, (ax,) = panels()
-    draw_spectra(ax, spectra, rank)
-    return png(figure)
+        plots.drive(result.drive, ax, control=i, label="best", color="C0")
+        if result.constant_drive is not None:
+            style = {"label": "best constant", "color": "C1", "ls": "--", "lw": 1.2}
+            plots.drive(result.constant_drive, ax, control=i, **style)
+        for bound, label in zip(bounds[i], ("bounds", None), strict=True):
+            ax.axhline(bound, color="grey", ls=":", lw=1, label=label)
+        named(ax, names[i])
+        ax.label_outer()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure

@@ -13,8 +13,11 @@ import numpy as np
 from jaxdyn.app.config import Config, Jump
 from jaxdyn.app.files.text import read_bytes
 from jaxdyn.app.pulse_files import TIME_COLUMNS, Samples, read_samples
+from jaxdyn.app.storage import load
 from jaxdyn.drives import families
 from jaxdyn.drives.drive import Piecewise
+from jaxdyn.drives.polynomial import Polynomial
+from jaxdyn.drives.pulse import Pulse
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
@@ -116,10 +119,31 @@ class Problem:
         initial = self.config.model.initial
         if initial is None:
             raise ValueError('model.initial is missing. Add it, as in initial = "+".')
-        with at_key("model.initial"):
-            return product_state(
-                self.model.lattice, initial if isinstance(initial, str) else _numbers(initial)
+        return self.state(initial, "model.initial")
+
+    def state(self, given: Any, key: str) -> State:
+        """A state from labels, a vector for each site, or all its amplitudes, normalised."""
+        with at_key(key):
+            given = given if isinstance(given, str) else _numbers(given)
+            if isinstance(given, str) or not given or isinstance(given[0], list):
+                return product_state(self.model.lattice, given)
+            if not np.any(given):
+                raise ValueError("The amplitudes are all zero. Give a state.")
+            return State(self.model.lattice, np.divide(given, np.linalg.norm(given)))
+
+    def stored_drive(self, name: str) -> Piecewise:
+        """The drive in a pulse file, or in the folder of a finished run."""
+        if not (path := self.file(name)).is_dir():
+            duration = self.config.drive.duration
+            samples = read_samples(path, self.controls, duration, None).timed(duration)
+            return samples.drive(samples.values)
+        data = load(path)
+        if data["summary"].get("job") != "optimize":
+            raise ValueError(
+                f"{path} is not the result of jaxdyn optimize. Give one, or a pulse file."
             )
+        kind: Any = Polynomial if "coefficients" in data else Pulse
+        return kind(data.get("coefficients", data.get("amplitudes")), edges=data["edges"])
 
     def cut(self) -> tuple[int, ...]:
         """The sites on one side of the cut, which by default is in the middle."""
@@ -192,7 +216,9 @@ class Problem:
     def timed(self, samples: Samples) -> Samples:
         """`samples` with their edges, checked to make a drive."""
         with at_key("drive"):
-            samples = samples.timed(self.config.drive.duration)
+            samples = samples.timed(self.config.drive.duration).repeated(
+                self.config.drive.repeat or 1
+            )
             samples.drive(samples.values[0] if samples.values.ndim == 3 else samples.values)
         return samples
 

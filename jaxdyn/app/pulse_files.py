@@ -3,7 +3,6 @@
 import contextlib
 import os
 import typing
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxdyn._checks import is_traced
+from jaxdyn._checks import is_traced, warn
 from jaxdyn.app.files import arrays
 from jaxdyn.app.files import times as clock
 from jaxdyn.app.files.columns import Notify, roles_of
@@ -21,7 +20,14 @@ from jaxdyn.app.files.tables import Table, format_table, parse_table
 from jaxdyn.app.files.text import read_bytes, stream_of
 from jaxdyn.app.files.times import Times
 from jaxdyn.drives.polynomial import Polynomial
-from jaxdyn.drives.pulse import Pulse, checked_duration, equal_edges, interval_edges
+from jaxdyn.drives.pulse import (
+    MAX_INTERVALS,
+    Pulse,
+    checked_duration,
+    equal_edges,
+    interval_edges,
+    repeated,
+)
 
 TIME_COLUMNS = (START, END)
 _SAID_BY_NAME: dict[str, Times] = {START: "starts", MIDDLE: "middles", END: "ends"}
@@ -52,6 +58,18 @@ class Samples(NamedTuple):
             )
         return self
 
+    def repeated(self, count: int) -> "Samples":
+        """Timed samples, `count` times over."""
+        if count == 1:
+            return self
+        edges = np.asarray(self.edges)
+        if edges[0] != 0 or count * len(edges) > MAX_INTERVALS:
+            raise ValueError(
+                f"repeat needs a drive from time 0, and {MAX_INTERVALS:,} intervals at most."
+            )
+        times = np.append([0.0] * (not self.ramps), repeated(edges[not self.ramps :], count))
+        return self._replace(values=np.tile(self.values, (count, 1)), edges=times)
+
     def drive(self, values: ArrayLike, edges: ArrayLike | None = None) -> Pulse | Polynomial:
         """The drive of this kind with these amplitudes, and by default these edges."""
         times: Any = self.edges if edges is None else edges
@@ -67,7 +85,7 @@ def _reading(path: Path) -> Iterator[Notify]:
     except ValueError as error:
         raise ValueError(f"{path} {error}") from None
     for notice in notices:
-        warnings.warn(f"{path} {notice}", stacklevel=5)
+        warn(f"{path} {notice}")
 
 
 def _from_table(

@@ -113,7 +113,8 @@ class Windows:
     def _probe(self, drives: Sequence[Drive]) -> tuple[Meter, int | None, list[np.ndarray]]:
         """A small window, the digits that it needs for the tails, and its spectra."""
         questions = dataclasses.replace(self.meter.questions, alpha=[])
-        roomy = (self.sizes >= _PROBE) & (self.ranks > 2 * max(questions.rank, default=0))
+        enough = min(2 * max(questions.rank, default=0), self.ranks[-1])
+        roomy = (self.sizes >= _PROBE) & (self.ranks >= enough)
         small = self._at(self.widths[roomy.argmax() if roomy.any() else -1], questions=questions)
         digits, spectra = small.first_digits, []
         for drive in drives:

@@ -17,8 +17,11 @@ import rich.progress
 from jax.experimental import multihost_utils
 
 from jaxdyn import _machine, _native
-from jaxdyn.app import storage, termination
+from jaxdyn.app import plots, storage, termination
 from jaxdyn.app.lock import locked
+
+# A search may be resumed with more of these.
+_GROWING = ("steps", "polish")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Destination:
     folder: Path
     resume: bool = False
     overwrite: bool = False
+    figures: str = "png"
 
 
 class AlreadyFinished(Exception):
@@ -90,6 +94,7 @@ class Run:
     folder: Path
     saved: dict[str, Any]
     interval: float
+    figures: str = "png"
     _due: float = 0.0
     # What a checkpoint would hold now, if the folder does not hold that already.
     _unsaved: Callable[[], Mapping[str, Any]] | None = None
@@ -124,11 +129,17 @@ class Run:
         }
 
     def finish(
-        self, headline: Mapping[str, Any], arrays: Mapping[str, Any], files: Mapping[str, bytes]
+        self, headline: Mapping[str, Any], arrays: Mapping[str, Any], files: Mapping[str, Any]
     ) -> None:
         """Write the results. `summary.json` comes last, and marks the run as finished."""
         if jax.process_index() > 0:
             return
+        drawn = {
+            f"{Path(name).stem}.{self.figures}": plots.png(x, self.figures)
+            for name, x in files.items()
+            if not isinstance(x, bytes)
+        }
+        files = {name: x for name, x in files.items() if isinstance(x, bytes)} | drawn
         names = [*files, "data.h5", "summary.json"]
         summary = {"format_version": storage.FORMAT_VERSION, "job": self.job, **headline}
         summary |= {"files": names, "config": self.settings, **environment()}
@@ -158,9 +169,17 @@ def _saved(where: Destination, job: str, settings: Any) -> dict[str, Any]:
     folder, checkpoint = where.folder, where.folder / "checkpoint.h5"
     afresh = "To start afresh, pass --overwrite without --resume, or choose another --out."
 
+    def as_grown(note: Mapping[str, Any]) -> Any:
+        """The job's old section, with the counts that may grow as they are now."""
+        old = note.get("config", {}).get(job)
+        if job != "optimize" or not isinstance(old, dict):
+            return old
+        new = settings[job]
+        return old | {key: new[key] for key in _GROWING if (new[key] or 0) > (old.get(key) or 0)}
+
     def check_same(note: Mapping[str, Any]) -> None:
         old = {"job": note.get("job"), **note.get("config", {})}
-        if change := _difference(old, {"job": job, **settings}):
+        if change := _difference(old | {job: as_grown(note)}, {"job": job, **settings}):
             raise ValueError(
                 f"{folder} belongs to another config: {change}. Undo the change. {afresh}"
             )
@@ -181,6 +200,14 @@ def _saved(where: Destination, job: str, settings: Any) -> dict[str, Any]:
         )
     if where.resume and (summary := _finished(folder)):
         check_same(summary)
+        if as_grown(summary) != summary["config"].get(job):
+            arrays = storage.from_hdf5(folder / "data.h5")[0]
+            if "search/0" not in arrays:
+                raise ValueError(
+                    f'{folder} does not hold its search. Start from it with initial = "{folder}".'
+                )
+            say(f"Adding steps to the search in {folder}")
+            return {"digits": arrays["search/digits"]} | arrays
         raise AlreadyFinished(f"The run in {folder} is already finished.")
     if taken := [x for x in ("summary.json", "data.h5", "pulse.csv") if (folder / x).exists()]:
         raise ValueError(f"{folder} already holds results ({taken[0]}). {afresh}")
@@ -197,7 +224,9 @@ def open_run(where: Destination, job: str, settings: Any, interval: float = 0.0)
                 raise ValueError(f"{where.folder} is a file. Give a folder to --out.")
             where.folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(locked(where.folder))
-        run = Run(job, settings, where.folder, _saved(where, job, settings), interval)
+        run = Run(
+            job, settings, where.folder, _saved(where, job, settings), interval, where.figures
+        )
         if jax.process_count() > 1:
             # Every process has read the folder before the first one changes it.
             multihost_utils.sync_global_devices("folder read")

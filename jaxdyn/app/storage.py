@@ -97,7 +97,20 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
 
 
 def load(folder: str | os.PathLike[str]) -> dict[str, Any]:
-    """Every array of a finished run, by name, with its `"summary"` and `"format_version"`."""
+    """Every array of a finished run, by name, with its `"summary"` and `"format_version"`.
+
+    Args:
+        folder: The `--out` folder of a job, or its `data.h5`.
+
+    Returns:
+        A dictionary of NumPy arrays, with the summary as a dictionary of its own.
+
+    >>> try:
+    ...     values = load("no-such-run")["schmidt_values"]
+    ... except FileNotFoundError as error:
+    ...     print(error)
+    no-such-run holds no data.h5. Pass the --out folder of a finished run.
+    """
     path = Path(folder)
     path = path if path.is_file() else path / "data.h5"
     if not path.is_file():

@@ -18,6 +18,12 @@ from jaxdyn.drives.smooth import Smooth
 def total_variation(drive: Drive) -> Float[Array, ""]:
     """∫|du| within the window, summed over the controls. A continuous drive is sampled finely.
 
+    Args:
+        drive: Any drive.
+
+    Returns:
+        One differentiable number.
+
     >>> print(total_variation(Pulse([1.0, -1.0, 0.0], duration=1.0)))
     3.0
     """
@@ -33,7 +39,18 @@ def total_variation(drive: Drive) -> Float[Array, ""]:
 
 
 def miscalibrated(drive: Drive, gain: ArrayLike = 1.0, offset: ArrayLike = 0.0) -> Drive:
-    """The drive gain · u + offset, each one number or one for each control."""
+    """The drive gain · u + offset, each one number or one for each control.
+
+    Args:
+        drive: Any drive.
+        gain, offset: Each one number, or of shape (controls,).
+
+    Returns:
+        A drive of the same kind.
+
+    >>> miscalibrated(Pulse([1.0, 2.0], 1.0), 2.0, 0.5)
+    Pulse([2.5, 4.5], 2 intervals, duration 1)
+    """
     gains, offsets = (jnp.broadcast_to(x, (drive.n_controls,)) for x in (gain, offset))
     if isinstance(drive, Smooth):
         changed = jax.tree_util.Partial(_affine, drive.function, gains, offsets)
@@ -49,5 +66,17 @@ def _affine(function: Callable[[Array], ArrayLike], gain: Array, offset: Array, 
 
 
 def averaged(objective: Callable[[Drive, Any], Array], samples: Any) -> Callable[[Drive], Array]:
-    """The mean of `objective(drive, sample)` over the leading axis of `samples`, a pytree."""
+    """The mean of `objective(drive, sample)` over the leading axis of `samples`, a pytree.
+
+    Args:
+        objective: A function of a drive and one sample.
+        samples: Arrays of shape (samples, …).
+
+    Returns:
+        A function of a drive alone.
+
+    >>> mean = averaged(lambda drive, gain: gain * drive.duration, jnp.array([1.0, 3.0]))
+    >>> print(mean(Pulse([0.0], 2.0)))
+    4.0
+    """
     return lambda drive: jax.vmap(objective, (None, 0))(drive, samples).mean()

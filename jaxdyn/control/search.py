@@ -1,9 +1,9 @@
 """Gradient search over a family of drives, from many starts at once."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,15 +12,25 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from jaxdyn._checks import PrecisionError, PrecisionWarning, integer, positive, require_float64
-from jaxdyn.control.batch import Mapped, batched
+from jaxdyn._checks import (
+    PrecisionError,
+    PrecisionWarning,
+    integer,
+    positive,
+    require_float64,
+    warn,
+)
+from jaxdyn.control import lbfgs
+from jaxdyn.control.batch import Mapped
+from jaxdyn.control.optimum import Optimum, judged, scores_of
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
-from jaxdyn.drives.pulse import Pulse
+from jaxdyn.drives.fitting import parameters_of
 
 MAX_BATCH = 10_000_000
 STEPS = 120
 RATE = 0.3
+_PATIENCE = 10
 
 
 class Search(eqx.Module):
@@ -29,6 +39,11 @@ class Search(eqx.Module):
     Attributes:
         history: The objective of each start at each step. It is NaN where the objective or its
             gradient was not finite, and at steps still to come.
+
+    >>> seen, family = [], jd.families.piecewise(1, 1.0)
+    >>> best = optimize(lambda d: d.amplitudes.sum(), family, steps=2, callback=seen.append)
+    >>> seen[-1].history.shape
+    (2, 32)
     """
 
     step: Int[Array, ""]
@@ -37,30 +52,6 @@ class Search(eqx.Module):
     best_parameters: Float[Array, "starts size"]
     best_scores: Float[Array, " starts"]
     optimizer_state: Any
-
-
-class Optimum(eqx.Module):
-    """What `optimize` found.
-
-    Attributes:
-        drive: The best drive.
-        value: Its objective.
-        parameters: Its parameters in the family.
-        values: The best objective of each start; NaN for one that never had a finite value.
-        history: As in `Search`.
-        static_value: The objective with the controls off; NaN if that is beneath the floor.
-        random_value: The best objective of the random drives.
-    """
-
-    drive: Drive
-    value: Float[Array, ""]
-    parameters: Float[Array, " size"]
-    values: Float[Array, " starts"]
-    history: Float[Array, "steps starts"]
-    static_value: Float[Array, ""]
-    random_value: Float[Array, ""]
-    # The best parameters of each start, and those of the best random drive.
-    _finalists: Float[Array, "finalists size"] | None = None
 
 
 def _optimizer(steps: int, rate: float) -> optax.GradientTransformation:
@@ -74,13 +65,81 @@ def first_search(
     steps: int,
     seed: int,
     optimizer: optax.GradientTransformation | None = None,
+    *,
+    method: str = "adam",
+    polish: int = 0,
+    initial: Drive | None = None,
 ) -> Search:
     """A search before its first step."""
     keys = jax.random.split(jax.random.key(seed), starts)
     parameters = jax.vmap(family.sample)(keys)
+    if initial is not None:
+        parameters = parameters.at[0].set(parameters_of(family, initial))
     state = jax.vmap((optimizer or _optimizer(steps, RATE)).init)(parameters)
-    history, scores = jnp.full((steps, starts), np.nan, float), jnp.full(starts, -np.inf, float)
+    if method == "lbfgs" or polish:
+        state = _Both(state, jax.vmap(lbfgs.fresh)(parameters))
+    history, scores = (
+        jnp.full((steps + polish, starts), np.nan, float),
+        jnp.full(starts, -np.inf, float),
+    )
     return Search(jnp.zeros((), int), history, parameters, parameters, scores, state)
+
+
+class _Both(NamedTuple):
+    """The state of the first optimiser, and that of L-BFGS."""
+
+    first: Any
+    memory: lbfgs.Memory
+
+
+def _with_first(function: Callable[[Search], Search], search: Search) -> Search:
+    """`function` of a search, which sees the state of the first optimiser alone."""
+    if not isinstance(both := search.optimizer_state, _Both):
+        return function(search)
+    result = function(dataclasses.replace(search, optimizer_state=both.first))
+    return dataclasses.replace(result, optimizer_state=both._replace(first=result.optimizer_state))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _record(
+    sign: int, search: Search, losses: Array, points: Array, memory: lbfgs.Memory
+) -> Search:
+    """The search after a step of L-BFGS."""
+    better = -memory.loss > search.best_scores
+    best = jnp.where(better[:, None], points, search.best_parameters)
+    scores, lost = jnp.where(better, -memory.loss, search.best_scores), jnp.isnan(memory.loss)
+    # A start that is out of sight goes half way to the best one.
+    points = jnp.where(lost[:, None], (points + best[scores.argmax()][None]) / 2, points)
+    state = search.optimizer_state._replace(memory=memory._replace(settled=memory.settled & ~lost))
+    history = search.history.at[search.step].set(-sign * losses)
+    return Search(search.step + 1, history, points, best, scores, state)
+
+
+def _from_the_best(search: Search) -> Search:
+    """Each start back at its best point, with nothing in the memory of L-BFGS."""
+    state = search.optimizer_state._replace(memory=jax.vmap(lbfgs.fresh)(search.best_parameters))
+    return dataclasses.replace(search, parameters=search.best_parameters, optimizer_state=state)
+
+
+def _has_converged(search: Search, step: int, sign: int, allowed: float) -> bool:
+    scores = scores_of(np.asarray(search.history)[:step], sign)
+    now, before = scores.max(axis=0), scores[:-_PATIENCE].max(axis=0)
+    return bool(
+        np.isfinite(scores[-_PATIENCE:]).any(axis=1).all() and np.all(now <= before + allowed)
+    )
+
+
+def _resumed(resume: Search | Optimum, new: Search) -> Search:
+    """The search to go on from, with room in its history for any further steps."""
+    search = resume._search if isinstance(resume, Optimum) else resume
+    alike = isinstance(search, Search) and search.parameters.shape == new.parameters.shape
+    if not alike or (more := len(new.history) - len(search.history)) < 0:
+        raise ValueError("resume comes from a search with more steps, or other starts or family.")
+    state = search.optimizer_state
+    if isinstance(new.optimizer_state, _Both) and not isinstance(state, _Both):
+        state = new.optimizer_state._replace(first=state)
+    history = jnp.pad(search.history, ((0, more), (0, 0)), constant_values=np.nan)
+    return dataclasses.replace(search, history=history, optimizer_state=state)
 
 
 def _needs_values(optimizer: optax.GradientTransformation, size: int) -> bool:
@@ -164,102 +223,125 @@ def optimize(
     random: int = 100,
     chunk: int | None = None,
     callback: Callable[[Search], None] | None = None,
-    resume: Search | None = None,
+    resume: Search | Optimum | None = None,
+    method: Literal["adam", "lbfgs"] = "adam",
+    polish: int = 0,
+    initial: Drive | None = None,
+    converged: float | None = None,
 ) -> Optimum:
     """The drive of `family` with the best `objective(drive)` that a gradient search finds.
 
-    The default is Adam with a decaying `learning_rate`, on parameters held within [−1, 1]. After
-    a quarter and half of 40 or more steps, the worse half of the starts begin again. A value
-    beneath the noise floor is NaN, so the search never follows one.
+    Parameters are held within [−1, 1]. A value beneath the noise floor is NaN, so the search never
+    follows one.
 
     Args:
-        optimizer: An optax optimiser to use instead. One that asks for values, as `lbfgs` does,
-            gets those of the loss that it minimises: minus the objective if `maximize`.
+        objective: A differentiable function from a drive to one real number.
+        family: The drives to search, from `jaxdyn.families`.
+        maximize: Whether more is better.
+        starts, steps, seed: How many random starts take how many steps, and what draws them.
+        learning_rate: That of Adam at the first step. It decays.
+        optimizer: An optax optimiser to use in place of Adam. One that asks for values gets those
+            of the loss that it minimises: minus the objective if `maximize`.
         random: How many random drives to compare the result with.
         chunk: The most starts that one device evaluates at a time. By default its memory decides.
         callback: Called with the `Search` after each step. Its arrays stay on the device, and only
             reading one waits for that step.
-        resume: A `Search` from `callback`, in a call with the same arguments, to go on from.
+        resume: A `Search` from `callback`, or an `Optimum`, to go on from. The other arguments are
+            as before, but there may be more `steps` or `polish`.
+        method: With `"adam"`, the worse half of the starts begin again after a quarter and half of
+            40 or more steps. `"lbfgs"` converges far more quickly on a smooth objective.
+        polish: This many steps of L-BFGS follow, from the best point of each start.
+        initial: The drive of the first start, or the family's nearest one.
+        converged: End the steps, and then the polish, once ten steps improve no start by more.
+
+    Returns:
+        An `Optimum`.
+
+    >>> def closeness(drive):
+    ...     return -jnp.sum((drive.amplitudes - 0.3) ** 2)
+    >>> best = optimize(closeness, jd.families.piecewise(2, 1.0), method="lbfgs", starts=1, steps=5)
+    >>> best.drive
+    Pulse([0.3, 0.3], 2 intervals, duration 1)
     """
     require_float64()
     if not isinstance(family, Family):
         raise TypeError("family must come from jaxdyn.families, as in families.piecewise(32, 1.0).")
-    for name, count, low in (("starts", starts, 1), ("steps", steps, 1), ("random", random, 0)):
+    if method not in ("adam", "lbfgs") or (method == "lbfgs" and optimizer is not None):
+        raise ValueError(f'method is "adam", or "lbfgs" without an optimizer; got {method!r}.')
+    counts = (
+        ("starts", starts, 1),
+        ("steps", steps, 1),
+        ("random", random, 0),
+        ("polish", polish, 0),
+    )
+    for name, count, low in counts:
         integer(count, name, low, MAX_BATCH)
     integer(seed, "seed", 0, 2**63 - 1)
-    sign = 1 if maximize else -1
-    method = optimizer or _optimizer(steps, float(positive(learning_rate, "learning_rate")))
-    search = first_search(family, starts, steps, seed, method) if resume is None else resume
-    if search.history.shape + search.parameters.shape[1:] != (steps, starts, family.size):
-        raise ValueError("resume comes from a search with other steps, starts or family.")
-
-    slopes = Mapped(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk=chunk)
+    allowed = None if converged is None else float(positive(converged, "converged"))
+    sign, total = 1 if maximize else -1, steps + polish
+    rule = optimizer or _optimizer(steps, float(positive(learning_rate, "learning_rate")))
+    initial = initial if resume is None else None
+    search = first_search(
+        family, starts, steps, seed, rule, method=method, polish=polish, initial=initial
+    )
+    search = search if resume is None else _resumed(resume, search)
 
     def loss(x: Array) -> Array:
         return -sign * objective(family.sketch(jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)))
 
-    searches = _needs_values(method, family.size)
-    together = chunk or slopes.chunk_for(search.parameters)
-    update = jax.jit(lambda *xs: _update(method, loss if searches else None, sign, together, *xs))
-    first = int(search.step) + 1
-    for step in range(first, steps + 1):
-        search = update(search, *slopes(search.parameters))
+    slopes = Mapped(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk)
+    quasi_newton = Mapped(functools.partial(lbfgs.step, loss), chunk)
+    searches = _needs_values(rule, family.size)
+    together = (chunk or slopes.chunk_for(search.parameters)) if searches else 0
+    update = jax.jit(functools.partial(_update, rule, loss if searches else None, sign, together))
+    restarts = (steps // 4, steps // 2) if steps >= 40 and method == "adam" else ()
+    step = first = int(search.step)
+    while step < total:
+        if step == steps and method == "adam":
+            search = _from_the_best(search)
+        if method == "lbfgs" or step >= steps:
+            search = _record(
+                sign, search, *quasi_newton(search.parameters, search.optimizer_state.memory)
+            )
+        else:
+            search = _with_first(lambda x: update(x, *slopes(x.parameters)), search)
         # A best score never falls, so the host has to look only once.
         if step == first and not np.isfinite(search.best_scores).any():
             raise PrecisionError(
                 "The objective or its gradient is not finite at any start. If it asks for a tail, "
                 "that lies beneath the noise floor or is zero: pass digits=, or lower the rank."
             )
-        if step in (steps // 4, steps // 2) and steps >= 40:
-            search = _restart(search, family, seed, method if searches else None)
+        step += 1
+        if step in restarts:
+            search = _with_first(
+                lambda x: _restart(x, family, seed, rule if searches else None), search
+            )
+        due = allowed is not None and step > _PATIENCE and not step % _PATIENCE
+        if due and _has_converged(search, step, sign, allowed or 0):
+            step = steps if step <= steps and method == "adam" else total
+            search = dataclasses.replace(search, step=jnp.full((), step, int))
         if callback is not None:
             callback(search)
-    if faults := np.flatnonzero(np.isnan(search.history).any(axis=0)).tolist():
-        warnings.warn(
+
+    history = search.history
+    # The steps that an early stop left out hold no value.
+    taken = np.flatnonzero(~np.isnan(history).all(axis=1) | (allowed is None))
+    if faults := np.flatnonzero(np.isnan(history[taken]).any(axis=0)).tolist():
+        warn(
             f"Starts {faults} met an objective that is not finite or is beneath the noise floor. "
             "They stepped back from it.",
             PrecisionWarning,
-            stacklevel=2,
         )
-
     keys = jax.random.split(jax.random.key(seed), starts + random)[starts:]
     candidates = jnp.concatenate([search.best_parameters, jax.vmap(family.random)(keys)])
-    return _judged(objective, family, candidates, search.history, sign, chunk)
-
-
-def judged_again(
-    result: Optimum, objective: Callable[[Any], Array], family: Family, maximize: bool, chunk: int
-) -> Optimum:
-    """`result` with all its values, but not its history, taken from a more exact objective."""
-    assert result._finalists is not None
-    return _judged(
-        objective, family, result._finalists, result.history, 1 if maximize else -1, chunk
-    )
-
-
-def _judged(
-    objective: Callable[[Any], Array],
-    family: Family,
-    candidates: Float[Array, "starts+random size"],
-    history: Float[Array, "steps starts"],
-    sign: int,
-    chunk: int | None,
-) -> Optimum:
-    starts = history.shape[1]
-    exact = batched(lambda x: objective(family.drive(x)), chunk=chunk)(candidates)
-    scores = np.where(np.isfinite(exact), sign * exact, -np.inf)
-    best, lucky = scores[:starts].argmax(), scores[starts:].max(initial=-np.inf)
-    # Under its own identity, jit would reuse what it compiled for the objective's old variables.
-    static = jax.jit(lambda drive: objective(drive))(
-        Pulse(np.zeros((1, family.n_controls)), family.duration)
-    )
-    return Optimum(
-        family.drive(candidates[best]),
-        jnp.asarray(exact[best]),
-        candidates[best],
-        jnp.asarray(exact[:starts]),
-        history,
-        static,
-        jnp.asarray(sign * lucky if np.isfinite(lucky) else np.nan),
-        candidates[np.r_[:starts, starts + np.argsort(-scores[starts:])[:1]]],
+    restarts = tuple(x for x in restarts if x in taken and starts > 1)
+    return judged(
+        objective,
+        family,
+        candidates,
+        history[taken],
+        sign,
+        chunk,
+        restarts=restarts,
+        _search=search,
     )

@@ -18,7 +18,16 @@ MAX_ORDER = 200
 
 
 class Branches(NamedTuple):
-    """The branches of one native cut: Σ_z C_z z^s is 1 for its monomials λ^s and 0 for the rest."""
+    """The branches of one native cut: Σ_z C_z z^s is 1 for its monomials λ^s and 0 for the rest.
+
+    Args:
+        native_cut: Which cut, counted from 0.
+        phases, coefficients: z, of shape (branches, cuts), and C_z, of shape (branches,).
+        max_insertions: The most crossings of the native cut.
+
+    >>> phase_branches(3, 2)[0].phases.shape
+    (5, 3)
+    """
 
     native_cut: int
     phases: Complex[np.ndarray, "branches cuts"]
@@ -51,6 +60,12 @@ def branch_counts(n_cuts: int, order: int) -> tuple[int, ...]:
 
 def phase_branches(n_cuts: int, order: int) -> tuple[Branches, ...]:
     """The branches of every native cut, for ℓ = `n_cuts` and total order m.
+
+    Args:
+        n_cuts, order: ℓ and m.
+
+    Returns:
+        One `Branches` for each cut.
 
     >>> [len(cut.coefficients) for cut in phase_branches(3, 2)]
     [5, 25, 25]

@@ -30,6 +30,10 @@ class ProductSum:
         groups: The terms at each cut.
         error: The measured distance from what it approximates, in the operator norm or, for a map,
             by an upper bound on the diamond norm.
+
+    >>> model = jd.models.mixed_field_ising(jd.Lattice((2,)))
+    >>> jd.cutcount.commutator_power(model, 1, cut=1).ranks
+    (2,)
     """
 
     lattice: Lattice
@@ -103,5 +107,14 @@ def least_buffered_rank(qubits: float) -> int:
 
     It holds for perfect transfer through a buffer that starts unentangled: rank D carries at most
     log₂ D qubits.
+
+    Args:
+        qubits: How many are carried.
+
+    Returns:
+        The least rank.
+
+    >>> least_buffered_rank(3)
+    8
     """
     return math.ceil(2 ** float(positive(qubits, "qubits")))

@@ -36,6 +36,10 @@ class Decomposition(eqx.Module):
         error_bound: A bound on the distance of their sum from the exact result: in the operator or
             the diamond norm or, for a state, in the 2-norm.
         cuts: The sites before each cut.
+
+    >>> model = jd.models.mixed_field_ising(jd.Lattice((2,)))
+    >>> cut_count(model, 0.1, cuts=[1], order=0).matrix.shape
+    (4, 4)
     """
 
     lattice: Lattice
@@ -164,10 +168,20 @@ def cut_count(
     """The decomposition of the propagator over `cuts`, exact up to `order` crossings in all.
 
     Args:
+        model: A `Hamiltonian` or a `Lindbladian`.
+        drive: A drive, or a time with the controls off.
+        order: The total order m.
         cuts: Counts of leading sites, increasing; or collections of sites, each within the next.
         error: In place of `order`: the lowest order whose bound is at most this.
         state: Act on this state, and never form an operator.
         progress: Called with the fraction done.
+
+    Returns:
+        A `Decomposition`.
+
+    >>> model = jd.models.mixed_field_ising(jd.Lattice((2,)))
+    >>> cut_count(model, 0.1, cuts=[1], order=0).branch_counts
+    (1,)
     """
     if (order is None) == (error is None):
         raise TypeError("Give exactly one of order= and error=.")

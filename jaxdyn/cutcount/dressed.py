@@ -39,6 +39,15 @@ class DressedIntegral(ProductSum):
     """A `ProductSum`, with the rank and the measured error of each cruder level before it.
 
     For `"windows"` the differences between successive levels are the accuracy shells.
+
+    Args:
+        lattice, groups, error: As for a `ProductSum`.
+        levels: Pairs of a rank and an error.
+
+    >>> pair = jd.Lattice((2,))
+    >>> model = jd.Hamiltonian(pair, jd.terms("ZZ", pair.bonds))
+    >>> bool(dressed_integral(model, 0.1, cut=1, error=1e-6).error <= 1e-6)
+    True
     """
 
     levels: tuple[tuple[int, float], ...]
@@ -142,7 +151,22 @@ def _nested(h: np.ndarray, x: np.ndarray, order: int) -> np.ndarray:
 
 
 def dressed(model: Hamiltonian, drive: Drive | ArrayLike, *, cut: Cut, time: float) -> Operator:
-    """U₀†(τ) V(τ) U₀(τ) at τ = `time`, for the terms V across `cut`, which U₀ leaves out."""
+    """U₀†(τ) V(τ) U₀(τ) at τ = `time`, for the terms V across `cut`, which U₀ leaves out.
+
+    Args:
+        model: A `Hamiltonian`.
+        drive: A drive, or a time with the controls off.
+        cut: A count of leading sites, or a collection of sites.
+        time: τ.
+
+    Returns:
+        An `Operator`, whose matrix has shape (dim, dim).
+
+    >>> pair = jd.Lattice((2,))
+    >>> model = jd.Hamiltonian(pair, jd.terms("ZZ", pair.bonds))
+    >>> dressed(model, 1.0, cut=1, time=0.5).matrix.diagonal().real.round(9).tolist()
+    [1.0, -1.0, -1.0, 1.0]
+    """
     halves = _Halves(model, drive, cut)
     matrix = halves.summed(
         halves.sample(np.asarray(checked_times(np.array([time]))), np.ones(1))
@@ -158,7 +182,20 @@ def dressed(model: Hamiltonian, drive: Drive | ArrayLike, *, cut: Cut, time: flo
 
 
 def commutator_power(model: Hamiltonian, power: int, *, cut: Cut) -> ProductSum:
-    """ad_A^q(B), in (q + 1) · rank(B) terms, where B is the drift across `cut` and A the rest."""
+    """ad_A^q(B), in (q + 1) · rank(B) terms, where B is the drift across `cut` and A the rest.
+
+    Args:
+        model: A `Hamiltonian`.
+        power: q.
+        cut: A count of leading sites, or a collection of sites.
+
+    Returns:
+        A `ProductSum`.
+
+    >>> model = jd.models.mixed_field_ising(jd.Lattice((2,)))
+    >>> commutator_power(model, 2, cut=1).rank
+    3
+    """
     halves, q = _Halves(model, 0.0, cut), integer(power, "power", 0, 100)
     a, b = (
         _nested(h[0], x[halves.owner == 0], q)
@@ -232,6 +269,21 @@ def dressed_integral(
     `"commutator"` expands in ad_A^q(B), for a static model or a pulse. `"windows"` halves the
     windows and raises the Dyson order together, and its rank does not depend on how the drive
     varies. `"interpolation"` samples the exact operator, for a piecewise-polynomial drive.
+
+    Args:
+        model: A `Hamiltonian`.
+        drive: A drive, or a time with the controls off.
+        cut: A count of leading sites, or a collection of sites.
+        error: In the operator norm.
+        method: Which construction.
+
+    Returns:
+        A `DressedIntegral`.
+
+    >>> pair = jd.Lattice((2,))
+    >>> model = jd.Hamiltonian(pair, jd.terms("ZZ", pair.bonds))
+    >>> dressed_integral(model, 0.1, cut=1, error=1e-6).to_dense().shape
+    (4, 4)
     """
     makers = {
         "commutator": _commutator_levels,

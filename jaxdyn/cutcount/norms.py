@@ -18,6 +18,15 @@ def diamond_bracket(channel: ArrayLike) -> tuple[float, float]:
 
     With J the Choi matrix, they are ‖J‖₁/d and the geometric mean of ‖tr_out √(J†J)‖ and
     ‖tr_out √(JJ†)‖. Both are 1 for a channel.
+
+    Args:
+        channel: A matrix of shape (d², d²).
+
+    Returns:
+        The lower and the upper bound.
+
+    >>> np.round(diamond_bracket(np.eye(4)), 9).tolist()
+    [1.0, 1.0]
     """
     matrix = np.asarray(channel)
     d = math.isqrt(len(matrix)) if matrix.ndim else 0
@@ -68,6 +77,17 @@ def rank_bracket(operator: Operator, cut: Cut, eps: float) -> tuple[int, int]:
 
     No approximation beats the Frobenius tail, which gives the lower bound. The upper bound is a
     truncated SVD whose error was measured.
+
+    Args:
+        operator: An operator or a channel.
+        cut: A count of leading sites, or a collection of sites.
+        eps: The error allowed.
+
+    Returns:
+        The lower and the upper bound.
+
+    >>> rank_bracket(jd.Operator(jd.Lattice((2,)), np.diag([1, 1, 1, -1])), 1, 1e-6)
+    (2, 2)
     """
     if not isinstance(operator, Operator):
         raise TypeError("rank_bracket() needs an Operator, such as propagator(model, drive).")

@@ -29,6 +29,14 @@ def taylor_series(phi: Function, point: ArrayLike, direction: ArrayLike, order: 
     Where Φ uses an operation that Taylor mode lacks, such as `expm`, the coefficients come from
     its values on the circle |x| = 1 instead. They are NaN if that has not converged.
 
+    Args:
+        phi: A function of λ, such as an `Evolution`.
+        point, direction: Arrays of shape (cuts,).
+        order: The highest power of x.
+
+    Returns:
+        An array of shape (order + 1, *shape of Φ).
+
     >>> print(taylor_series(lambda lam: jnp.exp(lam[0]), [0.0], [1.0], 2).real)
     [1.  1.  0.5]
     """
@@ -102,6 +110,16 @@ def coefficient(phi: Function, index: Sequence[int]) -> Array:
     Along λ = x z, the coefficient of x^|s| is homogeneous in z. Averaging it over the roots of
     unity of order s_p + 1 in each z_p keeps the powers that are at least s_p, and only λ^s has
     those.
+
+    Args:
+        phi: A function of λ, such as an `Evolution`.
+        index: The power s_p of each λ_p.
+
+    Returns:
+        An array of the shape of Φ.
+
+    >>> print(f"{coefficient(lambda lam: jnp.exp(lam[0] * lam[1]), [1, 1]).real:.6f}")
+    1.000000
     """
     powers = np.array([integer(s, "A power", 0, MAX_ORDER) for s in index])
     integer(int(np.prod(powers + 1.0)), "The product of (power + 1) over the cuts", 1, MAX_BRANCHES)
@@ -118,6 +136,17 @@ def native_parts(
     """For each native cut, the sum of its branches. The parts add up to Φ(1, …, 1), to `order`.
 
     A branch twists the other cuts by its phases, and expands in the terms across its own.
+
+    Args:
+        phi: A function of λ, such as an `Evolution`.
+        n_cuts, order: ℓ and m.
+        progress: Called with the fraction done.
+
+    Returns:
+        An array of shape (n_cuts, *shape of Φ).
+
+    >>> print(f"{native_parts(lambda lam: 1 + lam[0], 1, 1).sum().real:.6f}")
+    2.000000
     """
     parts, phi = [], _as_it_is(phi)
     for cut in phase_branches(n_cuts, order):

@@ -30,7 +30,18 @@ Regions = tuple[tuple[int, ...], ...]
 
 
 def planar_cuts(lattice: Lattice, axis: int = 0) -> list[tuple[int, ...]]:
-    """Every plane across one axis of a grid, as the sites before it."""
+    """Every plane across one axis of a grid, as the sites before it.
+
+    Args:
+        lattice: A grid.
+        axis: The axis that the planes cross.
+
+    Returns:
+        One tuple of sites for each plane.
+
+    >>> planar_cuts(jd.Lattice((3, 2)))
+    [(0, 1), (0, 1, 2, 3)]
+    """
     integer(axis, "axis", 0, len(lattice.shape) - 1)
     place = np.indices(lattice.shape)[axis].ravel()
     return [tuple(np.flatnonzero(place < k).tolist()) for k in range(1, lattice.shape[axis])]
@@ -73,6 +84,20 @@ def generator(
     """H(λ) as a dense matrix, with the controls at `amplitudes`, by default off.
 
     For a Lindbladian it is i times the superoperator, so that e^(−itH(λ)) is the evolution.
+
+    Args:
+        model: A `Hamiltonian` or a `Lindbladian`.
+        cuts: As for `cut_count`.
+        lam: λ, of shape (cuts,).
+        amplitudes: Of shape (controls,).
+
+    Returns:
+        A matrix of shape (dim, dim) or, for a Lindbladian, (dim², dim²).
+
+    >>> pair = jd.Lattice((2,))
+    >>> model = jd.Hamiltonian(pair, jd.terms("ZZ", pair.bonds))
+    >>> generator(model, [1], [0.5]).diagonal().real.tolist()
+    [0.5, -0.5, -0.5, 0.5]
     """
     check_model(model)
     regions, (parts, layout) = checked_cuts(model.lattice, cuts), tables.vectorised(model)
@@ -96,6 +121,16 @@ class Evolution(eqx.Module):
 
     Call it with one λ for each cut; λ = 1 gives the true evolution. Density matrices come out with
     their columns stacked.
+
+    Args:
+        model: A `Hamiltonian` or a `Lindbladian`.
+        drive: A drive, or a time with the controls off.
+        cuts: As for `cut_count`.
+        state: The state to act on, if any.
+
+    >>> model = jd.models.mixed_field_ising(jd.Lattice((2,)))
+    >>> Evolution(model, 0.1, [1])([1.0]).shape
+    (4, 4)
     """
 
     model: Model

@@ -25,7 +25,15 @@ _UNIT_BOUNDS = np.array([-1.0, 1.0])
 
 
 class Family(eqx.Module):
-    """The base of all families. A new one gives `size` and `drive`."""
+    """The base of all families. A new one gives `size` and `drive`.
+
+    Args:
+        duration, limits: The length of its drives, and what they keep to. The other functions here
+            make both.
+
+    >>> piecewise(2, 1.0, bounds=[0, 4]).drive(jnp.array([-1.0, 0.5]))
+    Pulse([0, 3], 2 intervals, duration 1)
+    """
 
     duration: Float[Array, ""]
     limits: Limits
@@ -47,6 +55,10 @@ class Family(eqx.Module):
     def sketch(self, parameters: Parameters) -> Drive:
         """A drive with nearly the same effect that is quicker to evolve, for use in a search."""
         return self.drive(parameters)
+
+    def _read_off(self, drive: Drive) -> ArrayLike | None:
+        """The parameters of a drive, where they need no fit."""
+        return None
 
     def sample(self, key: PRNGKeyArray) -> Parameters:
         """Random parameters from which to start a search."""
@@ -73,6 +85,15 @@ class _Piecewise(Family):
             edges = jnp.pad(ends / ends[-1], (1, 0)) * self.duration
         series = self.limits.impose(shape.reshape(self.intervals, 1, -1), jnp.diff(edges))
         return Pulse(series[:, 0], edges=edges)
+
+    def _read_off(self, drive: Drive) -> ArrayLike:
+        edges, shares = np.linspace(0, self.duration, self.intervals + 1), np.zeros(self.intervals)
+        if self.free_times and isinstance(drive, Pulse) and len(drive.amplitudes) == self.intervals:
+            edges = np.asarray(drive.edges)
+            shares = 2 * np.diff(edges) / np.diff(edges).max() - 1.001
+        half = jnp.maximum((self.limits.high - self.limits.low) / 2, 1e-300)
+        shape = (drive((edges[1:] + edges[:-1]) / 2) - self.limits.low[None]) / half[None] - 1
+        return np.append(shape, shares[: self.intervals * self.free_times])
 
     def sample(self, key: PRNGKeyArray) -> Parameters:
         # White noise averages out, and nearly all such starts would fall into one basin.
@@ -106,6 +127,16 @@ class _BangBang(Family):
         high = (jnp.pad(flips, ((1, 0), (0, 0))) + (first > 0)[None]) % 2 == 1
         edges = jnp.pad((times[order] + 1) / 2, 1, constant_values=(0, 1)) * self.duration
         return Pulse(jnp.where(high, self.limits.high[None], self.limits.low[None]), edges=edges)
+
+    def _read_off(self, drive: Drive) -> ArrayLike:
+        own = np.asarray(drive.edges) if isinstance(drive, Pulse) else None
+        edges = np.linspace(0, self.duration, 4097) if own is None else np.unique(np.append(0, own))
+        high = drive((edges[1:] + edges[:-1]) / 2) > (self.limits.low + self.limits.high)[None] / 2
+        times = np.ones((self.switches, self.n_controls))
+        for c, column in enumerate(np.asarray(high).T):
+            flips = edges[1:-1][column[1:] != column[:-1]][: self.switches]
+            times[: len(flips), c] = 2 * flips / self.duration - 1
+        return np.append(high[0] - 0.5, times)
 
 
 class _Linear(Family):
@@ -146,13 +177,39 @@ def piecewise(
     slew: Limit = None,
     energy: Limit = None,
 ) -> Family:
-    """Pulses on equal intervals or, with `free_times`, on intervals of any length."""
+    """Pulses on equal intervals or, with `free_times`, on intervals of any length.
+
+    Args:
+        intervals: How many.
+        duration: The length of every drive.
+        bounds: (low, high), or one such pair for each control.
+        free_times: Whether their lengths are searched too.
+        slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+
+    Returns:
+        A `Family`, for `optimize`.
+
+    >>> piecewise(8, 1.0, free_times=True).size
+    16
+    """
     count = integer(intervals, "intervals", 1, MAX_INTERVALS)
     return _Piecewise(*_common(duration, bounds, slew, energy), count, bool(free_times))
 
 
 def bang_bang(switches: int, duration: ArrayLike, bounds: ArrayLike = _UNIT_BOUNDS) -> Family:
-    """Pulses in which each control jumps between its bounds, at `switches` times of its own."""
+    """Pulses in which each control jumps between its bounds, at `switches` times of its own.
+
+    Args:
+        switches: How many for each control.
+        duration: The length of every drive.
+        bounds: (low, high), or one such pair for each control.
+
+    Returns:
+        A `Family`, for `optimize`.
+
+    >>> bang_bang(1, 2.0).drive(jnp.array([1.0, 0.0]))
+    Pulse([1, -1], 2 intervals, duration 2)
+    """
     count = integer(switches, "switches", 0, MAX_INTERVALS)
     return _BangBang(*_common(duration, bounds, None, None), count)
 
@@ -169,6 +226,18 @@ def fourier(
 
     The frequencies are at most π/duration apart, so the drive need not be periodic. It is returned
     as a `Polynomial` that matches the sum to rounding.
+
+    Args:
+        bandwidth: The highest angular frequency.
+        duration: The length of every drive.
+        bounds: (low, high), or one such pair for each control.
+        slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+
+    Returns:
+        A `Family`, for `optimize`.
+
+    >>> fourier(6.0, 1.0).size
+    5
     """
     phase = float(positive(bandwidth, "bandwidth") * positive(duration, "duration"))
     modes = integer(math.ceil(phase / np.pi), "bandwidth · duration / π", 1, _MAX_BASIS)
@@ -190,7 +259,20 @@ def chebyshev(
     slew: Limit = None,
     energy: Limit = None,
 ) -> Family:
-    """Single polynomials of the given degree."""
+    """Single polynomials of the given degree.
+
+    Args:
+        degree: From 0 to 256.
+        duration: The length of every drive.
+        bounds: (low, high), or one such pair for each control.
+        slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+
+    Returns:
+        A `Family`, for `optimize`.
+
+    >>> chebyshev(3, 1.0).size
+    4
+    """
     basis = jnp.eye(integer(degree, "degree", 0, MAX_DEGREE) + 1)[None]
     return _Linear(*_common(duration, bounds, slew, energy), basis)
 
@@ -203,7 +285,20 @@ def spline(
     slew: Limit = None,
     energy: Limit = None,
 ) -> Family:
-    """Cubic splines on equal intervals, with two continuous derivatives."""
+    """Cubic splines on equal intervals, with two continuous derivatives.
+
+    Args:
+        intervals: How many.
+        duration: The length of every drive.
+        bounds: (low, high), or one such pair for each control.
+        slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+
+    Returns:
+        A `Family`, for `optimize`.
+
+    >>> spline(4, 1.0).size
+    7
+    """
     count = integer(intervals, "intervals", 1, _MAX_BASIS)
     knots = np.pad(np.linspace(0, 1, count + 1), 3, mode="edge")
     splines = scipy.interpolate.BSpline(knots, np.eye(count + 3), 3)

@@ -1,7 +1,6 @@
 """Piecewise-polynomial drives."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,7 +12,8 @@ import scipy
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
-from jaxdyn._checks import integer, numbers, positive
+from jaxdyn._checks import integer, numbers, positive, warn
+from jaxdyn._printing import brief, counted
 from jaxdyn.drives.pulse import interval_edges
 
 MAX_DEGREE = 256
@@ -60,12 +60,17 @@ class Polynomial(eqx.Module):
     T_n(x), with x from −1 to 1 over the interval. In the `"power"` basis they multiply
     (t − start of the interval)^n. Give `duration` or `edges`, as for a `Pulse`.
 
-    >>> ramp = Polynomial([0.0, 2.0], duration=3.0, basis="power")
-    >>> print(ramp(1.0))
-    [2.]
+    Args:
+        coefficients: Those of each control on each interval.
+        duration, edges: As for a `Pulse`.
+        basis: What the coefficients multiply.
 
     Attributes:
         coefficients: Always in the Chebyshev basis.
+
+    >>> ramp = Polynomial([0.0, 2.0], duration=3.0, basis="power")
+    >>> print(ramp(1.0))
+    [2.]
     """
 
     coefficients: Float[Array, "intervals degree+1 controls"]
@@ -95,6 +100,13 @@ class Polynomial(eqx.Module):
             lengths = jnp.stack([jnp.diff(self.edges) ** n for n in range(count)], axis=1)
             values = jnp.einsum("mn,in,inc->imc", _powers(count), lengths, values)
         self.coefficients = values
+
+    def __repr__(self) -> str:
+        sizes = counted(self.coefficients.shape[-3], "interval")
+        sizes += f", {counted(self.n_controls, 'control')}"
+        return (
+            f"Polynomial(degree {self.degree}, {sizes}, duration {brief(self.edges[..., -1], 6)})"
+        )
 
     @property
     def duration(self) -> Float[Array, ""]:
@@ -218,8 +230,7 @@ def _warn_of_swings(x: np.ndarray, u: np.ndarray, series: np.ndarray, tolerance:
     beyond = np.maximum(between - np.maximum(u[1:], u[:-1]), np.minimum(u[1:], u[:-1]) - between)
     excess = beyond - tolerance - _SWING * np.ptp(u, axis=0)
     if excess.max() > 0:
-        warnings.warn(
+        warn(
             f"The polynomial through these samples swings to {between.flat[excess.argmax()]:.3g} "
             "between two of them. For linear ramps use Polynomial.linear(times, values).",
-            stacklevel=3,
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._checks import integer
+from jaxdyn._printing import brief
 from jaxdyn.drives.pulse import checked_duration
 
 
@@ -20,9 +21,14 @@ class Smooth(eqx.Module):
     time that the drive is used.
 
     Args:
+        function: From one time to an array of shape (controls,), or one number.
+        duration: The end of the drive.
         resolution: The drive is searched for features on this many cells, at 38 points each.
             Anything narrower than about duration / (30 · resolution) may be missed.
         max_steps: The most steps that may be used.
+
+    >>> print(Smooth(lambda t: 2 * t, 1.0)(0.25))
+    [0.5]
     """
 
     function: Callable[[Array], ArrayLike]
@@ -45,6 +51,11 @@ class Smooth(eqx.Module):
         self.duration = checked_duration(duration)
         self.resolution = integer(resolution, "resolution", 1, 2**20)
         self.max_steps = integer(max_steps, "max_steps", 1, 2**20)
+
+    def __repr__(self) -> str:
+        function = getattr(self.function, "func", self.function)
+        name = getattr(function, "__name__", type(function).__name__)
+        return f"Smooth({name}, duration {brief(self.duration, 6)})"
 
     def _at(self, t: Array) -> Float[Array, " controls"]:
         return jnp.atleast_1d(jnp.asarray(self.function(t)))

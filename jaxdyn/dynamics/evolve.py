@@ -39,6 +39,9 @@ def evolve(
     state is mixed, an `MPS` if there is a `bond`, and otherwise a `State`.
 
     Args:
+        model: A `Hamiltonian` or a `Lindbladian`.
+        state: The state at time 0.
+        drive: A drive, or a time with the controls off.
         times: Output times, in any order. They may lie beyond the end of the drive.
         digits: Carry enough precision for Schmidt values with absolute error below 10^-digits.
             A state that has extended precision keeps it.
@@ -48,7 +51,9 @@ def evolve(
         bond: Evolve a product state or an `MPS` of a long chain, with at most this bond dimension.
             `.error` then includes all that the bonds lose.
 
-    >>> import jaxdyn as jd
+    Returns:
+        One state or, with `times`, a stack of shape (times,).
+
     >>> site = jd.Lattice((1,))
     >>> model = jd.Hamiltonian(site, None, controls=[jd.terms("X", [0])])
     >>> state = jd.evolve(model, jd.product_state(site, "0"), jd.Pulse([1, 2, 3], duration=3))

@@ -1,6 +1,7 @@
 """Expectation values of sums of local terms."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +10,52 @@ from jaxtyping import Array, Complex
 from jaxdyn._checks import require_float64
 from jaxdyn.dynamics.operator.layout import layout_of
 from jaxdyn.dynamics.operator.tables import apply, tables_of
+from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.operators import DensityMatrix
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
 
 
+def expectation(
+    state: object, observable: Terms | Hamiltonian | Sequence[Terms | Hamiltonian]
+) -> Complex[Array, "..."]:
+    """<ψ|O|ψ> or tr(ρO).
+
+    Args:
+        state: A `State`, a `DensityMatrix` or an `MPS`, or a stack of them.
+        observable: A sum of terms, which need not be Hermitian; a `Hamiltonian`, for its energy
+            with the controls off; or a list of either.
+
+    Returns:
+        A complex number for each state and, along the last axis, each observable of a list.
+
+    >>> state = jd.product_state(jd.Lattice((2,)), "0+")
+    >>> expectation(state, [jd.terms("Z", [0]), jd.terms("Z", [1])]).real.round(9).tolist()
+    [1.0, 0.0]
+    """
+    if isinstance(observable, list | tuple):
+        if not observable:
+            raise ValueError("The list of observables is empty. Give one or more.")
+        return jnp.stack([expectation(state, x) for x in observable], axis=-1)
+    return expectation_by_kind(
+        state, observable.drift if isinstance(observable, Hamiltonian) else observable
+    )
+
+
 @functools.singledispatch
-def expectation(state: object, observable: Terms) -> Complex[Array, "*times"]:
-    """<ψ|O|ψ> or tr(ρO), for a sum of terms O that need not be Hermitian."""
+def expectation_by_kind(state: object, observable: Terms) -> Complex[Array, "*times"]:
+    """`expectation`, to which each kind of state adds its own case."""
     raise TypeError(f"expectation() needs a state, got {type(state).__name__}.")
 
 
-@expectation.register(State)
+@expectation_by_kind.register(State)
 @jax.jit
 def _of_state(state: State, observable: Terms) -> Complex[Array, "*times"]:
     return jnp.sum(state.vector.conj() * _image(observable, state.lattice, state.vector), axis=-1)
 
 
-@expectation.register(DensityMatrix)
+@expectation_by_kind.register(DensityMatrix)
 @jax.jit
 def _of_mixed(state: DensityMatrix, observable: Terms) -> Complex[Array, "*times"]:
     image = _image(observable, state.lattice, state.matrix.swapaxes(-1, -2))

@@ -44,7 +44,16 @@ def first_order(
     V is every term that crosses `cut`, and U₀ evolves the two sides without it, so that to first
     order in V the evolved state is U₀(ψ − iχ). `digits` is as for `evolve`.
 
-    >>> import jaxdyn as jd
+    Args:
+        model: A `Hamiltonian`.
+        state: ψ.
+        drive: A drive, or a time with the controls off.
+        cut: A count of leading sites, or a collection of sites.
+        digits: The extended precision to carry, if any.
+
+    Returns:
+        χ, as a `State` with its error bound.
+
     >>> pair = jd.Lattice((2,))
     >>> model = jd.Hamiltonian(pair, jd.terms("XX", [(0, 1)]))
     >>> chi = first_order(model, jd.product_state(pair, "0"), 0.5, cut=1)

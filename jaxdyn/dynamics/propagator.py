@@ -25,7 +25,13 @@ def rows_of(model: Model) -> int:
 def propagator(model: Model, drive: Drive | ArrayLike) -> Operator:
     """The unitary of a Hamiltonian, or the channel of a Lindbladian, over the whole drive.
 
-    >>> import jaxdyn as jd
+    Args:
+        model: A `Hamiltonian` or a `Lindbladian`.
+        drive: A drive, or a time with the controls off.
+
+    Returns:
+        An `Operator`, whose matrix has shape (dim, dim) or, for a channel, (dim², dim²).
+
     >>> pair = jd.Lattice((2,))
     >>> gate = propagator(jd.Hamiltonian(pair, jd.terms("ZZ", pair.bonds)), 0.1)
     >>> print(f"{jd.schmidt(gate, cut=1).tail(1) ** 2:.8f}")

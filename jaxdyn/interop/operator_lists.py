@@ -40,6 +40,16 @@ def from_quspin(static: Iterable[Any], *, pauli: int = 1) -> Terms:
 
     `pauli` is the flag of the QuSpin basis. With 1, its default, the matrices are Pauli's and "+"
     is X + iY. With −1 they are Pauli's and "+" is |0><1|. With 0 they are the spin operators.
+
+    Args:
+        static: QuSpin's list of strings and couplings.
+        pauli: 1, −1 or 0.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> from_quspin([["zz", [[2.0, 0, 1]]]], pauli=0)
+    Terms(0.5 ZZ on (0, 1))
     """
     if pauli not in _SCALES:
         raise ValueError(f"pauli must be 1, 0 or -1, as in the QuSpin basis; got {pauli!r}.")
@@ -69,6 +79,16 @@ def from_qiskit(operator: Any) -> Terms:
     """The terms of a `SparsePauliOp`. Qubit k, the k-th character from the right, becomes site k.
 
     Qiskit's vectors have qubit 0 least significant, so compare them after `reverse_qargs()`.
+
+    Args:
+        operator: A `SparsePauliOp`.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> from qiskit.quantum_info import SparsePauliOp
+    >>> from_qiskit(SparsePauliOp("XI", 0.5))
+    Terms(0.5 X on (1,))
     """
     if not isinstance(operator, library("qiskit.quantum_info", "qiskit").SparsePauliOp):
         raise TypeError(f"Give a SparsePauliOp, got {type(operator).__name__}.")

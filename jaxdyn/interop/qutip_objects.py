@@ -22,7 +22,19 @@ def _chain(qobj: Any) -> Lattice:
 
 
 def from_qutip(state: Any, lattice: Lattice | None = None) -> State | DensityMatrix:
-    """A ket as a `State`, or an operator as a `DensityMatrix`, on `lattice` or on a chain."""
+    """A ket as a `State`, or an operator as a `DensityMatrix`, on `lattice` or on a chain.
+
+    Args:
+        state: A `Qobj`.
+        lattice: Its sites. By default a chain of its subsystems.
+
+    Returns:
+        A `State` or a `DensityMatrix`.
+
+    >>> import qutip
+    >>> from_qutip(qutip.basis(3, 1))
+    State([0, 1, 0], 1 site, error 0)
+    """
     own = _chain(state)
     if lattice is not None and (lattice.size, lattice.local_dim) != (own.size, own.local_dim):
         raise ValueError(f"The subsystems {state.dims[0]} are not the sites of this lattice.")
@@ -32,13 +44,36 @@ def from_qutip(state: Any, lattice: Lattice | None = None) -> State | DensityMat
 
 
 def terms_from_qutip(op: Any, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
-    """`terms` for a local QuTiP operator, whose subsystem i acts on site i of a support."""
+    """`terms` for a local QuTiP operator, whose subsystem i acts on site i of a support.
+
+    Args:
+        op: A `Qobj` on one or a few subsystems.
+        supports, strength: As for `terms`.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> import qutip
+    >>> terms_from_qutip(qutip.num(3), [0, 1])
+    Terms(1 3×3 matrix on 2 supports)
+    """
     _chain(op)
     return terms(op.full(), supports, strength)
 
 
 def to_qutip(x: State | DensityMatrix | Operator | Terms, lattice: Lattice | None = None) -> Any:
-    """One state, operator or channel as a `Qobj`. A sum of terms needs its `lattice`."""
+    """One state, operator or channel as a `Qobj`. A sum of terms needs its `lattice`.
+
+    Args:
+        x: What to convert.
+        lattice: The sites of a sum of terms.
+
+    Returns:
+        A `Qobj`, with a subsystem for each site.
+
+    >>> to_qutip(jd.terms("Z", [0]), jd.Lattice((2,))).dims
+    [[2, 2], [2, 2]]
+    """
     qutip = library("qutip", "qutip")
     if isinstance(x, Terms):
         if lattice is None:

@@ -14,7 +14,17 @@ from jaxdyn.mpo.operator import MPO
 
 
 def to_quimb(operator: MPO) -> Any:
-    """A `MatrixProductOperator`, whose `apply` acts on a quimb MPS."""
+    """A `MatrixProductOperator`, whose `apply` acts on a quimb MPS.
+
+    Args:
+        operator: An `MPO`.
+
+    Returns:
+        quimb's `MatrixProductOperator`.
+
+    >>> to_quimb(jd.MPO(jd.Lattice((3,)), [np.eye(2).reshape(1, 2, 2, 1)] * 3)).L
+    3
+    """
     arrays = [np.array(x).transpose(0, 3, 1, 2) for x in operator.tensors]
     arrays[-1] = arrays[-1][:, 0]
     arrays[0] = arrays[0][0]
@@ -27,6 +37,18 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
     Index k is the k-th state of a site before TeNPy sorts them by charge: 0 is up for a
     `SpinHalfSite`, and the lowest state for a `SpinSite`. If the sites conserve a charge, the
     operator must too.
+
+    Args:
+        operator: An `MPO`.
+        sites: One TeNPy site for each of its own.
+
+    Returns:
+        TeNPy's `MPO`.
+
+    >>> from tenpy.networks.site import SpinHalfSite
+    >>> one = jd.MPO(jd.Lattice((3,)), [np.eye(2).reshape(1, 2, 2, 1)] * 3)
+    >>> to_tenpy(one, [SpinHalfSite(None)] * 3).L
+    3
     """
     npc = library("tenpy.linalg.np_conserved", "physics-tenpy")
     dims = [x.shape[1] for x in operator.tensors]

@@ -37,7 +37,16 @@ _CURE = (
 
 
 class Bounded(NamedTuple):
-    """A number, and a bound on its distance from the true one."""
+    """A number, and a bound on its distance from the true one.
+
+    Args:
+        value: The number.
+        error: The bound.
+
+    >>> value, error = Bounded(0.5, 1e-9)
+    >>> value
+    0.5
+    """
 
     value: Complex[Array, ""]
     error: Float[Array, ""]
@@ -67,7 +76,6 @@ def schmidt(
     Returns:
         The `Spectrum` of the whole lattice. Its floor includes the bound of the window.
 
-    >>> import jaxdyn as jd
     >>> chain = jd.Lattice((1000,))
     >>> model, start = jd.models.mixed_field_ising(chain), jd.product_state(chain, "+")
     >>> print(f"{schmidt(model, start, 0.3, cut=500, error=1e-6).renyi(2.0):.4f}")
@@ -93,7 +101,6 @@ def operator_schmidt(
     Returns:
         The `Spectrum` of the whole propagator, with Σλ² = 1.
 
-    >>> import jaxdyn as jd
     >>> chain = jd.Lattice((1000,))
     >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
     >>> print(f"{operator_schmidt(model, 0.1, cut=500).values[1]:.6f}")
@@ -122,7 +129,6 @@ def spectra(
     Returns:
         A stack of spectra, one for each cut, padded with zeros.
 
-    >>> import jaxdyn as jd
     >>> chain = jd.Lattice((100,))
     >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
     >>> spectra(model, jd.product_state(chain, "+"), 0.1).values.shape
@@ -159,7 +165,6 @@ def cost(
     Returns:
         One differentiable number for each ε.
 
-    >>> import jaxdyn as jd
     >>> chain = jd.Lattice((101,))
     >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
     >>> round(float(cost(model, jd.product_state(chain, "+"), 0.3, eps=1e-4)))
@@ -189,7 +194,6 @@ def expectation(
     Returns:
         The complex `value`, and the bound `error`.
 
-    >>> import jaxdyn as jd
     >>> chain = jd.Lattice((1000,))
     >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
     >>> found = expectation(model, jd.product_state(chain, "+"), 0.1, jd.terms("X", [500]))

@@ -19,6 +19,14 @@ class Hamiltonian(eqx.Module):
 
     The drift and each control must be Hermitian: a term that is not needs its conjugate on the
     same sites. `drift` may be None.
+
+    Args:
+        lattice: The sites.
+        drift: The terms that are always on.
+        controls: One sum of terms for each control.
+
+    >>> Hamiltonian(jd.Lattice((1,)), None, [jd.terms("X", [0])])
+    Hamiltonian(Lattice((1,)), Terms(), controls=[Terms(1 X on (0,))])
     """
 
     lattice: Lattice
@@ -39,6 +47,10 @@ class Hamiltonian(eqx.Module):
             parts.append(part.fitted(lattice))
             _check_hermitian(parts[-1], name)
         self.drift, self.controls = parts[0], tuple(parts[1:])
+
+    def __repr__(self) -> str:
+        controls = [*map(repr, self.controls[:3]), *["…"] * (len(self.controls) > 3)]
+        return f"Hamiltonian({self.lattice!r}, {self.drift!r}, controls=[{', '.join(controls)}])"
 
     @property
     def parts(self) -> tuple[Terms, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from jaxdyn._checks import integer
+from jaxdyn._printing import brief
 
 MAX_SITES = 100_000
 
@@ -72,6 +73,15 @@ class Lattice(eqx.Module):
                 f"periodic needs one flag, or one for each of {len(self.shape)} axes; "
                 f"got {len(self.periodic)}."
             )
+
+    def __repr__(self) -> str:
+        dims = (
+            self.local_dim if isinstance(self.local_dim, int) else brief(np.array(self.dims), 9, 8)
+        )
+        options = f", local_dim={dims}" * (dims != 2) + f", periodic={self.periodic}" * any(
+            self.periodic
+        )
+        return f"Lattice({self.shape}{options})"
 
     @property
     def size(self) -> int:

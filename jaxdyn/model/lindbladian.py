@@ -1,7 +1,6 @@
 """Open systems."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdyn._checks import warn
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, compact, sublattice
 from jaxdyn.model.terms import TermGroup, Terms, shifted
@@ -19,6 +19,15 @@ class Lindbladian(eqx.Module):
 
     Each term of `jumps`, times its strength, is one L_j; a decay rate γ is a strength √γ. So a sum
     of terms is several independent jumps, and a collective one is a single matrix on its sites.
+
+    Args:
+        hamiltonian: H(t), with its lattice and its controls.
+        jumps: A sum of terms, a list of sums, or None.
+
+    >>> site = jd.Lattice((1,))
+    >>> model = Lindbladian(jd.Hamiltonian(site, None), jd.terms("+", [0]))
+    >>> print(f"{jd.evolve(model, jd.product_state(site, '1'), 1.0).matrix[1, 1].real:.4f}")
+    0.3679
     """
 
     hamiltonian: Hamiltonian
@@ -31,14 +40,16 @@ class Lindbladian(eqx.Module):
         if not all(isinstance(item, Terms) for item in listed):
             raise TypeError('jumps must be made by terms(), as in terms("-", sites, rate**0.5).')
         if isinstance(jumps, list | tuple) and any(len(item.groups) > 1 for item in listed):
-            warnings.warn(
+            warn(
                 "Each term of a sum in jumps is an independent jump operator, unlike a sum in "
                 "QuTiP's c_ops. Write one collective jump as a single matrix on all its sites, as "
                 "in terms(np.kron(a, one) + np.kron(one, a), [(0, 1)]). If independent jumps are "
                 "meant, list the terms apart.",
-                stacklevel=3,
             )
         self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms()).fitted(hamiltonian.lattice)
+
+    def __repr__(self) -> str:
+        return f"Lindbladian({self.hamiltonian!r}, jumps={self.jumps!r})"
 
     @property
     def lattice(self) -> Lattice:

@@ -17,7 +17,19 @@ def mixed_field_ising(
     longitudinal: ArrayLike = 0.809,
     transverse: ArrayLike = 0.9045,
 ) -> Hamiltonian:
-    """H = J Σ Z_i Z_j + h Σ Z_i + (g + u(t)) Σ X_i. The defaults give the standard model."""
+    """H = J Σ Z_i Z_j + h Σ Z_i + (g + u(t)) Σ X_i. The defaults give the standard model.
+
+    Args:
+        lattice: A lattice of qubits.
+        coupling: J: one number, or one for each bond.
+        longitudinal, transverse: The fields h and g: one number, or one for each site.
+
+    Returns:
+        A `Hamiltonian` with one control.
+
+    >>> mixed_field_ising(Lattice((3,))).drift
+    Terms(1 ZZ on 2 supports + 0.809 Z on 3 supports + 0.9045 X on 3 supports)
+    """
     drift = terms("ZZ", lattice.bonds, coupling) + _fields(lattice, longitudinal, transverse)
     return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
 
@@ -29,14 +41,38 @@ def xxz(
     anisotropy: ArrayLike = 1.0,
     field: ArrayLike = 0.0,
 ) -> Hamiltonian:
-    """H = J Σ (X_i X_j + Y_i Y_j + Δ Z_i Z_j) + Σ h_i Z_i + u(t) Σ X_i, in Pauli matrices."""
+    """H = J Σ (X_i X_j + Y_i Y_j + Δ Z_i Z_j) + Σ h_i Z_i + u(t) Σ X_i, in Pauli matrices.
+
+    Args:
+        lattice: A lattice of qubits.
+        coupling: J: one number, or one for each bond.
+        anisotropy: Δ.
+        field: h: one number, or one for each site.
+
+    Returns:
+        A `Hamiltonian` with one control.
+
+    >>> xxz(Lattice((3,)), anisotropy=0.5).controls
+    (Terms(1 X on 3 supports),)
+    """
     xx, yy, zz = (terms(op, lattice.bonds, coupling) for op in ("XX", "YY", "ZZ"))
     drift = xx + yy + zz * anisotropy + terms("Z", lattice.sites, field)
     return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
 
 
 def rydberg(lattice: Lattice, *, interaction: ArrayLike = 1.0) -> Hamiltonian:
-    """H = Σ_{i<j} C₆/r⁶ n_i n_j + Ω(t)/2 Σ X_i − Δ(t) Σ n_i, with n = |1><1| and controls Ω, Δ."""
+    """H = Σ_{i<j} C₆/r⁶ n_i n_j + Ω(t)/2 Σ X_i − Δ(t) Σ n_i, with n = |1><1| and controls Ω, Δ.
+
+    Args:
+        lattice: A lattice of qubits.
+        interaction: C₆, with the lattice's spacing as the unit of length.
+
+    Returns:
+        A `Hamiltonian` with two controls.
+
+    >>> rydberg(Lattice((3,)), interaction=64.0).drift
+    Terms([64, 1, 64] 11 on 3 supports)
+    """
     pairs, distance = _pairs(lattice)
     controls = [terms("X", lattice.sites, 0.5), terms("1", lattice.sites, -1.0)]
     return Hamiltonian(lattice, terms("11", pairs, distance**-6) * interaction, controls)
@@ -50,7 +86,19 @@ def exponential_couplings(
     longitudinal: ArrayLike = 0.809,
     transverse: ArrayLike = 0.9045,
 ) -> Hamiltonian:
-    """The mixed-field Ising model with every pair coupled by J e^(−μ(r − 1)) Z_i Z_j."""
+    """The mixed-field Ising model with every pair coupled by J e^(−μ(r − 1)) Z_i Z_j.
+
+    Args:
+        lattice: A lattice of qubits.
+        decay, coupling: μ and J.
+        longitudinal, transverse: The fields h and g: one number, or one for each site.
+
+    Returns:
+        A `Hamiltonian` with one control.
+
+    >>> len(exponential_couplings(Lattice((4,))).drift.groups[0].supports)
+    6
+    """
     pairs, distance = _pairs(lattice)
     couplings = terms("ZZ", pairs, np.e ** (-(distance - 1) * decay)) * coupling
     drift = couplings + _fields(lattice, longitudinal, transverse)

@@ -9,16 +9,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import known, numbers
+from jaxdyn._printing import brief, counted, largest, stack_of
 from jaxdyn.model.lattice import Lattice, LocalDim, Sides, per_site
-from jaxdyn.model.states import pick
+from jaxdyn.model.stacks import Stackable
 
 
 class Operator(eqx.Module):
     """An operator on a lattice, or a channel: a matrix that acts on ρ with its columns stacked.
 
+    Args:
+        lattice: The sites.
+        matrix: Of shape (dim, dim) or, for a channel, (dim², dim²).
+        error: How well it is known.
+
     Attributes:
         error: A bound on the distance from the exact matrix, in the Frobenius norm divided by the
             square root of the number of rows.
+
+    >>> Operator(jd.Lattice((1,)), np.eye(4)).is_channel
+    True
     """
 
     lattice: Lattice
@@ -35,17 +44,28 @@ class Operator(eqx.Module):
         self.lattice, self.matrix = lattice, values.astype(complex)
         self.error = jnp.asarray(error, float)
 
+    def __repr__(self) -> str:
+        sites = counted(self.lattice.size, "site")
+        return f"Operator({brief(self.matrix)}, {sites}, error {largest(self.error)})"
+
     @property
     def is_channel(self) -> bool:
         """Whether the matrix acts on density matrices."""
         return self.matrix.shape[-1] != self.lattice.dim
 
 
-class DensityMatrix(eqx.Module):
+class DensityMatrix(Stackable):
     """A mixed state. Those from `evolve(..., times=...)` are stacked; `states[i]` picks one.
+
+    Args:
+        lattice: The sites.
+        matrix: A Hermitian matrix of shape (dim, dim). It is taken as exact.
 
     Attributes:
         error: A bound on the distance from the exact matrix, in the Frobenius norm.
+
+    >>> DensityMatrix(jd.Lattice((1,)), np.eye(2) / 2)
+    DensityMatrix([[0.5, 0], [0, 0.5]], 1 site, error 0)
     """
 
     lattice: Lattice
@@ -64,8 +84,9 @@ class DensityMatrix(eqx.Module):
             raise ValueError("A density matrix must be Hermitian.")
         self.lattice, self.matrix, self.error = lattice, values.astype(complex), jnp.zeros(())
 
-    def __getitem__(self, index: Any) -> "DensityMatrix":
-        return pick(self, index)
+    def __repr__(self) -> str:
+        sites = stack_of(self.error) + counted(self.lattice.size, "site")
+        return f"DensityMatrix({brief(self.matrix)}, {sites}, error {largest(self.error)})"
 
 
 def _site_order(sides: Sides, copies: int) -> list[int]:

@@ -12,18 +12,27 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import known, numbers, require_float64, require_memory
 from jaxdyn._machine import device
+from jaxdyn._printing import brief, counted, largest, stack_of
 from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.stacks import Stackable
 
 
-class State(eqx.Module):
+class State(Stackable):
     """A pure state, from its amplitudes, with site 0 as the most significant index.
 
     The vector is taken as exact, and is not normalised. States from `evolve(..., times=...)` are
     stacked along a leading axis; `states[i]` picks one.
 
+    Args:
+        lattice: The sites.
+        vector: The amplitudes, of shape (lattice.dim,).
+
     Attributes:
         error: A bound on the distance, in 2-norm, from the exact state.
         digits: The extended precision that the state carries, if any.
+
+    >>> State(jd.Lattice((1,)), [0.6, 0.8])
+    State([0.6, 0.8], 1 site, error 0)
     """
 
     lattice: Lattice
@@ -60,8 +69,13 @@ class State(eqx.Module):
         require_memory(size, f"A state of {self.lattice.size} sites", FEWER_SITES)
         return _expand(self._factors, self.lattice.dims)
 
-    def __getitem__(self, index: Any) -> "State":
-        return pick(self, index)
+    def __repr__(self) -> str:
+        numbers = "product" if self._vector is None else brief(self._vector)
+        digits = f", {self.digits} digits" * bool(self.digits)
+        sites = counted(self.lattice.size, "site")
+        return (
+            f"State({numbers}, {stack_of(self.error)}{sites}{digits}, error {largest(self.error)})"
+        )
 
 
 def factors_of(state: State) -> Complex[Array, "sites local_dim"] | None:
@@ -79,22 +93,23 @@ def mesh_of(state: State) -> jax.sharding.Mesh | None:
     return state._mesh
 
 
-def pick(states: Any, index: Any) -> Any:
-    """Index a stack of pure or mixed states."""
-    if not states.error.ndim:
-        raise TypeError("Only stacked states take an index. For amplitudes use state.vector.")
-    if isinstance(index, int) and not -len(states.error) <= index < len(states.error):
-        raise IndexError(f"There are {len(states.error)} states; {index} is out of range.")
-    return jax.tree.map(lambda leaf: leaf[index], states)
-
-
 def device_mesh() -> jax.sharding.Mesh:
     """Every device of every process, of the kind that is the default, along one axis."""
     return jax.sharding.Mesh(np.array(jax.devices(device().platform)), ("devices",))
 
 
 def sharded(state: State) -> State:
-    """`state`, marked so that `evolve` under a pulse splits its amplitudes over all devices."""
+    """`state`, marked so that `evolve` under a pulse splits its amplitudes over all devices.
+
+    Args:
+        state: A pure state in double precision.
+
+    Returns:
+        The same `State`, marked.
+
+    >>> sharded(product_state(jd.Lattice((8,)), "0"))
+    State(product, 8 sites, error 0)
+    """
     mesh = device_mesh()
     if not isinstance(state, State) or state.digits is not None:
         raise TypeError("Only a State in double precision can be sharded.")
@@ -153,6 +168,13 @@ def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> St
 
     `spec` is one label for all sites, a string with a label for each site, or one vector for each
     site. A digit labels a basis state, and `+` and `-` are (|0> ± |1>)/√2.
+
+    Args:
+        lattice: The sites.
+        spec: Labels, or an array of shape (sites, local_dim).
+
+    Returns:
+        A `State` that keeps its factors, and so can be of any size.
 
     >>> product_state(Lattice((2,)), "01").vector.real.tolist()
     [0.0, 1.0, 0.0, 0.0]

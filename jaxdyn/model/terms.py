@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from jaxdyn._checks import integer, numbers
+from jaxdyn._checks import integer, known, numbers
+from jaxdyn._printing import brief, counted
 from jaxdyn.model.lattice import Lattice, LocalDim, compact, per_site
 
 Support = tuple[int, ...]
@@ -113,11 +114,30 @@ class TermGroup(eqx.Module):
 
 
 class Terms(eqx.Module):
-    """A sum of local terms, made by `terms`. Sums add, subtract and scale by numbers."""
+    """A sum of local terms, made by `terms`. Sums add, subtract and scale by numbers.
+
+    Args:
+        groups: Leave it out for an empty sum.
+
+    >>> terms("X", [0, 1]) - 2 * terms("ZZ", [(0, 1)])
+    Terms(1 X on 2 supports + -2 ZZ on (0, 1))
+    """
 
     groups: tuple[TermGroup, ...] = ()
 
     __array_ufunc__ = None
+
+    def __repr__(self) -> str:
+        shown = []
+        for group in self.groups[:6]:
+            values, count = known(group.strength), len(group.supports)
+            equal = values is not None and np.all(values == values[0])
+            where = group.supports[0] if count == 1 else counted(count, "support")
+            name = group.name.strip('"')
+            shown.append(
+                f"{brief(group.strength[0] if equal else group.strength, 4)} {name} on {where}"
+            )
+        return f"Terms({' + '.join(shown + ['…'] * (len(self.groups) > 6))})"
 
     def __add__(self, other: "Terms") -> "Terms":
         return Terms(self.groups + other.groups) if isinstance(other, Terms) else NotImplemented
@@ -210,6 +230,14 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
     `I X Y Z`, `+` = |0><1|, `-` = |1><0|, and the projectors `0` and `1`. Its i-th factor acts on
     the i-th site of each support, whatever the order and the dimensions of those sites.
     `strength` is one number or one per support, and may be traced.
+
+    Args:
+        op: A string of k letters, or a matrix on k sites.
+        supports: Tuples of k sites, or plain sites for k = 1.
+        strength: One number, or an array of shape (supports,).
+
+    Returns:
+        The sum, as `Terms`.
 
     >>> hopping = terms("+-", [(0, 2)], 0.5j) + terms("-+", [(0, 2)], -0.5j)
     """

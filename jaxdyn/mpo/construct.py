@@ -134,12 +134,17 @@ def mpo(
     """The unitary or the channel of a finite-range open chain, with `error_bound` ≤ `error`.
 
     Args:
+        model: A `Hamiltonian` or a `Lindbladian`.
+        drive: A drive, or a time with the controls off.
+        error: The most that `error_bound` may be.
         norm: "operator", which for a channel is the diamond norm; or "frobenius", the normalised
             Frobenius norm, which allows the smallest bonds.
         method: "degree" keeps the paper's local degrees apart, for short times. "auto" does not.
         progress: Called with the fraction done.
 
-    >>> import jaxdyn as jd
+    Returns:
+        An `MPO`.
+
     >>> gate = mpo(jd.models.mixed_field_ising(jd.Lattice((24,))), 0.05, error=1e-3)
     >>> len(gate.tensors), bool(gate.error_bound <= 1e-3)
     (24, True)

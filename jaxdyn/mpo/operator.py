@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, numbers, require_memory
+from jaxdyn._printing import counted, largest
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.states import State
 from jaxdyn.mpo import trains
@@ -31,12 +32,20 @@ class MPO(eqx.Module):
     The legs are (left, out, in, right). For a channel a site's index is ket + local_dim · bra.
     MPOs add, subtract, scale by numbers and multiply with `@`, and their bounds follow.
 
+    Args:
+        lattice: An open chain.
+        tensors: One array of shape (left, out, in, right) for each site.
+        error_bound, norm, errors, coefficients: As under the attributes.
+
     Attributes:
         error_bound: A bound on the distance from the exact operator, in `norm`.
         norm: "operator", which for a channel is the diamond norm, or "frobenius", which is divided
             by the square root of the number of rows.
         errors: For the result of `mpo`, the parts of the bound.
         coefficients: For `method="degree"`, each local factor resolved by degree.
+
+    >>> MPO(jd.Lattice((3,)), [np.eye(2).reshape(1, 2, 2, 1)] * 3)
+    MPO(3 sites, bond 1, error 0 in the operator norm)
     """
 
     lattice: Lattice
@@ -61,6 +70,11 @@ class MPO(eqx.Module):
         self.lattice, self.tensors = lattice, check_chain(lattice, tensors, 4)
         self.error_bound, self._size = jnp.asarray(error_bound, float), jnp.asarray(_size, float)
         self.norm, self.errors, self.coefficients = norm, errors or {}, tuple(coefficients)
+
+    def __repr__(self) -> str:
+        what = "channel on " * self.is_channel + counted(self.lattice.size, "site")
+        bound = f"error {largest(self.error_bound)} in the {self.norm} norm"
+        return f"MPO({what}, bond {max((1, *self.bond_dims))}, {bound})"
 
     @property
     def is_channel(self) -> bool:

@@ -5,22 +5,23 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, is_traced, numbers, require_memory
-from jaxdyn.dynamics.expectation import checked_observable, expectation
+from jaxdyn._printing import counted, largest, stack_of
+from jaxdyn.dynamics.expectation import checked_observable, expectation_by_kind
 from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.model.lattice import Lattice, per_site, sublattice
-from jaxdyn.model.states import State, factors_of, pick
+from jaxdyn.model.stacks import Stackable
+from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo import trains
 from jaxdyn.mps import frames, measures
 from jaxdyn.spectra.schmidt import check_not_zero, spectrum_by_kind, spectrum_of
-from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.spectra.spectrum import Spectrum, of_an_operator
 
 
 def root_of_size(dims: Iterable[int], power: int = 1) -> float:
@@ -43,14 +44,22 @@ def check_chain(lattice: Lattice, tensors: Iterable[ArrayLike], legs: int) -> tu
     return chain
 
 
-class MPS(eqx.Module):
+class MPS(Stackable):
     """A state of a chain, with one tensor of legs (left, site, right) for each site.
 
     For a density matrix a site's index is ket + local_dim · bra. Those from
     `evolve(..., times=...)` are stacked; `states[i]` picks one.
 
+    Args:
+        lattice: An open chain.
+        tensors: One array of shape (left, site, right) for each site.
+        error: How well it is known.
+
     Attributes:
         error: A bound on the distance from the exact state: the 2-norm, or the trace norm.
+
+    >>> MPS(jd.Lattice((3,)), [np.ones((1, 2, 1))] * 3)
+    MPS(3 sites, bond 1, error 0)
     """
 
     lattice: Lattice
@@ -63,8 +72,9 @@ class MPS(eqx.Module):
         self.lattice, self.tensors = lattice, check_chain(lattice, tensors, 3)
         self.error, self._frame = jnp.asarray(error, float), None
 
-    def __getitem__(self, index: Any) -> "MPS":
-        return pick(self, index)
+    def __repr__(self) -> str:
+        sites = stack_of(self.error) + counted(self.lattice.size, "site")
+        return f"MPS({sites}, bond {max((1, *self.bond_dims))}, error {largest(self.error)})"
 
     @property
     def bond_dims(self) -> tuple[int, ...]:
@@ -74,7 +84,6 @@ class MPS(eqx.Module):
     def overlap(self, other: "MPS | State") -> Complex[Array, "*times"]:
         """<self|other>, for a pure MPS or a product state. It is differentiable in both.
 
-        >>> import jaxdyn as jd
         >>> plus, zero = (jd.product_state(jd.Lattice((4,)), label) for label in "+0")
         >>> print(f"{MPS.of(plus).overlap(zero).real:.2f}")
         0.25
@@ -193,10 +202,10 @@ def _environments(state: MPS) -> list[list[np.ndarray]]:
     return [sides[0], sides[1][::-1]]
 
 
-@expectation.register(MPS)
+@expectation_by_kind.register(MPS)
 def _(state: MPS, observable: Terms) -> Complex[Array, ""]:
     if state.error.ndim:
-        return jax.vmap(lambda one: expectation(one, observable))(state)
+        return jax.vmap(lambda one: expectation_by_kind(one, observable))(state)
     if _in_jax(state, observable):
         return measures.mean(as_chain(state), checked_observable(observable, state.lattice))
     (lefts, rights), dims, total = _environments(state), state.lattice.dims, 0j
@@ -258,4 +267,5 @@ def _(state: MPS, cut: int) -> Spectrum:
         "an error in the Frobenius norm says little about any one state."
     )
     train = [np.asarray(x) for x in state.tensors]
-    return chain_spectrum(train, cut, float(state.error), state.is_mixed, cure)
+    found = chain_spectrum(train, cut, float(state.error), state.is_mixed, cure)
+    return of_an_operator(found) if state.is_mixed else found

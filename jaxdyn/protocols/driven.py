@@ -33,6 +33,16 @@ def driven_pair(bits: int, coupling: float = 1.0) -> Protocol:
     Count each block's sites from the cut. Control 0 is V = g X ⊗ X on the two sites 0. Control
     2k − 1 + σ writes bit σ on site k, in both blocks, if site k − 1 is occupied. For each bit
     string the drive applies its writers from the far end inwards, then V, then undoes the writers.
+
+    Args:
+        bits: b, the length of the strings.
+        coupling: g.
+
+    Returns:
+        A `Protocol`.
+
+    >>> driven_pair(1).model.lattice
+    Lattice((4,), local_dim=3)
     """
     b = integer(bits, "bits", 1, 12)
     chain, occupied = Lattice((2 * b + 2,), local_dim=3), np.diag([0, 1, 1])
@@ -54,7 +64,17 @@ def driven_pair(bits: int, coupling: float = 1.0) -> Protocol:
 
 
 def flat_sector(state: State) -> Float[Array, " 2**bits"]:
-    """The values of an evolved `driven_pair` where sites 0 are |1> and the rest occupied."""
+    """The values of an evolved `driven_pair` where sites 0 are |1> and the rest occupied.
+
+    Args:
+        state: The state at the end of a `driven_pair`.
+
+    Returns:
+        The 2^b singular values of that sector.
+
+    >>> flat_sector(jd.evolve(*driven_pair(1)[:3])).shape
+    (2,)
+    """
     b = state.lattice.size // 2 - 1
     block = state.vector.reshape([3] * state.lattice.size)[
         (slice(1, 3),) * b + (1, 1) + (slice(1, 3),) * b
@@ -75,6 +95,17 @@ def driven_spectrum(
     A pair whose sites 0 are r apart is coupled by g e^(−μ(r − 1)). With `digits`, each pair is
     simulated in full. Otherwise it counts only its vacuum and its flat sector, 2^b values of
     g δ sin^(2b) δ with δ = 1/(2^b (2b + 1)), so the ranks and entropies are lower estimates.
+
+    Args:
+        bits, coupling, decay: b, g and μ.
+        pairs: How many block pairs.
+        digits: The precision at which to simulate them, if at all.
+
+    Returns:
+        A `ProductSpectrum`.
+
+    >>> driven_spectrum(4).simulated
+    False
     """
     b = integer(bits, "bits", 1, 10_000)
     distances = 2 * (b + 1) * np.arange(integer(b if pairs is None else pairs, "pairs", 1, 10_000))
@@ -97,7 +128,18 @@ def driven_spectrum(
 
 
 def flat_spectrum(duration: float, coupling: float = 1.0) -> ProductSpectrum:
-    """The Bell pairs that a coupling g XX makes in the time given, one in each π/(4g)."""
+    """The Bell pairs that a coupling g XX makes in the time given, one in each π/(4g).
+
+    Args:
+        duration: The time.
+        coupling: g.
+
+    Returns:
+        A `ProductSpectrum`.
+
+    >>> print(f"{flat_spectrum(np.pi / 2).renyi(1.0) / np.log(2):.1f}")
+    2.0
+    """
     log_count = math.log(2) * math.floor(
         4 * float(positive(duration, "duration") * positive(coupling, "coupling")) / math.pi
     )

@@ -14,7 +14,16 @@ from jaxdyn.spectra.product import ProductSpectrum
 
 
 class Protocol(NamedTuple):
-    """What `evolve` and `schmidt` need to run a construction."""
+    """What `evolve` and `schmidt` need to run a construction.
+
+    Args:
+        model, start, drive: The arguments of `evolve`.
+        cut: That of `schmidt`.
+
+    >>> model, start, drive, cut = weak_pairs(2)
+    >>> model.lattice.size, cut
+    (4, 2)
+    """
 
     model: Hamiltonian
     start: State
@@ -25,7 +34,18 @@ class Protocol(NamedTuple):
 def weak_pairs(
     pairs: int, coupling: float = 1.0, decay: float = 1.0, duration: float = 1.0
 ) -> Protocol:
-    """Nested pairs of qubits in |0>. Pair k = 0, 1, … from the cut is coupled by g e^(−μk) XX."""
+    """Nested pairs of qubits in |0>. Pair k = 0, 1, … from the cut is coupled by g e^(−μk) XX.
+
+    Args:
+        pairs: How many pairs.
+        coupling, decay, duration: g, μ and the time t.
+
+    Returns:
+        A `Protocol` on 2 · `pairs` sites.
+
+    >>> weak_pairs(3).cut
+    3
+    """
     chain, k = Lattice((2 * integer(pairs, "pairs", 1),)), np.arange(pairs)
     drift = terms("XX", zip(pairs - 1 - k, pairs + k, strict=True), coupling * np.e ** (-decay * k))
     return Protocol(
@@ -39,7 +59,18 @@ def weak_pairs(
 def weak_pairs_spectrum(
     pairs: int, coupling: float = 1.0, decay: float = 1.0, duration: float = 1.0
 ) -> ProductSpectrum:
-    """The exact spectrum of `weak_pairs`: all products of cos θ_k or sin θ_k, θ_k = t g e^(−μk)."""
+    """The exact spectrum of `weak_pairs`: all products of cos θ_k or sin θ_k, θ_k = t g e^(−μk).
+
+    Args:
+        pairs: How many pairs.
+        coupling, decay, duration: g, μ and the time t.
+
+    Returns:
+        A `ProductSpectrum`.
+
+    >>> print(f"{weak_pairs_spectrum(1, duration=np.pi / 4).renyi(1.0):.4f}")
+    0.6931
+    """
     first = float(positive(coupling, "coupling") * positive(duration, "duration"))
     logs = np.log(first) - decay * np.arange(integer(pairs, "pairs", 1, 100_000))
     angles = np.exp(logs)

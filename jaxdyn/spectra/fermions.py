@@ -30,17 +30,50 @@ _ASSUMED_ACTION = 8.0
 
 
 def potential(sites: Iterable[int], strength: Any = 1.0) -> Terms:
-    """Σ μ_j c_j† c_j."""
+    """Σ μ_j c_j† c_j.
+
+    Args:
+        sites: The sites j.
+        strength: μ: one number, or one for each site.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> potential([0], 0.5)
+    Terms(0.5 1 on (0,))
+    """
     return terms("1", sites, strength)
 
 
 def hopping(pairs: Iterable[tuple[int, int]], strength: Any = 1.0) -> Terms:
-    """Σ t c_i† c_j + h.c. over the pairs (i, j)."""
+    """Σ t c_i† c_j + h.c. over the pairs (i, j).
+
+    Args:
+        pairs: Pairs of different sites.
+        strength: One complex number, or one for each pair.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> hopping([(0, 2)])
+    Terms(1 -Z+ on (0, 1, 2) + 1 +Z- on (0, 1, 2))
+    """
     return _quadratic("-+", pairs, strength)
 
 
 def pairing(pairs: Iterable[tuple[int, int]], strength: Any = 1.0) -> Terms:
-    """Σ Δ c_i† c_j† + h.c. over the pairs (i, j)."""
+    """Σ Δ c_i† c_j† + h.c. over the pairs (i, j).
+
+    Args:
+        pairs: Pairs of different sites.
+        strength: One complex number, or one for each pair.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> pairing([(0, 1)])
+    Terms(1 -- on (0, 1) + 1 ++ on (0, 1))
+    """
     return _quadratic("--", pairs, strength)
 
 
@@ -80,11 +113,24 @@ def schmidt(
     """The spectrum of `evolve(model, state, drive)` at `cut`, for a chain of any length.
 
     Args:
+        model: A chain that the Jordan–Wigner map makes quadratic.
+        state: A product state that is Gaussian.
+        drive: A drive, or a time with the controls off.
+        cut: A count of leading sites.
+        digits: As for `evolve`.
         window: How many sites on each side of the cut to simulate. What the others could do is
             bounded, and counted in the floor. By default the window makes that negligible; under
             `jit` or `vmap` it is sized for strengths and times of order 1, so give it for more.
             An answer that too narrow a window leaves open is refused, or NaN.
         count: How many many-body values to list.
+
+    Returns:
+        A `FermionSpectrum`.
+
+    >>> model = jd.Hamiltonian(jd.Lattice((2,)), hopping([(0, 1)]))
+    >>> spectrum = schmidt(model, jd.product_state(model.lattice, "01"), 0.1, cut=1)
+    >>> print(f"{spectrum.values[1]:.6f}")
+    0.099833
     """
     check_pair(model, state)
     n = model.lattice.size

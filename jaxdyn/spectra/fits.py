@@ -21,6 +21,10 @@ class Fit:
 
     The uncertainty is the larger of the slope's standard error and half its change between the two
     halves of the window. It measures scatter and curvature there, not the distance from the limit.
+
+    >>> x = np.arange(1.0, 20)
+    >>> round(power_law(x, 3 * x**2).prefactor, 6)
+    3.0
     """
 
     exponent: float
@@ -37,7 +41,19 @@ class Fit:
 
 
 def power_law(x: ArrayLike, y: ArrayLike, window: Window = None) -> Fit:
-    """A straight line through ln y against ln x. Points with y NaN or not above 0 are left out."""
+    """A straight line through ln y against ln x. Points with y NaN or not above 0 are left out.
+
+    Args:
+        x, y: Arrays of one shape.
+        window: The range of x to fit. By default all of it.
+
+    Returns:
+        A `Fit`.
+
+    >>> x = np.arange(1.0, 20)
+    >>> round(power_law(x, 3 * x**2).exponent, 6)
+    2.0
+    """
     xs, ys = np.asarray(x, float), np.asarray(y, float)
     low, high = window or (0, np.inf)
     kept = np.flatnonzero((xs > 0) & (xs >= low) & (xs <= high) & (ys > 0) & np.isfinite(xs + ys))
@@ -72,6 +88,16 @@ def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
     """The exponent of ln D_ε against the depth L = ln(1/ε).
 
     It leaves out ε within a factor 100 of the floor, and ranks above a quarter of all the values.
+
+    Args:
+        spectrum: One spectrum of any kind.
+        window: The range to fit. By default all that the spectrum can vouch for.
+
+    Returns:
+        A `Fit`.
+
+    >>> round(rank_exponent(jd.protocols.weak_pairs_spectrum(100), window=(50, 200)).exponent, 1)
+    0.6
     """
     if isinstance(spectrum, ProductSpectrum):
         limit = min(spectrum.deepest - np.log(100), -sum(logs.min() for logs, _ in spectrum.parts))
@@ -97,6 +123,16 @@ def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
 
     It leaves out orders at which the floor could add 1%, and entropies above a quarter of the
     largest possible.
+
+    Args:
+        spectrum: One spectrum of any kind.
+        window: The range to fit. By default all that the spectrum can vouch for.
+
+    Returns:
+        A `Fit`.
+
+    >>> round(entropy_exponent(jd.protocols.weak_pairs_spectrum(400), window=(10, 50)).exponent, 1)
+    1.0
     """
     low, high = window or (2, 1e4)
     inverse = np.geomspace(low, high, 60)

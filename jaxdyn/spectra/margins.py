@@ -1,7 +1,6 @@
 """What counts as rounding noise, and how open an answer may be before it is refused."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxdyn._checks import PrecisionError, PrecisionWarning, known
+from jaxdyn._checks import PrecisionError, PrecisionWarning, known, warn
 
 # In units of the state's norm: the largest value that may be dropped as noise, and the floor
 # beyond which the margins apply, since it is then no longer rounding that sets it.
@@ -42,11 +41,10 @@ def too_wide(lower: Array, upper: Array, coarse: Bool[Array, "..."]) -> Bool[Arr
 def flag_gap(gap: Array, alpha: ArrayLike, cure: Explain) -> None:
     """Warn if the bounds of an entropy are known to be far apart."""
     if (value := known(gap)) is not None and value.max(initial=0) > ENTROPY_GAP:
-        warnings.warn(
+        warn(
             f"Values beneath this spectrum's floor could raise renyi({alpha}) by up to "
             f"{value.max():.2g}. See renyi_bounds(). {cure()}",
             PrecisionWarning,
-            stacklevel=3,
         )
 
 

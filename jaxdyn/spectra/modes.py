@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdyn._checks import PrecisionWarning, known
+from jaxdyn._printing import brief, largest
 from jaxdyn.model.states import State, limbs_of
 from jaxdyn.spectra import margins
 from jaxdyn.spectra.renyi import checked_orders, entropy
@@ -30,6 +31,11 @@ class FermionSpectrum(eqx.Module):
 
     Attributes:
         modes: The stack of (cos θ_k, sin θ_k), with their own floor.
+
+    >>> model = jd.Hamiltonian(jd.Lattice((2,)), jd.fermions.hopping([(0, 1)]))
+    >>> spectrum = jd.fermions.schmidt(model, jd.product_state(model.lattice, "01"), 0.1, cut=1)
+    >>> print(f"{spectrum.tail(1):.6f}")
+    0.099833
     """
 
     modes: Spectrum
@@ -37,6 +43,10 @@ class FermionSpectrum(eqx.Module):
     _leading: Spectrum
     # The first angles, and their spreads where they are not zero.
     _ties: Float[Array, "2 angles"] | None = None
+
+    def __repr__(self) -> str:
+        modes = self.modes.floor.shape[-1]
+        return f"FermionSpectrum({brief(self.values)}, {modes} modes, floor {largest(self.floor)})"
 
     @property
     def values(self) -> Float[Array, " count"]:

@@ -28,6 +28,10 @@ class ProductSpectrum:
         parts: For each part, ln λ of its levels and the log of how many values each level has.
         simulated: Whether every part was simulated, rather than taken from a formula.
         deepest: The depth beyond which the floor of a simulated part could matter.
+
+    >>> bell = ProductSpectrum.of(jd.Spectrum([0.5**0.5] * 2, 1e-15))
+    >>> print(f"{(bell**100).renyi(1.0):.2f}")
+    69.31
     """
 
     parts: tuple[_Levels, ...]

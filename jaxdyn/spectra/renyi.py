@@ -24,7 +24,7 @@ def checked_orders(alpha: ArrayLike) -> Float[Array, "*alpha"]:
     return jnp.asarray(alpha, float)
 
 
-def _exprel(x: Array) -> Array:
+def exprel(x: Array) -> Array:
     """(eˣ − 1)/x."""
     small = jnp.abs(x) < 1e-4
     safe = jnp.where(small, 1, x)
@@ -45,17 +45,17 @@ def entropy(
 
     near, infinite = jnp.abs(alpha - 1) < 0.125, jnp.isinf(alpha)
     t = jnp.where(near, alpha - 1, 0)
-    slope = jnp.sum(jnp.where(kept, jnp.exp(log_p) * log_p * _exprel(t * log_p), 0))
+    slope = jnp.sum(jnp.where(kept, jnp.exp(log_p) * log_p * exprel(t * log_p), 0))
     a = jnp.where(near | infinite, 2, alpha)
     far = (a * log_top + jnp.log1p(jnp.sum(jnp.where(rest, jnp.exp(a * log_ratio), 0)))) / (1 - a)
     result = jnp.where(
-        near, -slope / _exprel(jnp.log1p(t * slope)), jnp.where(infinite, -log_top, far)
+        near, -slope / exprel(jnp.log1p(t * slope)), jnp.where(infinite, -log_top, far)
     )
 
     if spread is not None:
         a, y = lax.stop_gradient((jnp.where(infinite, 1, alpha), log_p + result))
         exponent = jnp.minimum((a - 1) * y, 600)
-        curvature = -a * (2 * jnp.exp(exponent) + y * _exprel(exponent))
+        curvature = -a * (2 * jnp.exp(exponent) + y * exprel(exponent))
         curvature = jnp.where(kept, curvature, jnp.where(a > 1, a / (a - 1), STEEP * (a > 0)))
         curvature = jnp.where(infinite, jnp.arange(len(values)) > 0, curvature)
         result += jnp.sum(spread * curvature) * lax.stop_gradient(jnp.exp(log_top) / values[0] ** 2)
@@ -120,7 +120,7 @@ def with_pool(own: Scalar, weight: ArrayLike, log_count: ArrayLike, alpha: Scala
     shares = jnp.stack([1 - weight, jnp.maximum(weight, 1e-300)])
     parts, t = jnp.stack([own, jnp.asarray(log_count)]) - jnp.log(shares), 1 - alpha
     near = jnp.abs(t) * parts.max() < 1
-    mean = jnp.sum(shares * parts * _exprel(jnp.where(near, t, 0) * parts))
+    mean = jnp.sum(shares * parts * exprel(jnp.where(near, t, 0) * parts))
     far = jax.nn.logsumexp(t * parts + jnp.log(shares)) / t
-    general = jnp.where(near, mean / _exprel(jnp.log1p(t * mean)), far)
+    general = jnp.where(near, mean / exprel(jnp.log1p(t * mean)), far)
     return jnp.where(jnp.isinf(alpha), parts.min(), general) + 1e-15

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxdyn.precision.lifted import Wide
 from jaxdyn.spectra.leading import leading_values
 from jaxdyn.spectra.margins import NOISE
 from jaxdyn.spectra.singular_values import singular_values
-from jaxdyn.spectra.spectrum import Spectrum, shortened
+from jaxdyn.spectra.spectrum import Spectrum, of_an_operator, shortened, stacked
 
 # Up to this many values, finding them all costs no more than finding a few.
 _SMALL = 256
@@ -25,19 +26,24 @@ _COUNT_CURE = "Raise count=, or leave it out. Beneath 1e-13 or so, pass digits= 
 _DENSE_CURE = "It comes from the .error of the matrix, or from float64; digits= is for pure states."
 
 
-def schmidt(x: object, cut: Cut | None = None, *, count: int | None = None) -> Spectrum:
+def schmidt(
+    x: object, cut: Cut | Literal["all"] | None = None, *, count: int | None = None
+) -> Spectrum:
     """The Schmidt spectrum of a state or, scaled so that Σλ² = 1, of an operator or a channel.
+
+    For a density matrix that is its *operator entanglement*, which is not the entropy of a
+    subsystem. For that, use `entropy(reduced(rho, sites))`.
 
     Args:
         x: A `State`, `DensityMatrix`, `Operator`, `MPS` or `MPO`, or a stack of states.
-        cut: A count of leading sites, or a collection of sites.
+        cut: A count of leading sites, or a collection of sites. `"all"` gives every count from 1
+            up, as the last axis of a stack.
         count: Keep only this many of the largest values, and the weight of the rest. For a large
             state in double precision that is far quicker, and leaves a sharded one where it is.
 
     Returns:
         A `Spectrum`, or a stack of them.
 
-    >>> import jaxdyn as jd
     >>> bell = jd.State(jd.Lattice((2,)), [0.6, 0, 0, 0.8])
     >>> print(jd.schmidt(bell, cut=1).values)
     [0.8 0.6]
@@ -48,6 +54,13 @@ def schmidt(x: object, cut: Cut | None = None, *, count: int | None = None) -> S
             "schmidt() needs a cut: a count of leading sites, as in schmidt(state, cut=2), or a "
             "collection of sites."
         )
+    if isinstance(cut, str):
+        size = getattr(getattr(x, "lattice", None), "size", 2)
+        if cut != "all" or size < 2:
+            raise ValueError(
+                f'The only cut with a name is "all", on two or more sites; got {cut!r}.'
+            )
+        return stacked([schmidt(x, k, count=count) for k in range(1, size)])
     if count is None:
         return spectrum_by_kind(x, cut)
     count = integer(count, "count", 1)
@@ -105,7 +118,7 @@ def _leading(state: State, sides: Sides, count: int) -> Spectrum:
     mesh = mesh_of(state)
     matrix = split_sites(spread(state.vector, mesh), sides, state.lattice.local_dim)
     size, norm = min(matrix.shape), jnp.linalg.norm(lax.stop_gradient(matrix))
-    known_to = state.error + _rounding(matrix) * norm
+    known_to = state.error + svd_rounding(matrix) * norm
     values, rest, error = leading_values(matrix, count, jnp.fmin(known_to, NOISE * norm), mesh)
     floor = lax.stop_gradient(known_to + error)
     return Spectrum(values, floor, _rest=rest, _unlisted=size - count, _cure=_COUNT_CURE)
@@ -115,7 +128,8 @@ def _leading(state: State, sides: Sides, count: int) -> Spectrum:
 @spectrum_by_kind.register(DensityMatrix)
 def _(operator: Operator | DensityMatrix, cut: Cut) -> Spectrum:
     check_not_zero(operator.matrix.any(axis=(-2, -1)))
-    return _of_operator(operator, operator.lattice.sides(cut))
+    found = _of_operator(operator, operator.lattice.sides(cut))
+    return of_an_operator(found) if isinstance(operator, DensityMatrix) else found
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -128,7 +142,7 @@ def _of_operator(operator: Operator | DensityMatrix, sides: Sides) -> Spectrum:
     return spectrum_of(split / norm, 2 * error / norm, _DENSE_CURE)
 
 
-def _rounding(matrix: Array) -> float:
+def svd_rounding(matrix: Array) -> float:
     """The error of the SVD, relative to the matrix's norm."""
     sums = max(4 * min(matrix.shape), max(matrix.shape))
     return ROUNDOFF * (8 + math.sqrt(sums) + math.log2(matrix.size))
@@ -145,7 +159,7 @@ def spectrum_of(
     Those beneath both the floor and `noise` times the norm have no derivatives.
     """
     norm = jnp.linalg.norm(lax.stop_gradient(matrix))
-    floor = lax.stop_gradient(error + _rounding(matrix) * norm)
+    floor = lax.stop_gradient(error + svd_rounding(matrix) * norm)
     values, spreads = singular_values(matrix, jnp.fmin(floor, noise * norm))
     return Spectrum(values, floor, spreads, _cure=cure)
 

@@ -1,8 +1,7 @@
 """Schmidt spectra, and the measures that are read from them."""
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdyn._checks import PrecisionWarning, known, numbers, positive, require_float64
+from jaxdyn._checks import PrecisionWarning, known, numbers, positive, require_float64, warn
+from jaxdyn._printing import brief, counted, largest, stack_of
+from jaxdyn.model.stacks import Stackable
 from jaxdyn.spectra import margins
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, COARSE, NOISE, RELATIVE_MARGIN, unless
 from jaxdyn.spectra.renyi import (
@@ -24,9 +25,13 @@ from jaxdyn.spectra.renyi import (
 )
 
 SOFT_WIDTH = 0.5
+_MIXED = (
+    " The spectrum of a density matrix is its operator entanglement. For the entropy of a "
+    "subsystem use entropy(reduced(rho, sites))."
+)
 
 
-class Spectrum(eqx.Module):
+class Spectrum(Stackable):
     """Schmidt values λ, descending, with the floor that bounds their errors.
 
     A question that the floor leaves open raises a `PrecisionError`. Under `jit` or `vmap` nothing
@@ -36,10 +41,19 @@ class Spectrum(eqx.Module):
     of a stack of spectra. With `count=`, so is an answer that the values left out leave open: a
     rank at all, and an entropy or a soft rank by more than 0.01.
 
+    Args:
+        values: Descending Schmidt values, of shape (*batch, n).
+        floor: A bound on their errors, of shape (*batch,).
+        spread, relative: For the library's own use.
+
     Attributes:
         values: The Schmidt values. Their squares are the weights.
         floor: A bound on the absolute error of each value. Values computed at extended precision
             are rounded to float64, which adds a relative error of at most 1e-9.
+
+    >>> spectrum = Spectrum([0.8, 0.6], 1e-15)
+    >>> spectrum, float(spectrum.tail(1))
+    (Spectrum([0.8, 0.6], 2 values, floor 1e-15), 0.6)
     """
 
     values: Float[Array, "*batch n"]
@@ -58,6 +72,8 @@ class Spectrum(eqx.Module):
     _unlisted: int = eqx.field(static=True, default=0)
     # For a light cone: the log rank at the end of each shell, and the log tail at its start.
     _shells: Float[Array, "*batch 2 shells"] | None = None
+    # Whether it is that of a density matrix, taken as an operator.
+    _mixed: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -75,9 +91,19 @@ class Spectrum(eqx.Module):
     ):
         require_float64()
         self.values, self.floor = jnp.asarray(values, float), jnp.asarray(floor, float)
+        self._mixed = False
         self._spread = jnp.zeros_like(self.values) if spread is None else spread
         self._relative, self._noise, self._log_size, self._cure = relative, _noise, _log_size, _cure
         self._rest, self._unlisted, self._shells = _rest if _unlisted else None, _unlisted, _shells
+
+    def __repr__(self) -> str:
+        size = stack_of(self.floor) + counted(self.values.shape[-1], "value")
+        kind = ", operator entanglement of a density matrix" * self._mixed
+        return f"Spectrum({brief(self.values)}, {size}, floor {largest(self.floor)}{kind})"
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return self.floor.shape
 
     def tail(self, rank: ArrayLike) -> Float[Array, "..."]:
         """ε_D = sqrt(Σ_{s>D} λ_s²), the norm lost by keeping the `rank` largest values.
@@ -89,7 +115,7 @@ class Spectrum(eqx.Module):
         self._refuse(jnp.isnan(tails), f"tail({rank})")
         if (flags := known(sunk)) is not None and flags.any():
             message = f"{self._explain(f'tail({rank})')} Rounding noise counts as 0."
-            warnings.warn(message, PrecisionWarning, 2)
+            warn(message, PrecisionWarning)
         return tails
 
     def log_tail(self, rank: ArrayLike) -> Float[Array, "..."]:
@@ -123,7 +149,7 @@ class Spectrum(eqx.Module):
         """
         entropies, gaps = _each(_renyi, self, checked_orders(alpha))
         self._refuse(jnp.isnan(entropies), f"renyi({alpha})")
-        margins.flag_gap(gaps, alpha, self._advice)
+        margins.flag_gap(gaps, alpha, lambda: self._advice() + _MIXED * self._mixed)
         return entropies
 
     def renyi_bounds(self, alpha: ArrayLike) -> tuple[Float[Array, "..."], ...]:
@@ -158,7 +184,7 @@ class Spectrum(eqx.Module):
         return (rank >= size) & (self._log_size is None or self._log_size < math.log(size + 0.5))
 
     def _refuse(self, open_: Array, question: str, depth: Array | None = None) -> None:
-        margins.refuse(open_, lambda: self._explain(question, depth))
+        margins.refuse(open_, lambda: self._explain(question, depth) + _MIXED * self._mixed)
 
     def _explain(self, question: str, depth: Array | None = None) -> str:
         values, floor = np.asarray(known(self.values)), np.max(np.asarray(known(self.floor)))
@@ -187,20 +213,49 @@ class Spectrum(eqx.Module):
         return f"Pass {digits}"
 
 
+def changed(spectrum: Spectrum, **fields: Any) -> Spectrum:
+    """A copy with other values in some fields."""
+    result = object.__new__(Spectrum)
+    for name, value in (vars(spectrum) | fields).items():
+        object.__setattr__(result, name, value)
+    return result
+
+
+def of_an_operator(spectrum: Spectrum) -> Spectrum:
+    """The spectrum, marked as the operator entanglement of a density matrix."""
+    return changed(spectrum, _mixed=True)
+
+
 def shortened(spectrum: Spectrum, count: int) -> Spectrum:
     """The `count` largest values of a whole spectrum, with the weight of the rest."""
     values, spread = spectrum.values, spectrum._spread
-    return Spectrum(
-        values[..., :count],
-        spectrum.floor,
-        spread[..., :count],
-        spectrum._relative,
-        _noise=spectrum._noise,
-        _log_size=spectrum._log_size,
-        _cure=spectrum._cure,
+    if count >= values.shape[-1]:
+        return spectrum
+    return changed(
+        spectrum,
+        values=values[..., :count],
+        _spread=spread[..., :count],
         _rest=jnp.sum((values**2 + spread)[..., count:], axis=-1),
-        _unlisted=max(values.shape[-1] - count, 0),
+        _unlisted=values.shape[-1] - count,
     )
+
+
+def stacked(spectra: Sequence[Spectrum]) -> Spectrum:
+    """Spectra of one kind, padded with zeros, along a new last axis of their stack."""
+    longest, axis = max(x.values.shape[-1] for x in spectra), spectra[0].floor.ndim
+    shared = {
+        "_log_size": max((x._log_size for x in spectra if x._log_size is not None), default=None),
+        "_unlisted": max(x._unlisted for x in spectra),
+        "_cure": spectra[0]._cure,
+    }
+
+    def alike(x: Spectrum) -> Spectrum:
+        widths = [(0, 0)] * axis + [(0, longest - x.values.shape[-1])]
+        values, spread = (jnp.pad(array, widths) for array in (x.values, x._spread))
+        rest = 0 * x.floor if x._rest is None and shared["_unlisted"] else x._rest
+        return changed(x, values=values, _spread=spread, _rest=rest, **shared)
+
+    return jax.tree.map(lambda *xs: jnp.stack(xs, axis), *map(alike, spectra))
 
 
 def _checked_ranks(rank: ArrayLike) -> Int[Array, "*rank"]:

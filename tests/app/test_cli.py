@@ -170,7 +170,7 @@ def test_folders_are_protected(tmp_path, capsys, monkeypatch):
         ('"ZZ"', '"+-"', "not Hermitian"),
         ("[0, 3]", "[0, 4]", "site 4 is out of range"),
         ("0.8", "nan", "finite"),
-        ("[4]", "[60]", "GiB"),
+        ("[4]", '[60]\njumps = [{ op = "-", on = [0] }]', "GiB"),
         ("[optimize]", '[run]\ndevice = "tpu"\n[optimize]', "no float64"),
         ("[optimize]", '[run]\ndevice = "gpu"\n[optimize]', "finds only"),
     ],

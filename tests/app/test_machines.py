@@ -56,7 +56,7 @@ def test_host_work_is_held_to_the_host(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces ulimit -v.")
 def test_a_job_beyond_its_address_space_is_refused(tmp_path):
-    (tmp_path / "job.toml").write_text(SMALL_CONFIG.replace("[4]", "[24]"))
+    (tmp_path / "job.toml").write_text(SMALL_CONFIG.replace("[4]", "[24]") + 'method = "exact"')
     script = f"ulimit -v 8000000; exec {sys.executable} -m jaxdyn optimize job.toml --out out"
     result = subprocess.run(["sh", "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 2 and "GiB of memory" in result.stderr

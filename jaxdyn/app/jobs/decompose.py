@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdyn.app import plots
+from jaxdyn import plots
+from jaxdyn.app import plots as pages
 from jaxdyn.app.problem import Problem, at_key
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
 from jaxdyn.cutcount.decomposition import Decomposition, cut_count
@@ -74,20 +75,20 @@ def main(problem: Problem, where: Destination) -> None:
             "buffered_rank": sum(ranks),
             "ranks_by_cut": ranks,
         }
-        figure, (left, right) = plots.panels(1, 2)
+        figure, (left, right) = pages.panels(1, 2)
         left.semilogy(orders, bounds, "s--", label="bound")
         left.semilogy(orders, errors, "o-", label="true error")
         left.set(
-            xlabel="order m",
+            xlabel="order $m$",
             ylabel="diamond-norm error" if exact.is_channel else "operator-norm error",
             xticks=orders,
         )
         left.legend()
-        right.bar_label(right.bar([str(cut) for cut in section.cuts], ranks))
-        right.set(xlabel="native cut", ylabel=f"product terms at ε = {section.epsilon:g}")
+        plots.ranks(result, section.epsilon, right).set_xlabel("native cut")
+        right.set_xticks(range(len(ranks)), [str(cut) for cut in section.cuts])
         arrays = headline | {"orders": orders, "true_errors": errors, "error_bounds": bounds}
         run.finish(
             headline,
             arrays | {"matrix": result.matrix, "parts": result.parts},
-            {"decomposition.png": plots.png(figure)},
+            {"decomposition.png": figure},
         )

@@ -5,15 +5,20 @@ import functools
 import jax
 import numpy as np
 from jaxtyping import Array
+from matplotlib.figure import Figure
 
-from jaxdyn.app import plots
+from jaxdyn import plots
+from jaxdyn.app import plots as pages
 from jaxdyn.app.config import ROUTE_KEYS, GradientSection
 from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.jobs.spectrum import inherited
+from jaxdyn.app.measure import Meter
 from jaxdyn.app.problem import Problem, at_key
 from jaxdyn.app.routes import fitted, meter_for
 from jaxdyn.app.run import Destination, open_run, progress, say
 from jaxdyn.drives.drive import Piecewise
+from jaxdyn.spectra.margins import NOISE
+from jaxdyn.spectra.spectrum import Spectrum
 
 
 def main(problem: Problem, where: Destination) -> None:
@@ -66,7 +71,7 @@ def main(problem: Problem, where: Destination) -> None:
             "gradient_norms": norms,
             "digits": digits,
             "ramps": samples.ramps,
-            **meter.route.summary,
+            **meter.summary,
         }
         headline |= {"unresolved": meter.announce(digits, resolved), "controls": problem.controls}
         arrays = {"values": answers, "gradient": by_amplitude, "edge_gradient": by_edge}
@@ -77,23 +82,37 @@ def main(problem: Problem, where: Destination) -> None:
         rows = np.column_stack([*times.values(), *by_amplitude])
         files = {
             "gradient.csv": format_table([*times, *names], rows),
-            "sensitivity.png": _plot(pulse, problem.controls[:4], labels[:8], by_amplitude),
+            "sensitivity.png": _plot(
+                meter, pulse, by_amplitude, _noise(meter, spectrum, answers, digits)
+            ),
         }
         run.finish(headline, arrays, files)
 
 
-def _plot(pulse: Piecewise, controls: list[str], labels: list[str], slopes: np.ndarray) -> bytes:
-    figure, axes = plots.panels(1 + len(labels), len(controls), height=1.7, sharex=True)
-    axes, edges = axes.reshape(-1, len(controls)), np.asarray(pulse.edges)
-    if slopes.shape[1] == len(edges):
-        # A sample between ramps stands for the time up to the middle of each.
-        edges = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
-    widths = np.where(np.diff(edges) > 0, np.diff(edges), np.inf)
-    for c, name in enumerate(controls):
-        plots.draw_drive(axes[0, c], pulse, c, name)
-        for ax, label, slope in zip(axes[1:, c], labels, slopes, strict=False):
-            ax.stairs(np.nan_to_num(slope[:, c] / widths), edges, fill=True, color="C1", alpha=0.8)
-            ax.set_ylabel(label if np.isfinite(slope).all() else f"{label}\n(no value)")
-        axes[-1, c].set_xlabel("time")
-    figure.suptitle("The drive, and each measure's gradient per unit time")
-    return plots.png(figure)
+def _noise(meter: Meter, spectrum: Spectrum, answers: np.ndarray, digits: int | None) -> np.ndarray:
+    """What rounding may add to each answer's gradient, in a unit of time, for a unit control."""
+    questions, level = meter.questions, min(float(spectrum.floor), NOISE)
+    depths = [
+        *np.exp(answers[: len(questions.rank)]),
+        *[0.1] * len(questions.alpha),
+        *questions.epsilon,
+    ]
+    # With digits, the gradient is still rounded to float64.
+    return level / np.array(depths) + (0 if digits is None else 1e-14)
+
+
+def _plot(meter: Meter, pulse: Piecewise, slopes: np.ndarray, noise: np.ndarray) -> Figure:
+    controls, symbols = meter.problem.controls[:4], meter.symbols[:8]
+    figure, axes = pages.panels(1 + len(symbols), len(controls), height=1.7, sharex=True)
+    for c, (name, column) in enumerate(
+        zip(controls, axes.reshape(-1, len(controls)).T, strict=True)
+    ):
+        pages.named(plots.drive(pulse, column[0], control=c), name)
+        groups = meter.problem.model.controls[c].groups
+        size = sum(float(np.abs(g.strength).max() * np.abs(g.entries).max()) for g in groups)
+        for ax, symbol, slope, level in zip(column[1:], symbols, slopes, noise, strict=False):
+            plots.sensitivity(pulse, slope[:, c], ax, noise=level * size, label=symbol)
+        for ax in column[:-1]:
+            ax.set_xlabel("")
+    figure.suptitle("The drive $u(t)$, and the derivative of each measure in it")
+    return figure

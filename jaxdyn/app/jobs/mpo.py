@@ -1,6 +1,7 @@
 """`jaxdyn mpo`."""
 
-from jaxdyn.app import plots
+from jaxdyn import plots
+from jaxdyn.app import plots as pages
 from jaxdyn.app.config import MpoSection
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import Destination, open_run, progress, say
@@ -18,14 +19,13 @@ def main(problem: Problem, where: Destination) -> None:
             f"Largest bond {max(result.bond_dims, default=1)}; error bound "
             f"{result.error_bound:.3g} ({parts})."
         )
-        figure, (ax,) = plots.panels()
-        ax.plot(range(1, len(result.tensors)), result.bond_dims, "o-", ms=3)
-        ax.set(xlabel="cut", ylabel="bond dimension", ylim=(0, None))
+        figure, (ax,) = pages.panels()
+        plots.bonds(result, ax)
         ax.set_title(f"Error at most {result.error_bound:.2g} in the {result.norm} norm")
         headline = {"error_bound": result.error_bound, "bond_dims": result.bond_dims}
         tensors = {f"tensors/{i}": x for i, x in enumerate(result.tensors)}
         run.finish(
             headline | {"norm": result.norm, "errors": result.errors},
             headline | tensors,
-            {"bonds.png": plots.png(figure)},
+            {"bonds.png": figure},
         )

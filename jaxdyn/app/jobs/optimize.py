@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,23 +10,36 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxdyn.app import plots
+from jaxdyn import plots
+from jaxdyn.app import plots as pages
 from jaxdyn.app.config import OptimizeSection
 from jaxdyn.app.measure import Meter
-from jaxdyn.app.problem import Problem, terms_of
+from jaxdyn.app.problem import Problem, at_key, terms_of
 from jaxdyn.app.pulse_files import format_pulse
 from jaxdyn.app.routes import Windows, fitted, meter_for
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
 from jaxdyn.control import objectives
-from jaxdyn.control.search import Optimum, Search, first_search, judged_again, optimize
+from jaxdyn.control.optimum import judged_again
+from jaxdyn.control.search import Optimum, Search, first_search, optimize
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
+from jaxdyn.drives.fitting import parameters_of
 from jaxdyn.drives.pulse import Pulse
+from jaxdyn.dynamics.expectation import expectation
 from jaxdyn.lightcone.paths import cells_within
 from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
+from jaxdyn.spectra.mixed import fidelity
 
-_KEYS = {"log_tail": "rank", "renyi": "alpha", "soft_rank": "epsilon"}
+_KEYS = {
+    "log_tail": "rank",
+    "renyi": "alpha",
+    "soft_rank": "epsilon",
+    "fidelity": "target",
+    "observable": "observable",
+}
+_SYMBOLS = {"fidelity": "F", "observable": r"\langle O \rangle"}
 # A continuous drive goes into pulse.csv as its values at the middles of this many intervals.
 _SAMPLES = 2048
 
@@ -46,10 +58,27 @@ def checked_section(problem: Problem) -> OptimizeSection:
     return section.model_copy(update=unused)
 
 
+def _goal(meter: Meter, section: OptimizeSection) -> State | Terms | None:
+    """The target of a fidelity, or an observable."""
+    if meter.questions.labels:
+        return None
+    if meter.route.method == "lightcone" or meter.probe != "state":
+        raise ValueError(
+            f'The objective "{section.objective}" needs the whole state: probe = "state", and '
+            'fewer sites or method = "mps".'
+        )
+    if section.target is not None:
+        return meter.problem.state(section.target, "optimize.target")
+    entries, lattice = enumerate(section.observable or []), meter.problem.model.lattice
+    total = sum((terms_of(x, lattice, f"optimize.observable[{i}]") for i, x in entries), Terms())
+    with at_key("optimize.observable"):
+        return Hamiltonian(lattice, total).drift
+
+
 def _objective(
     meter: Meter, section: OptimizeSection, digits: int | None
 ) -> Callable[[Drive], Array]:
-    problem, average = meter.problem, section.average
+    problem, average, goal = meter.problem, section.average, _goal(meter, section)
 
     def measure(drive: Drive, sample: Any = None) -> Array:
         model = problem.model
@@ -61,7 +90,10 @@ def _objective(
                 else (lambda m: m.hamiltonian.drift)
             )
             model = eqx.tree_at(drift, model, drift(model) + sample[2])
-        return meter.questions.answers(meter.spectrum(drive, digits, model))[0]
+        if goal is None:
+            return meter.questions.answers(meter.spectrum(drive, digits, model))[0]
+        state = meter.state(drive, digits, model)
+        return expectation(state, goal).real if isinstance(goal, Terms) else fidelity(state, goal)
 
     mean: Callable[[Drive], Array] = measure
     if average is not None:
@@ -90,28 +122,40 @@ def _objective(
     )
 
 
+def _arrays(search: Search) -> dict[str, Any]:
+    return {f"search/{i}": x for i, x in enumerate(jax.tree.leaves(search))}
+
+
 def _search(
-    run: Run, meter: Meter, section: OptimizeSection, family: Family, digits: int | None
+    run: Run,
+    meter: Meter,
+    section: OptimizeSection,
+    family: Family,
+    digits: int | None,
+    initial: Drive | None,
 ) -> Optimum:
     meter.require_gradient_memory(digits)
-    leaves, tree = jax.tree.flatten(
-        first_search(family, section.starts, section.steps, section.seed)
+    options: Any = {"method": section.optimizer or "adam", "polish": section.polish or 0}
+    sizes, total = (
+        (family, section.starts, section.steps, section.seed),
+        section.steps + options["polish"],
     )
+    search = first_search(*sizes, initial=initial, **options)
     if run.saved and run.saved["digits"] == (digits or 0):
-        leaves = [run.saved[f"search/{i}"] for i in range(len(leaves))]
-    search = jax.tree.map(jax.numpy.asarray, jax.tree.unflatten(tree, leaves))
-    steps, latest = itertools.count(int(search.step) + 1), [search.step]
-    with progress("Optimising", section.steps, int(search.step)) as show:
+        # A search that had no polish lacks the last leaves, which are the memory of L-BFGS.
+        leaves, tree = jax.tree.flatten(search)
+        leaves = [jax.numpy.asarray(run.saved.get(f"search/{i}", x)) for i, x in enumerate(leaves)]
+        search = jax.tree.unflatten(tree, leaves)
+    latest = [search.step]
+    with progress("Optimising", total, int(search.step)) as show:
 
         def after_step(now: Search) -> None:
-            arrays = {f"search/{i}": x for i, x in enumerate(jax.tree.leaves(now))}
-            last = next(steps) == section.steps
-            run.checkpoint(lambda: arrays | {"digits": digits or 0}, always=last)
+            run.checkpoint(lambda: _arrays(now) | {"digits": digits or 0})
             # The bar is a step behind, so that the device has work while the host waits.
-            show(section.steps if last else int(latest.pop()))
+            show(int(latest.pop()))
             latest.append(now.step)
 
-        return optimize(
+        result = optimize(
             _objective(meter, section, digits),
             family,
             **section.model_dump(include={"maximize", "starts", "steps", "seed", "learning_rate"}),
@@ -119,7 +163,12 @@ def _search(
             chunk=meter.chunk(digits, section.average.samples if section.average else 1),
             callback=after_step,
             resume=search,
+            converged=section.converged,
+            **options,
         )
+        show(total)
+    run.save()
+    return result
 
 
 def _first_digits(meter: Meter, section: OptimizeSection, family: Family) -> int | None:
@@ -141,6 +190,10 @@ def main(problem: Problem, where: Destination) -> None:
     """Search for the best drive, and write it with its spectrum."""
     section, family = checked_section(problem), problem.family()
     meter, windows = meter_for(problem, section, gradient=True), None
+    _goal(meter, section)
+    with at_key("optimize.initial"):
+        initial = None if section.initial is None else problem.stored_drive(section.initial)
+        initial = None if initial is None else family.drive(parameters_of(family, initial))
     if meter.route.method == "lightcone":
         cells = cells_within(problem.bounds(), float(family.duration))
         windows = Windows(meter, cells, gradient=True)
@@ -160,12 +213,13 @@ def main(problem: Problem, where: Destination) -> None:
         else:
             digits = _first_digits(meter, section, family)
         while True:
-            result = _search(run, meter, section, family, digits)
+            result = _search(run, meter, section, family, digits, initial)
             needed, spectrum, _, resolved = meter.settle(result.drive, digits)
             if needed == digits:
                 break
             digits = needed
-        n_random = _n_random(meter, section, digits)
+        n_random, searched = _n_random(meter, section, digits), _arrays(result._search)
+        searched["search/digits"] = digits or 0
         static = Pulse(np.zeros((1, family.n_controls)), family.duration)
         static_meter = meter
         if windows is not None:
@@ -179,18 +233,24 @@ def main(problem: Problem, where: Destination) -> None:
         if windows is not None:
             with contextlib.suppress(ValueError):
                 static_meter = fitted(windows.meter, static, [static], gradient=False)
-        first = digits if static_meter is meter else static_meter.first_digits
-        static_digits, static_spectrum, *_ = static_meter.settle(static, first, rungs=1)
+        least = digits if static_meter is meter else static_meter.first_digits
+        static_digits, static_spectrum, *_ = static_meter.settle(static, least, rungs=1)
         static_value = result.static_value
         if static_digits != digits or static_meter is not meter:
             static_value = jax.jit(_objective(static_meter, section, static_digits))(static)
 
-        label = meter.questions.labels[0]
+        label = (meter.questions.labels or [section.objective])[0]
+        symbol = (meter.symbols or [_SYMBOLS.get(section.objective)])[0]
+        constant: Any = result.constant_drive
+        constant_spectrum = meter.read(constant, digits)[0]
         headline = {
             "objective": result.value,
             "objective_name": label,
             "static_objective": static_value,
             "random_objective": result.random_value,
+            "constant_objective": result.constant_value,
+            "constant_amplitudes": constant.amplitudes[0],
+            "steps_taken": len(result.history),
             "random_drives": n_random,
             "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
             "digits": digits,
@@ -198,11 +258,15 @@ def main(problem: Problem, where: Destination) -> None:
             "floor": spectrum.floor,
             "schmidt_values": spectrum.values,
             "controls": problem.controls,
-            **meter.route.summary,
+            **meter.summary,
         }
+        shown = 13 if section.objective == "fidelity" else 6
         say(
-            f"{label}: {result.value:.6g} optimised, {static_value:.6g} static"
-            + f", {result.random_value:.6g} best of {n_random} random drives" * bool(n_random)
+            f"{label}: {result.value:.{shown}g} optimised, "
+            f"{result.constant_value:.6g} best constant, "
+            f"{static_value:.6g} static"
+            + f", {result.random_value:.6g} best of {n_random} random drives"
+            * bool(n_random)
         )
         drive: Any = result.drive
         arrays = {"edges": drive.edges, "parameters": result.parameters, "history": result.history}
@@ -210,7 +274,7 @@ def main(problem: Problem, where: Destination) -> None:
             "start_objectives": result.values,
             "static_schmidt_values": static_spectrum.values,
         }
-        arrays |= {"static_floor": static_spectrum.floor}
+        arrays |= {"static_floor": static_spectrum.floor} | searched
         arrays |= {key: headline[key] for key in ("objective", "floor", "schmidt_values")}
         pulse = drive
         if isinstance(drive, Pulse):
@@ -220,27 +284,20 @@ def main(problem: Problem, where: Destination) -> None:
             pulse = Pulse(
                 drive((np.arange(_SAMPLES) + 0.5) / _SAMPLES * drive.duration), drive.duration
             )
+        spectra = {
+            "optimised": spectrum,
+            "best constant": constant_spectrum,
+            "static": static_spectrum,
+        }
+        (first, (left,)), (second, (right,)) = pages.panels(), pages.panels()
+        plots.spectra(spectra, left, rank=section.rank)
+        plots.convergence(
+            dataclasses.replace(result, static_value=static_value), right, label=f"${symbol}$"
+        )
         files = {
             "pulse.csv": format_pulse(pulse, problem.controls),
-            "pulse.png": plots.drive_plot(drive, problem.controls, problem.bounds()),
-            "spectrum.png": plots.spectra_plot(
-                {"optimised": spectrum, "static": static_spectrum}, section.rank
-            ),
-            "convergence.png": _convergence(result, float(static_value), label),
+            "pulse.png": pages.drive_plot(result, problem.controls, problem.bounds()),
+            "spectrum.png": first,
+            "convergence.png": second,
         }
         run.finish(headline, arrays, files)
-
-
-def _convergence(result: Optimum, static: float, label: str) -> bytes:
-    figure, (ax,) = plots.panels()
-    ax.plot(result.history[:, :200], color="C0", alpha=0.3, lw=0.8)[0].set_label("each start")
-    for value, name, color in (
-        (result.value, "best", "C0"),
-        (result.random_value, "best random", "C2"),
-        (static, "static", "C1"),
-    ):
-        if np.isfinite(value):
-            ax.axhline(value, color=color, ls="--", lw=1.2, label=f"{name}: {value:.5g}")
-    ax.set(xlabel="step", ylabel=label)
-    ax.legend()
-    return plots.png(figure)

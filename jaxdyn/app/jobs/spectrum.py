@@ -7,11 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
+from jaxdyn import plots
 from jaxdyn._checks import require_memory
-from jaxdyn.app import plots
+from jaxdyn.app import plots as pages
 from jaxdyn.app.config import ROUTE_KEYS, SpectrumSection
 from jaxdyn.app.files.tables import format_table
+from jaxdyn.app.jobs import scan
 from jaxdyn.app.measure import Meter, check_finite
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.pulse_files import Samples, read_batch
@@ -123,6 +126,8 @@ def main(problem: Problem, where: Destination) -> None:
         problem, SpectrumSection, {*ROUTE_KEYS, "rank", "epsilon"}
     )
     meter = meter_for(problem, section, gradient=False)
+    if section.times or section.cuts or section.observables:
+        return scan.main(problem, section, meter, where)
     samples, is_batch = _drives(problem, section)
     meter = _with_window(meter, samples)
     questions, amplitudes = meter.questions, samples.values
@@ -150,7 +155,7 @@ def main(problem: Problem, where: Destination) -> None:
             "failed_drives": (~sound).nonzero()[0],
             "digits": digits,
             "ramps": samples.ramps,
-            **meter.route.summary,
+            **meter.summary,
             **asked,
         }
         headline["unresolved"] = meter.announce(digits, data["resolved"][sound])
@@ -159,7 +164,7 @@ def main(problem: Problem, where: Destination) -> None:
         )
         files = {
             "measures.csv": table,
-            "spectrum.png": _plot(data, sound, asked["alpha"], is_batch),
+            "spectrum.png": _plot(data, sound, asked["alpha"], is_batch, meter.is_mixed),
         }
         data["amplitudes"] = amplitudes
         if is_batch:
@@ -186,9 +191,9 @@ def main(problem: Problem, where: Destination) -> None:
 
 
 def _plot(
-    data: dict[str, np.ndarray], sound: np.ndarray, alpha: np.ndarray, is_batch: bool
-) -> bytes:
-    figure, axes = plots.panels(1, 1 + bool(len(alpha)))
+    data: dict[str, np.ndarray], sound: np.ndarray, alpha: np.ndarray, is_batch: bool, mixed: bool
+) -> Figure:
+    figure, axes = pages.panels(1, 1 + bool(len(alpha)))
     values, floor = data["schmidt_values"][sound], data["floor"][sound].max()
     label = f"median of {len(values)} drives" if is_batch else "spectrum"
     if is_batch:
@@ -200,13 +205,12 @@ def _plot(
             alpha=0.25,
             label="range",
         )
-    plots.draw_spectra(
-        axes[0], {label: types.SimpleNamespace(values=np.median(values, axis=0), floor=floor)}
-    )
+    median = types.SimpleNamespace(values=np.median(values, axis=0), floor=floor, _mixed=mixed)
+    plots.spectra({label: median}, axes[0])
     if len(alpha):
         order, place = np.argsort(alpha), np.arange(len(alpha))
         low, middle, high = (
-            data[key][sound][:, order] for key in ("renyi_lower", "renyi", "renyi_upper")
+            data[key][sound][:, order].round(10) for key in ("renyi_lower", "renyi", "renyi_upper")
         )
         axes[1].fill_between(
             place, low.min(0), high.max(0), alpha=0.25, label="range" if is_batch else "bounds"
@@ -216,6 +220,9 @@ def _plot(
         )
         ticks = place[:: -(-len(place) // 10)]
         axes[1].set_xticks(ticks, [f"{x:.3g}".replace("inf", "∞") for x in alpha[order][ticks]])
-        axes[1].set(xlabel="order α", ylabel="Rényi entropy $E_α$")
+        name = (
+            r"operator entanglement $E_\alpha$ of $\rho$" if mixed else r"Rényi entropy $E_\alpha$"
+        )
+        axes[1].set(xlabel=r"order $\alpha$", ylabel=name)
         axes[1].legend()
-    return plots.png(figure)
+    return figure
