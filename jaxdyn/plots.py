@@ -84,7 +84,7 @@ def spectra(
         r"operator Schmidt value $\lambda_s$ of $\rho$" if mixed else r"Schmidt value $\lambda_s$"
     )
     ax.set(yscale="log", xlabel="index $s$", ylabel=name)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.legend()
     return ax
 
@@ -193,7 +193,7 @@ def scan(
         ax.plot(x, grid.T, "o-", ms=3, label=[f"$t = {k:g}$" for k in t])
         ax.set(xlabel="cut", ylabel=label)
         ax.legend()
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     return ax
 
 
@@ -232,6 +232,7 @@ def ranks(decomposition: Decomposition, eps: float, ax: Any = None) -> Any:
     'native cut, from the left'
     """
     ax, counts = _axis(ax), decomposition.buffered(eps).ranks
-    ax.bar_label(ax.bar([str(k + 1) for k in range(len(counts))], counts))
+    ax.bar_label(ax.bar(range(len(counts)), counts))
+    ax.set_xticks(range(len(counts)), [str(k + 1) for k in range(len(counts))])
     ax.set(xlabel="native cut, from the left", ylabel=rf"product terms at $\epsilon$ = {eps:g}")
     return ax

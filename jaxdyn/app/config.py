@@ -190,7 +190,8 @@ def keys_of(job: str) -> str:
         fields = (get_args(kind) or [kind])[0].model_fields.items()
         keys = (
             key
-            + f"={json.dumps(x.default)}" * (not x.is_required() and x.default not in (None, []))
+            + f"={json.dumps(x.default, default=str)}"
+            * (not x.is_required() and x.default not in (None, []))
             for key, x in fields
         )
         lines.append(

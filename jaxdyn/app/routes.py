@@ -29,7 +29,7 @@ _MPS = ' Shorten the time, ask for less depth, or take an MPS with method = "mps
 
 def _method(section: Any) -> Method:
     implied: dict[str, Method] = {"window": "lightcone", "bond": "mps", "tolerance": "mps"}
-    method = section.method or "auto"
+    method: Method = section.method or "auto"
     for key, own in implied.items():
         if getattr(section, key) is not None:
             if method not in ("auto", own):
@@ -77,7 +77,9 @@ class Windows:
         room = amplitudes_that_fit(meter.first_digits) / (4 if gradient else 1)
         self.widths = np.arange(2, cone.widest(place, room ** (1 / power)) + 1)
         cells = cone.cells(cells) if isinstance(cells, Drive) else cells
-        self.bounds = np.asarray(cone.leaks([(place, width) for width in self.widths], cells))
+        self.bounds = np.asarray(
+            cone.leaks([(place, width) for width in self.widths.tolist()], cells)
+        )
         sites = place.order[: self.widths[-1]]
         logs = power * np.log(cone.geometry.dims[sites]) * [place.side[sites], ~place.side[sites]]
         sides = np.cumsum(logs, axis=1)[:, 1:]
@@ -128,7 +130,7 @@ class Windows:
         if meter.route.window is None:
             _, digits, spectra = self._probe(drives)
             meter = self._at(self._least(spectra), certified=True, setting=digits or "off")
-        width = meter.route.window
+        width = meter.route.window or 0
         bound = self.bounds[np.minimum(np.searchsorted(self.widths, width), len(self.widths) - 1)]
         say(f"Method: a light cone, on a window of {width} sites. Its bound is {bound:.2g}.")
         # More digits are of no use beneath the bound of the window.
@@ -159,7 +161,7 @@ class Windows:
 def _serves(question: Questions, values: np.ndarray, rank: int, bound: float, slack: float) -> bool:
     """Whether a window of this rank and bound would resolve one question, for such a spectrum."""
     if not question.alpha:
-        depth = min(question.epsilon or [np.linalg.norm(values[question.rank[0] :])])
+        depth = min(question.epsilon or [float(np.linalg.norm(values[question.rank[0] :]))])
         return (rank > max(question.rank, default=0)) and 1.5 * bound <= slack * MARGIN * depth
     # An entropy near order 1 behaves like that of a slightly smaller one.
     alpha = min(question.alpha[0], 10) if abs(question.alpha[0] - 1) > 0.1 else 0.9

@@ -97,4 +97,5 @@ def step(loss: Callable[[Array], Array], x: Array, memory: Memory) -> tuple[Arra
     # After a failed search the memory is dropped. One that fails without any has converged.
     stuck = Memory(here.loss, here.slope, 0 * here.moves, 0 * here.turns, ~here.moves.any())
     moved = (point, Memory(value, slope, moves, turns, jnp.array(False)))
-    return here.loss, *jax.tree.map(lambda a, b: jnp.where(taken, a, b), moved, (x, stuck))
+    x, memory = jax.tree.map(lambda a, b: jnp.where(taken, a, b), moved, (x, stuck))
+    return here.loss, x, memory

@@ -106,7 +106,7 @@ def judged(
     exact = batched(lambda x: objective(family.drive(x)), chunk=chunk)(candidates)
     scores = scores_of(exact, sign)
     best, lucky = scores[:starts].argmax(), scores[starts:].max(initial=-np.inf)
-    static, *constant = _constants(objective, family, sign, chunk)
+    static, constant_drive, constant_value = _constants(objective, family, sign, chunk)
     return Optimum(
         family.drive(candidates[best]),
         jnp.asarray(exact[best]),
@@ -115,7 +115,8 @@ def judged(
         history,
         static,
         jnp.asarray(sign * lucky if np.isfinite(lucky) else np.nan),
-        *constant,
+        constant_drive,
+        constant_value,
         _finalists=candidates[np.r_[:starts, starts + np.argsort(-scores[starts:])[:1]]],
         **others,
     )

@@ -294,7 +294,7 @@ def optimize(
     searches = _needs_values(rule, family.size)
     together = (chunk or slopes.chunk_for(search.parameters)) if searches else 0
     update = jax.jit(functools.partial(_update, rule, loss if searches else None, sign, together))
-    restarts = (steps // 4, steps // 2) if steps >= 40 and method == "adam" else ()
+    restarts: tuple[int, ...] = (steps // 4, steps // 2) if steps >= 40 and method == "adam" else ()
     step = first = int(search.step)
     while step < total:
         if step == steps and method == "adam":

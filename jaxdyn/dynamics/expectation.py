@@ -31,10 +31,10 @@ def expectation(
         A complex number for each state and, along the last axis, each observable of a list.
 
     >>> state = jd.product_state(jd.Lattice((2,)), "0+")
-    >>> expectation(state, [jd.terms("Z", [0]), jd.terms("Z", [1])]).real.round(9).tolist()
-    [1.0, 0.0]
+    >>> expectation(state, [jd.terms("Z", [0]), jd.terms("X", [1], 2.0)]).real.round(9).tolist()
+    [1.0, 2.0]
     """
-    if isinstance(observable, list | tuple):
+    if isinstance(observable, Sequence) and not isinstance(observable, str):
         if not observable:
             raise ValueError("The list of observables is empty. Give one or more.")
         return jnp.stack([expectation(state, x) for x in observable], axis=-1)

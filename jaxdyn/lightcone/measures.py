@@ -214,7 +214,7 @@ def expectation(
     least, cells = max(len(group.dims) for group in observable.groups), cone.cells(drive)
     room = amplitudes_that_fit(None)
     width = cone.width(places, cells, error, width, room, least=least, scale=2 * norms.sum())
-    value, rounding, remaining = jnp.zeros((), complex), [], iter(places)
+    value, remaining, rounding = jnp.zeros((), complex), iter(places), list[Array]()
     for group in observable.groups:
         windows = []
         for support in group.supports:
@@ -230,7 +230,7 @@ def expectation(
 
 def _mean(model: Hamiltonian, start: State, note: Any, drive: Drive, entries: Array) -> Any:
     state, term = evolve(model, start, drive), (note[0],)
-    observable = Terms((TermGroup(entries, jnp.ones(1), term, *note[1:], None),))
+    observable = Terms((TermGroup(entries, jnp.ones(1), term, note[1], note[2], None),))
     return dense.expectation(state, observable), state.error * (1 + state.error)
 
 

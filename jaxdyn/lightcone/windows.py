@@ -104,7 +104,7 @@ class Cone:
             if error is not None:
                 raise TypeError("Give either error= or width=, not both.")
             return min(integer(width, "width", min(least, size)), size, HORIZON)
-        allowed = known(positive(ERROR if error is None else error, "error"))
+        allowed: Any = known(positive(ERROR if error is None else error, "error"))
 
         def bound(width: int) -> float:
             found = known(self.leaks([(place, width) for place in places], cells))
@@ -194,7 +194,7 @@ def _eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
     if any(x is None for x in values):
         return function(*lax.stop_gradient(arguments))
     with jax.core.eval_context():
-        return function(*tree.unflatten(values))
+        return function(*jax.tree.unflatten(tree, values))
 
 
 def _on_host(x: Any) -> Any:

@@ -9,7 +9,7 @@ pad the sites that are smaller than the largest.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +116,7 @@ def sweep(
     index, levels = np.arange(bond)[None, :, None], np.arange(d) < np.array(dims)[:, None, None]
     spare = _SPARE * 0.1 ** (index / bond) * (index + 0.5 < np.exp(used)) * levels
 
-    def step(front: Array, data: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(front: Array, data: Any) -> Any:
         ket, gate, own = data
         matrix = acted(gate, absorbed(front, ket)).reshape(bond * d, -1)
         triangle = jnp.linalg.qr(jnp.vstack([matrix.T, jnp.diag(norm * own.ravel())]), "r")
@@ -124,7 +124,8 @@ def sweep(
         front = (u[:, :bond].conj().T @ matrix).reshape(front.shape)
         return front, (u[:, :bond].reshape(bond, d, bond), jnp.sum(values[bond:] ** 2))
 
-    front, (left, lost) = lax.scan(step, front, (kets[shared:], gates, jnp.asarray(spare)))
+    front, found = lax.scan(step, front, (kets[shared:], gates, jnp.asarray(spare)))
+    left, lost = found
     last = jnp.zeros_like(left[-1]).at[..., 0].set(left[-1] @ front[:, 0, 0])
     return left.at[-1].set(last), jnp.sqrt(lost.sum()) + _ROUNDINGS * ROUNDOFF * n * norm
 

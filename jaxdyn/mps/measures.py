@@ -59,7 +59,7 @@ def _moving_left(left: Array, right: Array, change: Array) -> Array:
 
 
 @_moving_left.defjvp
-def _(primals: Arrays, tangents: Arrays) -> Arrays:
+def _(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     left, right, _ = primals
     weights = from_right(right, left)[1:-1].swapaxes(1, 2)
     inverses = jnp.concatenate([jnp.linalg.pinv(weights, _SMALLEST), jnp.eye(left.shape[1])[None]])

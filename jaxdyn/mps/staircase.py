@@ -52,7 +52,7 @@ def _overlap(model: Hamiltonian, nodes: Nodes, bond: int, tolerance: float) -> t
             f"bond= is for open chains with terms of short range, but one spans {reach + 1} sites "
             f"of dimension {d}. For rings, ladders and decaying terms use jaxdyn.lightcone."
         )
-    options = []
+    options: list[tuple[float, int, int]] = []
     for shared in range(min(reach, n - 1), n):
         rows = d ** (shared + 1)
         if options and rows > (_MOST_ROWS if shared <= least else _ROWS):

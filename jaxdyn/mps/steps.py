@@ -165,9 +165,11 @@ class Sweeps(Rule):
 
             return Frame(left, right, *jax.vjp(pull, 0 * left)[1]((gates_dot, frame.change)))
 
-        start = Frame(*fixed[2:], tangents.get(0, jnp.zeros_like(inputs[0])))
+        start = Frame(fixed[2], fixed[3], tangents.get(0, jnp.zeros_like(inputs[0])))
         end = lax.fori_loop(0, plan.steps, step, start)
-        into = jax.vjp(lambda x: _projected(costate_of(*outputs[:2], x), *end[:2]), 0 * end.left)[1]
+        into = jax.vjp(
+            lambda x: _projected(costate_of(outputs[0], outputs[1], x), *end[:2]), 0 * end.left
+        )[1]
         return jnp.zeros_like(end.left), jnp.zeros_like(end.left), *into(end.change), jnp.zeros(())
 
 

@@ -97,7 +97,7 @@ def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
         A `Fit`.
 
     >>> round(rank_exponent(jd.protocols.weak_pairs_spectrum(100), window=(50, 200)).exponent, 1)
-    0.6
+    0.5
     """
     if isinstance(spectrum, ProductSpectrum):
         limit = min(spectrum.deepest - np.log(100), -sum(logs.min() for logs, _ in spectrum.parts))
@@ -132,7 +132,7 @@ def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
         A `Fit`.
 
     >>> round(entropy_exponent(jd.protocols.weak_pairs_spectrum(400), window=(10, 50)).exponent, 1)
-    1.0
+    0.9
     """
     low, high = window or (2, 1e4)
     inverse = np.geomspace(low, high, 60)

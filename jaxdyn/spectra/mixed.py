@@ -274,7 +274,7 @@ def _fidelities(x: Any, y: Any) -> Array:
             a, b = (
                 _root(z.matrix, jnp.minimum(f, NOISE)) for z, f in zip((x, y), floors, strict=True)
             )
-            value = singular_values(a @ b, 8 * svd_rounding(a))[0].sum() ** 2
+            value = singular_values(a @ b, jnp.asarray(8 * svd_rounding(a)))[0].sum() ** 2
             error = 2 * jnp.sqrt(math.sqrt(len(a)) * sum(floors))
         elif isinstance(y, DensityMatrix):
             value = jnp.vdot(x.vector, y.matrix @ x.vector).real

@@ -7,7 +7,7 @@ import pytest
 import jaxdyn as jd
 from tests.systems import standard
 
-TARGET = jnp.array([0.3, -0.7, 1.5])
+TARGET = np.array([0.3, -0.7, 1.5])
 
 
 def closeness(drive):
@@ -22,7 +22,7 @@ def test_a_state_transfer_on_three_qubits_reaches_rounding():
     start, target = jd.product_state(chain, "0"), jd.State(chain, np.eye(8)[[0, 7]].sum(0) / 2**0.5)
     result = jd.optimize(
         lambda drive: 1 - jd.fidelity(jd.evolve(model, start, drive), target),
-        jd.families.piecewise(12, 5.0, [-2, 2]),
+        jd.families.piecewise(12, 5.0, [[-2, 2]] * 3),
         **dict(maximize=False, method="lbfgs", starts=2, steps=80, random=0),
     )
     assert result.values.max() < 1e-12 and np.all(np.diff(result.history, axis=0) <= 0)
@@ -49,7 +49,7 @@ def test_a_polish_ends_at_the_bound_and_stops_early():
 def test_the_first_start_is_the_initial_drive(family, recwarn):
     drive = family.drive(np.random.default_rng(0).uniform(-0.5, 0.5, family.size))
     result = jd.optimize(closeness, family, initial=drive, starts=2, steps=1, random=0)
-    assert result.history[0, 0] == pytest.approx(closeness(drive), rel=1e-6) and not recwarn
+    assert result.history[0, 0] == pytest.approx(float(closeness(drive)), rel=1e-6) and not recwarn
 
 
 def test_an_initial_drive_outside_the_family_is_flagged():

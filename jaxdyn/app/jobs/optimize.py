@@ -192,13 +192,15 @@ def main(problem: Problem, where: Destination) -> None:
     meter, windows = meter_for(problem, section, gradient=True), None
     _goal(meter, section)
     with at_key("optimize.initial"):
-        initial = None if section.initial is None else problem.stored_drive(section.initial)
-        initial = None if initial is None else family.drive(parameters_of(family, initial))
+        stored = None if section.initial is None else problem.stored_drive(section.initial)
+        initial = None if stored is None else family.drive(parameters_of(family, stored))
     if meter.route.method == "lightcone":
         cells = cells_within(problem.bounds(), float(family.duration))
         windows = Windows(meter, cells, gradient=True)
         points = first_search(family, 2, 1, section.seed).parameters
-        meter = windows.for_search([family.sketch(x) for x in (*points, np.ones(family.size))])
+        meter = windows.for_search(
+            [family.sketch(x) for x in (*points, jax.numpy.ones(family.size))]
+        )
     count = meter.n_values
     if section.rank is not None and section.rank >= count:
         raise ValueError(
@@ -240,7 +242,7 @@ def main(problem: Problem, where: Destination) -> None:
             static_value = jax.jit(_objective(static_meter, section, static_digits))(static)
 
         label = (meter.questions.labels or [section.objective])[0]
-        symbol = (meter.symbols or [_SYMBOLS.get(section.objective)])[0]
+        symbol = (meter.symbols or [_SYMBOLS.get(section.objective, "")])[0]
         constant: Any = result.constant_drive
         constant_spectrum = meter.read(constant, digits)[0]
         headline = {
