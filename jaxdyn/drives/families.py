@@ -12,6 +12,7 @@ import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdyn._checks import integer, positive
+from jaxdyn._printing import brief, counted
 from jaxdyn.drives.drive import Drive, Sketch
 from jaxdyn.drives.limits import Limits
 from jaxdyn.drives.polynomial import MAX_DEGREE, Polynomial, chebyshev_fit, chebyshev_nodes
@@ -37,6 +38,10 @@ class Family(eqx.Module):
 
     duration: Float[Array, ""]
     limits: Limits
+
+    def __repr__(self) -> str:
+        name, duration = type(self).__name__.lstrip("_"), brief(self.duration, 6)
+        return f"Family({name}, {counted(self.size, 'parameter')}, duration {duration})"
 
     @property
     def n_controls(self) -> int:

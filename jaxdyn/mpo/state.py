@@ -248,7 +248,7 @@ def _spectrum_in_jax(state: MPS, cut: int) -> Spectrum:
         chain = measures.once_only(as_chain(state))
         frame, lost = frames.framed(chain, dims, chain.shape[1])
         error += lost
-    found = spectrum_of(measures.bond_matrix(frame, cut), error)
+    found = spectrum_of(measures.bond_matrices(frame)[cut], error)
     count = frames.bonds_of(dims, frame.left.shape[1])[cut]
     cure = "That is the MPS's .error. Raise bond=, or lower tolerance=."
     return Spectrum(

@@ -39,12 +39,11 @@ def once_only(x: Array) -> Array:
     return _OnceOnly()((), (x,))[0]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def bond_matrix(frame: Frame, cut: int) -> Complex[Array, "bond bond"]:
-    """The state between its own orthonormal bases on the two sides of a cut."""
+@jax.jit
+def bond_matrices(frame: Frame) -> Complex[Array, "sites+1 bond bond"]:
+    """The state between its own orthonormal bases on the two sides of each bond."""
     left, right, chain = *lax.stop_gradient(frame[:2]), frame.carrier
-    before, after = from_left(left[:cut], chain[:cut])[-1], from_right(right[cut:], chain[cut:])[0]
-    return before @ after.T
+    return from_left(left, chain) @ from_right(right, chain).swapaxes(1, 2)
 
 
 @jax.jit

@@ -15,9 +15,12 @@ from jaxdyn.app.cli import main
 from tests.systems import SMALL_CONFIG, cluster_environments, standard
 
 
-def test_four_devices_agree_with_one():
+@pytest.mark.parametrize("extra", ["", pytest.param("count", marks=pytest.mark.slow)])
+def test_four_devices_agree_with_one(extra):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
-    subprocess.run([sys.executable, "-m", "tests.control.on_devices"], env=environment, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "tests.control.on_devices", extra], env=environment, check=True
+    )
 
 
 def test_two_processes_agree_with_one(tmp_path):

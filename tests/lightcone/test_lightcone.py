@@ -34,8 +34,8 @@ def check(spectrum, true):
 @pytest.mark.parametrize(
     ("seed", "n", "d", "triples", "cut", "width"),
     [
-        (0, 8, 2, False, 4, 4),
-        (1, 8, 2, True, 1, 6),
+        pytest.param(0, 8, 2, False, 4, 4, marks=slow),
+        pytest.param(1, 8, 2, True, 1, 6, marks=slow),
         (2, 5, [3, 2, 3, 3, 2], False, 3, 3),
         *(pytest.param(k, 9, 2, k % 2, k % 8 + 1, 5 + k % 3, marks=slow) for k in range(3, 11)),
         pytest.param(11, 6, 3, True, 3, 5, marks=slow),
@@ -70,7 +70,9 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[slow] * (x != "decaying")) for x in MODELS]
+)
 def test_other_lattices_and_terms_under_a_smooth_drive(name):
     model, drive = MODELS[name](), jd.Polynomial([0.3, -1.0, 0.5], 0.3)
     start = jd.product_state(model.lattice, "+0-1" * 3)
@@ -104,6 +106,7 @@ def test_the_standard_bound_is_within_ten_times_the_true_error(amplitudes):
         assert true <= cone.leaks([(place, 2 * r)], cells)[0] <= 10 * true
 
 
+@pytest.mark.slow
 def test_a_driven_disordered_ising_chain_agrees_with_free_fermions():
     rng, sites = np.random.default_rng(0), jd.Lattice((1000,))
     drift = jd.terms("ZZ", sites.bonds, rng.uniform(0.5, 1, 999))
@@ -141,6 +144,7 @@ def test_the_smallest_window_is_taken_and_a_long_time_is_refused():
     assert np.isnan(late(3.0)).all() and np.isfinite(late(0.1)).all()
 
 
+@pytest.mark.slow
 def test_all_cuts_and_their_cost():
     sites = jd.Lattice((6,))
     start, fields = jd.product_state(sites, "+0+-+1"), np.linspace(0.2, 1, 6)
@@ -158,6 +162,7 @@ def test_all_cuts_and_their_cost():
     assert np.allclose(found[1], expected[1], 0, 1e-3 * jnp.abs(expected[1]).max())
 
 
+@pytest.mark.slow
 def test_equal_windows_are_computed_once(monkeypatch):
     from jaxdyn.lightcone import windows
 

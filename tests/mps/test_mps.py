@@ -16,8 +16,8 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "d", "triples", "bond", "tolerance"),
     [
-        (9, 2, False, 3, 1e-3),
-        (6, [3, 2, 3, 3, 2, 3], False, 99, 1e-3),
+        pytest.param(9, 2, False, 3, 1e-3, marks=slow),
+        (6, [3, 2, 3, 3, 2, 3], False, 5, 1e-3),
         pytest.param(9, 2, False, 16, 1e-9, marks=slow),
         pytest.param(10, 2, True, 6, 1e-4, marks=slow),
         pytest.param(2, 2, False, 1, 1e-9, marks=slow),

@@ -59,6 +59,7 @@ def test_every_answer_is_true_or_refused(name):
             spectrum.renyi(0.5)
 
 
+@pytest.mark.slow
 def test_deep_gradients_agree_with_those_of_the_whole_spectrum():
     model, start = standard(18)
 

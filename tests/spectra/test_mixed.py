@@ -38,6 +38,7 @@ def test_measures_under_loss_agree_with_qutip():
     assert np.allclose(jd.reduced(states[1], [2, 0]).matrix, turned, 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_on_a_lattice_of_mixed_dimensions():
     system = RandomSystem(1, 4, [2, 3, 2, 2])
     other = jd.reduced(jd.evolve(system.model, system.start, 2.0), [1, 0])
