@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import math
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Complex
 
 from jaxdyn._autodiff import Arrays, Indices, Rule
 from jaxdyn.model.terms import TermGroup, Terms, string_entries, terms
-from jaxdyn.mps.frames import Frame, bonds_of, from_left, from_right
+from jaxdyn.mps.frames import Frame, from_left, from_right
 from jaxdyn.mps.steps import first_order_only
 
 # Through the tensors themselves, derivatives follow the Schmidt values above this share.
@@ -66,11 +67,12 @@ def _(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
 
 
 def tensors_of(frame: Frame, dims: tuple[int, ...]) -> tuple[Array, ...]:
-    """The tensors without their padding."""
-    left, bonds = (
-        _moving_left(*lax.stop_gradient(frame[:2]), frame.change),
-        bonds_of(dims, frame.left.shape[1]),
-    )
+    """The tensors without their padding.
+
+    Near the right end a bond stays wider than the state needs, since its changes use that room.
+    """
+    left = _moving_left(*lax.stop_gradient(frame[:2]), frame.change)
+    bonds = [*itertools.accumulate(dims[:-1], lambda b, d: min(b * d, left.shape[1]), initial=1), 1]
     return tuple(left[i, : bonds[i], :d, : bonds[i + 1]] for i, d in enumerate(dims))
 
 

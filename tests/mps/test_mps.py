@@ -86,7 +86,7 @@ def test_smooth_drives_output_times_restarts_and_tangents():
     assert errors.max() < 1.1e-8
     np.testing.assert_allclose(slope, expected, atol=1e-6)
     tangent = jax.jit(lambda x: jax.jvp(lambda x: function(x, **options)[0], (x,), (x,))[1])(x)
-    assert tangent == pytest.approx(expected @ x, abs=1e-5)
+    assert tangent == pytest.approx(float(expected @ x), abs=1e-5)
 
 
 @slow
@@ -102,7 +102,6 @@ def test_the_gradient_of_a_log_tail_is_as_close_as_its_value(bond):
     value, slope = jax.value_and_grad(tail)(amplitudes, bond=bond, tolerance=1e-10)
     true, expected = jax.value_and_grad(tail)(amplitudes)
     miss = np.linalg.norm(slope - expected) / np.linalg.norm(expected)
-    print(bond, true, abs(value - true), miss)
     assert miss < 10 * abs(value - true) + 1e-8 < 1e-2
 
 
@@ -122,7 +121,6 @@ def test_a_driven_xx_chain_of_60_sites_agrees_with_free_fermions():
 
     (value, error), slope = jax.jit(jax.value_and_grad(ours, has_aux=True))(amplitudes)
     true, expected = jax.value_and_grad(free)(amplitudes)
-    print(true, abs(value - true), np.abs(slope - expected).max(), error)
     assert abs(np.exp(value) - np.exp(true)) <= error < 1e-4
     assert np.abs(slope - expected).max() < 1e-5 * np.abs(expected).max()
 
