@@ -57,7 +57,7 @@ $(BIN)/uv:
 
 # uv is quicker, and pip knows the index and certificate settings that uv does not read.
 $(VENV)/.has-%: $(BUILD) | $(BIN)/uv
-	$(BIN)/uv pip install -q -p $(VENV) --reinstall-package jaxdyn -e "$(TARGET)" $(ALSO) \
+	$(BIN)/uv pip install -q -p $(VENV) --compile-bytecode --reinstall-package jaxdyn -e "$(TARGET)" $(ALSO) \
 		|| $(BIN)/python -m pip install -q -e "$(TARGET)" $(ALSO)
 	touch $@ $(VENV)/.has-core
 

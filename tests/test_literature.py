@@ -46,6 +46,6 @@ def test_a_pulse_makes_a_ghz_state_of_six_rydberg_atoms():
     result = jd.optimize(
         lambda drive: jd.fidelity(jd.evolve(model, start, drive), target),
         jd.families.piecewise(40, 16.0, [[0, 3], [-6, 6]]),
-        **dict(method="lbfgs", starts=4, steps=300, random=0),
+        **dict(method="lbfgs", starts=4, steps=500, random=0),
     )
     assert result.value > 0.999

@@ -172,7 +172,7 @@ class Meter:
         return [
             *(rf"\ln \epsilon{kind}_{{{x}}}" for x in q.rank),
             *(f"E{kind}_{{{x:g}}}".replace("inf", r"\infty") for x in q.alpha),
-            *(rf"\tilde D{kind}_{{\mathrm{{{x:g}}}}}" for x in q.epsilon),
+            *(rf"\tilde D{kind}_{{{_in_tex(x)}}}" for x in q.epsilon),
         ]
 
     @property
@@ -271,6 +271,11 @@ class Meter:
                 + cures.get(self.route.method, "")
             )
         return unresolved
+
+
+def _in_tex(x: float) -> str:
+    digits, _, power = f"{x:g}".partition("e")
+    return rf"{digits} \cdot 10^{{{int(power)}}}".removeprefix(r"1 \cdot ") if power else digits
 
 
 def check_finite(floor: Any) -> None:
