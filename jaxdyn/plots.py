@@ -26,6 +26,12 @@ def _axis(ax: Any) -> Any:
     return pyplot.gca()
 
 
+def _whole_ticks(ax: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+
+
 def drive(drive: Drive, ax: Any = None, *, control: int = 0, **style: Any) -> Any:
     """One control of a drive against time.
 
@@ -84,7 +90,7 @@ def spectra(
         r"operator Schmidt value $\lambda_s$ of $\rho$" if mixed else r"Schmidt value $\lambda_s$"
     )
     ax.set(yscale="log", xlabel="index $s$", ylabel=name)
-    ax.locator_params("x", integer=True)
+    _whole_ticks(ax)
     ax.legend()
     return ax
 
@@ -193,7 +199,7 @@ def scan(
         ax.plot(x, grid.T, "o-", ms=3, label=[f"$t = {k:g}$" for k in t])
         ax.set(xlabel="cut", ylabel=label)
         ax.legend()
-    ax.locator_params("x", integer=True)
+    _whole_ticks(ax)
     return ax
 
 

@@ -191,6 +191,7 @@ def read_pulse(
     """The drive in a table, a `.npy` or a `.npz` file.
 
     Args:
+        path: The file.
         controls: The names of the controls, in the order of the model.
         duration: Needed unless the file's times say when the drive ends.
         times: What a single column of times holds: the "starts", "middles" or "ends" of intervals,

@@ -61,6 +61,7 @@ def test_optimised_pulse_feeds_the_other_jobs(tmp_path, capsys):
     assert (tmp_path / "two/sensitivity.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_precision_rises_by_itself(tmp_path, capsys):
     assert (
         run(
@@ -216,13 +217,8 @@ def test_examples_run(tmp_path, path):
         ].max() < np.log(1e-25)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "amplification",
-        *(pytest.param(x, marks=pytest.mark.slow) for x in ("laws", "crossover", "compression")),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["amplification", "laws", "crossover", "compression"])
 def test_quick_studies(tmp_path, name):
     assert main(["reproduce", name, "--quick", "--out", str(tmp_path)]) == 0
     stored = jd.load(tmp_path)

@@ -54,6 +54,7 @@ def test_host_work_is_held_to_the_host(monkeypatch):
         jd.mpo(standard(64)[0], 12.0, error=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces ulimit -v.")
 def test_a_job_beyond_its_address_space_is_refused(tmp_path):
     (tmp_path / "job.toml").write_text(SMALL_CONFIG.replace("[4]", "[24]") + 'method = "exact"')

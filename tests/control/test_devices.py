@@ -23,6 +23,7 @@ def test_four_devices_agree_with_one(extra):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one(tmp_path):
     (config := tmp_path / "job.toml").write_text(SMALL_CONFIG)
     command = [sys.executable, "-m", "jaxdyn", "optimize", config, "--distributed", "--out"]

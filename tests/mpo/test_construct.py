@@ -98,7 +98,7 @@ def test_channels(time, error, method, split):
     )
 
 
-@pytest.mark.parametrize("norm", ["operator", "frobenius"])
+@pytest.mark.parametrize("norm", [pytest.param("operator", marks=pytest.mark.slow), "frobenius"])
 def test_a_lossy_channel_is_split_into_cells_within_each_short_step(norm):
     rng, lattice = np.random.default_rng(0), jd.Lattice((4,))
     bonds = sum(jd.terms(hermitian(rng, 4), [bond], 0.02) for bond in lattice.bonds)
@@ -144,6 +144,7 @@ def hopping_chain(n, seed):
     )
 
 
+@pytest.mark.slow
 def test_disordered_xx_chain_against_determinants():
     model, single = hopping_chain(100, 4)
     result, u = jd.mpo(model, 0.2, error=1e-5), scipy.linalg.expm(-0.2j * single)

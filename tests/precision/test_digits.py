@@ -22,7 +22,7 @@ from tests.systems import (
 
 
 def marked(case):
-    quick = (case["kind"], case["sites"]) in {("evolved", 8), ("first_order", 5)}
+    quick = (case["kind"], case["sites"]) == ("evolved", 8)
     name = f"{case['kind']}-{case['sites']}-{len(case['drive'])}"
     return pytest.param(case, id=name, marks=[] if quick else [pytest.mark.slow])
 
@@ -65,6 +65,7 @@ def test_reference_values_ranks_and_gradients(case):
     assert lower <= spectrum.renyi(0.01) <= upper
 
 
+@pytest.mark.slow
 def test_more_digits_move_no_value_by_more_than_the_floor():
     model, start = standard(10)
     pulse = jd.Pulse([0.3, -0.8], 0.1)

@@ -148,6 +148,7 @@ def hopping_spectrum(coupling, exact):
     return jd.fermions.schmidt(model, start, 1.0, cut=3, count=8)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_fermions_at_zero():
     def measures(coupling, exact=False):
         spectrum = hopping_spectrum(coupling, exact)
