@@ -84,6 +84,7 @@ def test_a_file_system_without_flock(tmp_path, monkeypatch):
     assert not list(tmp_path.glob(".owner-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_sigterm_saves_the_latest_step(tmp_path, processes):
     text = SMALL_CONFIG.replace("steps = 40", "steps = 30000") + "[run]\ncheckpoint_seconds = 1e6"

@@ -15,7 +15,8 @@ from jaxdyn.app.cli import main
 from tests.systems import SMALL_CONFIG, cluster_environments, standard
 
 
-@pytest.mark.parametrize("extra", ["", pytest.param("count", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("extra", ["", "count"])
 def test_four_devices_agree_with_one(extra):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     subprocess.run(

@@ -27,6 +27,7 @@ def test_default_settings_reach_the_best_known_optimum(n, rank, static, best):
     assert static < result.random_value < result.value
 
 
+@pytest.mark.slow
 def test_each_control_stays_within_its_own_bounds():
     pair = jd.Lattice((2,))
     model = jd.Hamiltonian(pair, None, [jd.terms("X", [0]), jd.terms("X", [1])])

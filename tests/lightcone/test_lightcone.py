@@ -130,7 +130,7 @@ def test_a_driven_disordered_ising_chain_agrees_with_free_fermions():
 def test_the_smallest_window_is_taken_and_a_long_time_is_refused():
     model, start = standard(300)
     spectrum = lightcone.schmidt(model, start, 0.5, cut=150, error=1e-6)
-    floors = [lightcone.schmidt(model, start, 0.5, cut=150, width=w).floor for w in (9, 10)]
+    floors = [lightcone.schmidt(model, start, 0.5, cut=150, width=w).floor for w in (8, 9)]
     assert floors[0] > 1e-6 > floors[1] == spectrum.floor
     with pytest.raises(ValueError, match=r"its bound is .* bond="):
         lightcone.schmidt(model, start, 9.0, cut=150)

@@ -126,6 +126,7 @@ def test_complex_qutrits_against_mpmath_with_derivatives():
         jax.eval_shape(jax.hessian(smallest), 1.0)
 
 
+@pytest.mark.slow
 def test_polynomial_drive_at_extended_precision():
     pair = jd.Lattice((4,))
     model = jd.Hamiltonian(pair, None, [jd.terms("XX", [(1, 2), (0, 3)], [1.0, 1e-25])])

@@ -66,6 +66,7 @@ def test_complex_hopping_and_pairing_at_depth():
     assert np.allclose(ours.values[:8], theirs.values, rtol=1e-8, atol=ours.floor)
 
 
+@pytest.mark.slow
 def test_the_floor_covers_the_sites_left_out():
     model, start = ising(1000)
     wide, narrow = (

@@ -28,6 +28,7 @@ def test_derivatives_at_a_tie(alpha):
     assert jax.hessian(entropy)(np.pi / 4) == pytest.approx(-4 * alpha)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [[1, 1, 0.5, 0.5], [1, 0.6, 0, 0], [1, 0.7, 0.4, 0.1]])
 def test_second_derivatives_in_any_direction(values):
     rng = np.random.default_rng(0)
