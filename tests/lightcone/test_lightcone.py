@@ -120,7 +120,7 @@ def test_a_driven_disordered_ising_chain_agrees_with_free_fermions():
 
         return jax.jit(jax.value_and_grad(function, has_aux=True))(amplitudes)
 
-    (tail, (floor, bounds)), slope = measured(lightcone.schmidt, width=12)
+    (tail, (floor, bounds)), slope = measured(lightcone.schmidt, width=14)
     (true, (own, exact)), expected = measured(jd.fermions.schmidt, window=64, count=256)
     assert abs(tail - true) <= floor + own < 1e-3 * true
     assert np.abs(slope - expected).max() <= floor + own
@@ -138,7 +138,7 @@ def test_the_smallest_window_is_taken_and_a_long_time_is_refused():
         jax.jit(lambda t: lightcone.schmidt(model, start, t, cut=150))(0.5)
     late = jax.jit(
         jax.value_and_grad(
-            lambda t: lightcone.schmidt(model, start, t, cut=150, width=4).log_tail(2)
+            lambda t: lightcone.schmidt(model, start, t, cut=150, width=4).log_tail(1)
         )
     )
     assert np.isnan(late(3.0)).all() and np.isfinite(late(0.1)).all()
