@@ -9,6 +9,7 @@ validation:
 nav:
   - index.md
   - models.md
+  - particles.md
   - measures.md
   - long-chains.md
   - precision.md

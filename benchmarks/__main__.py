@@ -11,6 +11,7 @@ TABLES = (
     "lindblad",
     "derivatives",
     "large",
+    "sectors",
     "leading",
     "chains",
     "scale",

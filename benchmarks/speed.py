@@ -12,7 +12,7 @@ import jaxdyn as jd
 from benchmarks.compare import HEADER, compare, tuned, values_of
 from benchmarks.peers import PEERS
 from benchmarks.timing import in_turns, once, row
-from benchmarks.workloads import ERROR, SIGNS, ising, neel, xxz
+from benchmarks.workloads import ERROR, SIGNS, ising, xxz
 
 
 def _batch(work):
@@ -84,6 +84,5 @@ def main():
     compare(xxz(18), ["QuSpin"], intervals=8)
     compare(ising(4, 4), ["QuSpin", "qulacs"])
     compare(xxz(10, 3), ["QuSpin"])
-    compare(neel(20), ["QuSpin"])
     _batch(small)
     _search(ising(10))

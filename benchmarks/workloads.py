@@ -25,7 +25,7 @@ WAVE = np.array([1.0, 7.0])
 class Workload:
     """A drift and one control of (letters, support, strength) terms, on a product state.
 
-    `symmetry` is what a peer may use: "reflection" or "magnetisation". `loss` is a decay rate.
+    `symmetry` is what a peer may use: "reflection", or None. `loss` is a decay rate.
     """
 
     name: str
@@ -127,4 +127,4 @@ def neel(n):
     """Driven in its anisotropy, so that it keeps its magnetisation."""
     control = _uniform("ZZ", jd.Lattice((n,)).bonds, 0.5)
     name = f"{n}-site XXZ chain from a Néel state"
-    return Workload(name, (n,), _exchange(n), control, 2, "01" * (n // 2), "magnetisation")
+    return Workload(name, (n,), _exchange(n), control, 2, "01" * (n // 2))

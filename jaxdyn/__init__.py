@@ -33,6 +33,7 @@ from jaxdyn.drives.smooth import Smooth
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.expectation import expectation
 from jaxdyn.dynamics.first_order import first_order
+from jaxdyn.dynamics.ground_state import ground_state
 from jaxdyn.dynamics.propagator import propagator
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
@@ -79,6 +80,7 @@ __all__ = [
     "fidelity",
     "first_order",
     "fits",
+    "ground_state",
     "interop",
     "lightcone",
     "load",

@@ -94,18 +94,16 @@ def _on_gpu(matrix: Array, vectors: bool) -> Any:
 
 
 def _on_cpu(matrix: Array, vectors: bool) -> Any:
+    """A batch goes one at a time. JAX would share it out among threads and wait for them, so that
+    as many batches at once as there are cores would wait for ever."""
+    return jax.custom_batching.sequential_vmap(lambda x: _by_lapack(x, vectors))(matrix)
+
+
+def _by_lapack(matrix: Array, vectors: bool) -> Any:
     """Where divide-and-conquer fails to converge, QR iteration takes over."""
     first = _svd(matrix, vectors, _BY_QR if vectors and max(matrix.shape) <= _QUIET_SIZE else None)
-
-    def failed(carry: tuple[Any, Array]) -> Array:
-        return carry[1] & jnp.isnan(carry[0][1] if vectors else carry[0]).any()
-
-    def retry(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        # XLA would hoist, and always run, a retry that did not depend on the carry.
-        return _svd(jnp.where(carry[1], matrix, 0), vectors, _BY_QR), jnp.array(False)
-
-    # Under vmap a conditional would run both branches; a loop runs only if some member needs it.
-    return lax.while_loop(failed, retry, (first, jnp.isfinite(matrix).all()))[0]
+    failed = jnp.isnan(first[1] if vectors else first).any() & jnp.isfinite(matrix).all()
+    return lax.cond(failed, lambda: _svd(matrix, vectors, _BY_QR), lambda: first)
 
 
 def host_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

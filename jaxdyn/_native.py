@@ -15,7 +15,15 @@ from jaxtyping import Array
 from jaxdyn import _machine
 from jaxdyn._checks import warn
 
-_TARGETS = ("propagate", "pull_back", "series", "series_pull_back", "multiply", "matmul")
+_TARGETS = (
+    "propagate",
+    "pull_back",
+    "polynomial",
+    "series",
+    "series_pull_back",
+    "multiply",
+    "matmul",
+)
 
 
 def _notice(cause: str, cure: str) -> None:

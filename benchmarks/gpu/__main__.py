@@ -1,6 +1,7 @@
 """`make gpu-check`: compiles the hot paths for an A100, prints counts, and asserts budgets."""
 
 import concurrent.futures
+import math
 import os
 import sys
 from unittest import mock
@@ -40,6 +41,16 @@ def field(sites, kind=jd.Pulse, **options):
 
 def state(sites, kind=jd.Pulse):
     return lambda x: evolved(sites, kind(x, 1.0)).vector
+
+
+def in_sector(x, sites=28):
+    chain = jd.Lattice((sites,))
+    model = jd.Hamiltonian(chain, jd.models.xxz(chain).drift, [jd.terms("ZZ", chain.bonds)])
+    return jd.evolve(model, jd.product_state(chain, "01" * (sites // 2)), jd.Pulse(x, 1.0))
+
+
+def imbalance(x):
+    return jd.expectation(in_sector(x), jd.terms("Z", [0])).real
 
 
 def wave(x, duration):
@@ -119,6 +130,8 @@ EVOLUTIONS = [
     ("Pulse, gradient, 20 controls", grad(field(20, each=True)), (8, 20), 2**20, {"scratch": 8}),
     ("Pulse, 1,024 × 12 sites", vmap(state(12)), (1024, 64), 2**22, {"scratch": 4}),
     ("Pulse, gradient, 32 × 12 sites", vmap(grad(field(12))), (32, 64), 2**17, {"scratch": 8}),
+    ("Pulse, 28 sites at one charge", in_sector, (64,), math.comb(28, 14), {"scratch": 4}),
+    ("Pulse, gradient, at one charge", grad(imbalance), (64,), math.comb(28, 14), {"scratch": 8}),
     ("Smooth, 16 sites", state(16, wave), (2,), 2**16, {}),
     ("Degree 8, gradient, 14 sites", grad(field(14, series)), (9,), 2**14, {}),
     ("Degree 3, gradient, 32 × 10 sites", vmap(grad(field(10, series))), (32, 4), 2**15, {}),

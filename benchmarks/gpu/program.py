@@ -122,7 +122,8 @@ def read(program, amplitudes: int) -> Loop:
                 loop.counts["launches"] += times
                 loop.counts["copies" if kind == "copy" else "passes"] += times * whole
                 loop.counts["solver calls"] += times * ("solver" in line.partition("metadata")[0])
-                applies = any("jit(apply_hops)" in x and " reverse(" in x for x in body)
+                moves = (x for x in body if " reverse(" in x or (" gather(" in x and large(x)))
+                applies = any("jit(apply_hops)" in x for x in moves)
                 loop.counts["applications"] += times * applies
         return loop
 

@@ -10,15 +10,12 @@ import scipy.sparse.linalg
 from benchmarks.peers.route import TOLERANCES, Route
 from benchmarks.workloads import STEP
 
-_UNCHECKED = {"check_herm": False, "check_symm": False, "check_pcon": False}
+UNCHECKED = {"check_herm": False, "check_symm": False, "check_pcon": False}
 
 
 def _basis(work):
     from quspin.basis import spin_basis_1d, spin_basis_general
 
-    if work.symmetry == "magnetisation":
-        # Reflection and spin flip together keep a Néel state as it is.
-        return spin_basis_1d(work.sites, Nup=work.sites // 2, pzblock=1, pauli=-1)
     if work.symmetry == "reflection" and len(work.shape) > 1:
         grid = np.arange(work.sites).reshape(work.shape)
         maps = {"rows": grid[::-1], "columns": grid[:, ::-1], "diagonal": grid.T}
@@ -30,7 +27,7 @@ def _basis(work):
     return spin_basis_1d(work.sites, pauli=-1, **({"pblock": 1} if work.symmetry else {}))
 
 
-def _operator_list(work, part):
+def operator_list(work, part):
     """In ladder operators, so that every matrix is real, which halves what has to be read."""
     size = 1 if work.local_dim == 2 else 0.5
     letters = {"X": {"+": size, "-": size}, "Y": {"+": -1j * size, "-": 1j * size}, "Z": {"z": 1}}
@@ -48,7 +45,7 @@ def _sector(work):
 
     basis = _basis(work)
     parts = (
-        hamiltonian(_operator_list(work, part), [], basis=basis, dtype=np.float64, **_UNCHECKED)
+        hamiltonian(operator_list(work, part), [], basis=basis, dtype=np.float64, **UNCHECKED)
         for part in work.parts
     )
     embedding = basis.get_proj(np.float64).tocsr()
@@ -65,30 +62,34 @@ def _sine(t, amplitude, frequency):
 
 def quspin(work, kind):
     from quspin.operators import hamiltonian
-    from quspin.tools.evolution import expm_multiply_parallel
 
     drift, control, start, full = _sector(work)
     if kind == "wave":
 
         @functools.cache
         def driven(*wave):
-            return hamiltonian([drift], [[control, _sine, wave]], dtype=np.float64, **_UNCHECKED)
+            return hamiltonian([drift], [[control, _sine, wave]], dtype=np.float64, **UNCHECKED)
 
         def solved(tol):
             return lambda wave: driven(*wave).evolve(start, 0, 1.0, rtol=tol, atol=tol / 100)
 
         return Route(solved, TOLERANCES, full)
+    return exponentials(drift, control, start, full)
+
+
+def exponentials(drift, control, start, full=np.asarray):
+    """QuSpin's route for a pulse of signs."""
+    from quspin.tools.evolution import expm_multiply_parallel
+
     space = np.zeros(2 * len(start), complex)
-    exponentials = {
+    steps = {
         s: expm_multiply_parallel(drift + s * control, a=-1j * STEP, dtype=np.complex128)
         for s in (-1, 1)
     }
 
     def stepped(tol):
         options = {"work_array": space, "overwrite_v": True, "tol": tol}
-        return _stepped(
-            start, {s: functools.partial(x.dot, **options) for s, x in exponentials.items()}
-        )
+        return _stepped(start, {s: functools.partial(x.dot, **options) for s, x in steps.items()})
 
     return Route(stepped, TOLERANCES, full)
 

@@ -66,14 +66,25 @@ class Observable(Jump):
     name: str | None = None
 
 
+class Loss(Jump):
+    collective: str | None = None
+
+
+class Ground(_Section):
+    controls: list[Real] | dict[str, Real] | None = None
+    terms: list[Jump] | None = None
+    sector: Natural | str | list[int] | None = None
+
+
 class ModelSection(_Section):
     lattice: list[int]
     local_dim: Dimension | list[Dimension] = 2
     periodic: bool | list[bool] = False
-    initial: str | list[list[Number]] | None = None
+    initial: str | list[int] | list[list[Number]] | None = None
+    ground: Ground | None = None
     cut: int | list[int] | None = None
     terms: list[Term]
-    jumps: list[Jump] = []
+    jumps: list[Loss] = []
 
 
 class DriveSection(_Section):

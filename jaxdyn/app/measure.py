@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import say
 from jaxdyn.control.batch import largest_chunk
 from jaxdyn.drives.drive import Drive
+from jaxdyn.dynamics.choose import choose_sector
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.dynamics.propagator import propagator, rows_of
@@ -25,6 +26,7 @@ from jaxdyn.lightcone.measures import at_cut
 from jaxdyn.lightcone.windows import Cone
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Model
+from jaxdyn.model.sectors import Sector
 from jaxdyn.mps.frames import bonds_of
 from jaxdyn.precision.fixed import MAX_DIGITS, limbs_for
 from jaxdyn.spectra.schmidt import schmidt
@@ -34,6 +36,7 @@ from jaxdyn.spectra.spectrum import Spectrum
 # entropy by no more than this. The floor is a worst case, some hundred times the usual error.
 MARGIN, ENTROPY_MARGIN = 1e-3, 1e-5
 _LADDER = (36, 60, 100, MAX_DIGITS)
+_MOST_WITH_DIGITS = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,12 +128,19 @@ class Meter:
         return pure and self.route.method != "mps"
 
     @property
+    def _raises_digits(self) -> bool:
+        """More digits need the whole space, and do nothing for the error of a ground state."""
+        if self.setting != "auto" or not self._extensible or self.problem.start().error_is_estimate:
+            return False
+        return self.sector is None or self.problem.model.lattice.dim <= _MOST_WITH_DIGITS
+
+    @property
     def first_digits(self) -> int | None:
         """The digits to try first; None is double precision."""
         if isinstance(self.setting, int):
             return self.setting
         finest = min(self.questions.epsilon, default=1)
-        if self.setting == "off" or not self._extensible or finest * MARGIN > 1e-14:
+        if finest * MARGIN > 1e-14 or not self._raises_digits:
             return None
         return min(math.ceil(-math.log10(finest) - math.log10(MARGIN)), MAX_DIGITS)
 
@@ -179,6 +189,10 @@ class Meter:
     def summary(self) -> dict[str, Any]:
         """What a job's summary says of the way to its spectra."""
         route = {key: getattr(self.route, key) for key in ("method", "window", "bond")}
+        route["charge"] = self.sector and self.sector.charge
+        route["error_is_estimate"] = (
+            self.probe != "propagator" and self.problem.start().error_is_estimate
+        )
         return route | {"operator_entanglement": self.is_mixed or self.probe == "propagator"}
 
     def _in_window(self, model: Any, drive: Any, digits: int | None) -> Spectrum:
@@ -187,7 +201,7 @@ class Meter:
 
     def more_digits(self, digits: int | None, resolved: np.ndarray) -> int | None:
         """The next precision to try, after saying so, or `digits` if there is no call for one."""
-        if self.setting != "auto" or not self._extensible or resolved.all():
+        if not self._raises_digits or resolved.all():
             return digits
         more = next((n for n in _LADDER if n > (digits or 0) + 5), digits)
         if more != digits:
@@ -222,7 +236,16 @@ class Meter:
             digits, rungs = more, rungs - 1
 
     @functools.cached_property
-    def _state_bytes(self) -> int:
+    def sector(self) -> Sector | None:
+        """That in which the exact state is held in double precision, if there is one."""
+        model = self.problem.model
+        if (self.route.method, self.probe) != ("exact", "state") or self.is_mixed:
+            return None
+        return choose_sector(cast(Hamiltonian, model), self.problem.start(), "auto")
+
+    @functools.cached_property
+    def state_bytes(self) -> int:
+        """The size of one whole state or window."""
         lattice, route, power = (
             self.problem.model.lattice,
             self.route,
@@ -237,15 +260,19 @@ class Meter:
         place = Cone.of(self.problem.model).geometry.at_cut(self.problem.brief_cut, lattice)  # type: ignore[arg-type]
         return 16 * math.prod(np.take(lattice.dims, place.order[: route.window]).tolist()) ** power
 
+    def bytes_at(self, digits: int | None) -> int:
+        """The size of one state. Only double precision keeps to a sector."""
+        return 16 * self.sector.dim if digits is None and self.sector else self.state_bytes
+
     def require_gradient_memory(self, digits: int | None) -> None:
         """Refuse a gradient that cannot fit, even for one drive at a time."""
-        size = self._state_bytes * (40 if digits is None else 60 * limbs_for(digits))
+        size = self.bytes_at(digits) * (40 if digits is None else 60 * limbs_for(digits))
         sites = self.route.window or self.problem.model.lattice.size
         require_memory(size, f"A gradient on {sites} sites", "Use fewer sites or digits.")
 
     def chunk(self, digits: int | None, copies: int = 1) -> int:
         """How many drives fit on a device at a time, with their gradients."""
-        each = self._state_bytes * copies * (64 if digits is None else 200 * limbs_for(digits))
+        each = self.bytes_at(digits) * copies * (64 if digits is None else 200 * limbs_for(digits))
         fits = np.clip(device_memory() // (4 * each), 1, max(largest_chunk(), 64))
         return self.problem.config.run.chunk or int(fits)
 

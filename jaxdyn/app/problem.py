@@ -8,16 +8,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxdyn.app.config import Config, Jump
+from jaxdyn.app.config import Config, Ground, Jump
 from jaxdyn.app.files.text import read_bytes
 from jaxdyn.app.pulse_files import TIME_COLUMNS, Samples, read_samples
+from jaxdyn.app.run import say
 from jaxdyn.app.storage import load
 from jaxdyn.drives import families
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
+from jaxdyn.dynamics.ground_state import ground_state
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
@@ -90,10 +93,12 @@ class Problem:
         names = [name for name in parts if name is not None]
         with at_key("model.terms"):
             hamiltonian = Hamiltonian(lattice, parts[None], [parts[name] for name in names])
-        jumps = [terms_of(x, lattice, f"model.jumps[{i}]") for i, x in enumerate(section.jumps)]
-        return Problem(
-            config, folder, Lindbladian(hamiltonian, jumps) if jumps else hamiltonian, names
-        )
+        jumps: dict[str | None, Terms] = {None: Terms()}
+        for i, loss in enumerate(section.jumps):
+            own = terms_of(loss, lattice, f"model.jumps[{i}]")
+            jumps[loss.collective] = jumps.get(loss.collective, Terms()) + own
+        lossy = Lindbladian(hamiltonian, jumps.pop(None), collective=list(jumps.values()))
+        return Problem(config, folder, lossy if section.jumps else hamiltonian, names)
 
     def file(self, name: str) -> Path:
         """A path from the config, which is relative to the config's folder."""
@@ -116,17 +121,49 @@ class Problem:
 
     @functools.cached_property
     def _start(self) -> State:
-        initial = self.config.model.initial
+        initial, ground = self.config.model.initial, self.config.model.ground
+        if ground is not None and initial not in (None, "ground"):
+            raise ValueError('model.ground is for initial = "ground". Remove one of the two.')
+        if ground is not None or initial == "ground":
+            # The first to ask may be a traced function.
+            with jax.core.eval_context():
+                return self._ground_state(ground or Ground())
         if initial is None:
             raise ValueError('model.initial is missing. Add it, as in initial = "+".')
         return self.state(initial, "model.initial")
 
+    def _ground_state(self, section: Ground) -> State:
+        model = self.model.hamiltonian if isinstance(self.model, Lindbladian) else self.model
+        values: Any = section.controls
+        sector: Any = section.sector
+        if section.terms is not None:
+            entries = enumerate(section.terms)
+            own = (terms_of(x, model.lattice, f"model.ground.terms[{i}]") for i, x in entries)
+            total = sum(own, Terms())
+            with at_key("model.ground.terms"):
+                model = Hamiltonian(model.lattice, total, model.controls)
+        if isinstance(values, dict):
+            if not set(values) <= set(self.controls):
+                raise ValueError(
+                    f"model.ground.controls names {list(values)}, but the controls are "
+                    f"{self.controls}."
+                )
+            values = [values.get(name, 0.0) for name in self.controls]
+        if isinstance(sector, str | list):
+            sector = self.state(sector, "model.ground.sector")
+        with at_key("model.ground"):
+            state = ground_state(model, values, sector=sector)
+        say(f"The start is a ground state. Its error, {state.error:.1g}, is an estimate.")
+        return state
+
     def state(self, given: Any, key: str) -> State:
-        """A state from labels, a vector for each site, or all its amplitudes, normalised."""
+        """A state from labels, a level or a vector for each site, or all its amplitudes."""
         with at_key(key):
             given = given if isinstance(given, str) else _numbers(given)
             if isinstance(given, str) or not given or isinstance(given[0], list):
                 return product_state(self.model.lattice, given)
+            if len(given) == self.model.lattice.size and all(x == round(x.real) for x in given):
+                return product_state(self.model.lattice, [round(x.real) for x in given])
             if not np.any(given):
                 raise ValueError("The amplitudes are all zero. Give a state.")
             return State(self.model.lattice, np.divide(given, np.linalg.norm(given)))

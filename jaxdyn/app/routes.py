@@ -16,6 +16,7 @@ from jaxdyn.lightcone.measures import amplitudes_that_fit
 from jaxdyn.lightcone.paths import Cells
 from jaxdyn.lightcone.windows import Cone, too_far
 from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.states import factors_of
 
 # A window of up to so many amplitudes is worth its time, if it brings the floor within so many
 # margins. The last is all that memory allows.
@@ -52,7 +53,8 @@ def meter_for(problem: Problem, section: Any, *, gradient: bool) -> Meter:
                 meter.require_gradient_memory(meter.first_digits)
             return meter
         except MemoryError:
-            if method == "exact" or not possible:
+            entangled = section.probe == "state" and factors_of(problem.start()) is None
+            if method == "exact" or not possible or entangled:
                 raise
         say(f"An exact state of {problem.model.lattice.size} sites does not fit in memory.")
         method = "lightcone"

@@ -82,6 +82,9 @@ def _difference(old: Any, new: Any, key: str = "") -> str | None:
         # A key that a later version added is None for the earlier behaviour.
         changes = (_difference(old.get(k), new.get(k), f"{key}.{k}") for k in old | new)
         return next((change for change in changes if change), None)
+    tables = isinstance(old, list) and any(isinstance(x, dict) for x in old)
+    if tables and isinstance(new, list) and len(old) == len(new):
+        return _difference(dict(enumerate(old)), dict(enumerate(new)), key)
     return None if old == new else f"{key.lstrip('.')} was {old!r:.60} and is now {new!r:.60}"
 
 

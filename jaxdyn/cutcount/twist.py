@@ -21,7 +21,7 @@ from jaxdyn.dynamics.series.stepper import Stepper
 from jaxdyn.dynamics.stepping.jets import Jets
 from jaxdyn.dynamics.stepping.substeps import Numbers, least_halvings, scaled
 from jaxdyn.model.lattice import Cut, Lattice
-from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
+from jaxdyn.model.lindbladian import Lindbladian, Model, with_local_jumps
 from jaxdyn.model.operators import DensityMatrix
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
@@ -99,7 +99,7 @@ def generator(
     >>> generator(model, [1], [0.5]).diagonal().real.tolist()
     [0.5, -0.5, -0.5, 0.5]
     """
-    check_model(model)
+    model = with_local_jumps(model)
     regions, (parts, layout) = checked_cuts(model.lattice, cuts), tables.vectorised(model)
     require_memory(48 * layout.dim**2, "H(λ) as a dense matrix", "Use fewer sites.")
     factors = _factors(
@@ -146,7 +146,7 @@ class Evolution(eqx.Module):
         cuts: Iterable[Cut],
         state: State | DensityMatrix | None = None,
     ):
-        check_model(model)
+        model = with_local_jumps(model)
         self.model, self.regions, self.start = model, checked_cuts(model.lattice, cuts), None
         self.drive, self.drive_error = as_piecewise(drive, model.controls)
         size = 16 * rows_of(model) ** (2 if state is None else 1)

@@ -12,7 +12,8 @@ from jaxdyn._autodiff import Arrays
 from jaxdyn._checks import known
 from jaxdyn.drives.schedule import Schedule
 from jaxdyn.dynamics.choose import Method
-from jaxdyn.dynamics.operator.tables import cancelled, norm_bound, operator_of, vectorised
+from jaxdyn.dynamics.operator.conservation import tables_within
+from jaxdyn.dynamics.operator.tables import cancelled, norm_bound, vectorised
 from jaxdyn.dynamics.series.chebyshev import Chebyshev
 from jaxdyn.dynamics.series.stepper import Stepper
 from jaxdyn.dynamics.series.taylor import Taylor
@@ -21,6 +22,7 @@ from jaxdyn.dynamics.stepping.initial_states import expand, finished, run_core, 
 from jaxdyn.dynamics.stepping.substeps import Grid, Numbers, least_halvings, scaled
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Model
+from jaxdyn.model.sectors import Sector
 from jaxdyn.model.states import State
 from jaxdyn.precision import ROUNDOFF
 from jaxdyn.precision.fixed import limbs_for
@@ -33,12 +35,14 @@ def advance(
     schedule: Schedule,
     tolerance: Float[Array, ""] | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    sector: Sector | None = None,
 ) -> tuple[Complex[Array, "outputs columns dim"], Float[Array, " outputs"]]:
     """The columns at the schedule's stops, in double precision, and the error per unit norm.
 
     Under a Lindbladian a column is a matrix with its columns stacked, and the norm is the trace's.
     """
-    layout, tables = operator_of(model)
+    parts, layout = vectorised(model, sector)
+    tables, left_out = tables_within(layout, model, parts)
     if mesh is not None:
         tables = jax.lax.with_sharding_constraint(tables, jax.NamedSharding(mesh, jax.P()))
     series = (Taylor if method.taylor else Chebyshev)(layout, method.hermitian, method.kernel)
@@ -49,7 +53,7 @@ def advance(
     outputs = series.run(tables, *steps, columns, allowed)
     # Rounding errors are added as if they all pointed the same way.
     norms = norm_bound(layout, tables)
-    action = schedule.action(norms + cancelled(layout, vectorised(model)[0], norms))
+    action = schedule.action(norms + cancelled(layout, parts, norms) + left_out / ROUNDOFF)
     rounding = ROUNDOFF * jnp.cumsum(jnp.pad(series.rounding(action, method.degree), (1, 0)))
     return outputs, widening * (allowed + rounding[schedule.stops])
 
@@ -82,7 +86,7 @@ def advance_in_limbs(
     return finished(state, result, error, digits)
 
 
-def explain_failure(error: Array) -> None:
+def explain_failure(error: Array, vouched: bool = False) -> None:
     """Raise if a known error bound shows that evolution gave up. Traced results hold NaN."""
     value = known(error)
     if value is not None and not np.isfinite(value).all():
@@ -90,4 +94,6 @@ def explain_failure(error: Array) -> None:
             "The evolution gave no finite result. Either the terms are not Hermitian, a number in "
             "the model or the drive is not finite, or ∫‖H‖dt of one step is near 1e9 or more: "
             "check the units of the strengths, the amplitudes and the times."
+            + " Or the model or the start does not keep to sector=: leave it out."
+            * vouched
         )

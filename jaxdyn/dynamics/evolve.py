@@ -1,7 +1,7 @@
 """The front door of time evolution: it checks, chooses a method, and calls the engine."""
 
 import functools
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -12,13 +12,25 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdyn._checks import positive, require_memory
 from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.schedule import checked_times, schedule_of
-from jaxdyn.dynamics.choose import Method, choose
+from jaxdyn.dynamics.choose import Method, choose, choose_sector
 from jaxdyn.dynamics.engine import advance, advance_in_limbs, explain_failure
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
 from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import FEWER_SITES, State, assemble_state, mesh_of, spread
+from jaxdyn.model.sectors import Sector
+from jaxdyn.model.states import (
+    FEWER_SITES,
+    State,
+    amplitudes_of,
+    assemble_state,
+    mesh_of,
+    norm_outside,
+    spread,
+)
 from jaxdyn.precision import ROUNDOFF
+
+# A start may have this share of its norm outside a sector, as rounding leaves it.
+_STRAY = 1e-13
 
 
 def evolve(
@@ -30,6 +42,7 @@ def evolve(
     digits: int | None = None,
     tolerance: ArrayLike | None = None,
     bond: int | None = None,
+    sector: int | Literal["auto", "off"] = "auto",
 ) -> Any:
     """The state at the end of `drive`, or the states at `times`, stacked.
 
@@ -50,6 +63,9 @@ def evolve(
             the time steps, and 1e-6 by default.
         bond: Evolve a product state or an `MPS` of a long chain, with at most this bond dimension.
             `.error` then includes all that the bonds lose.
+        sector: If the model and the start are known to keep one *charge*, the sum of the local
+            indices, only those amplitudes are carried. A number vouches for that charge where
+            they are traced, and a breach then gives an error or NaN.
 
     Returns:
         One state or, with `times`, a stack of shape (times,).
@@ -62,13 +78,23 @@ def evolve(
     """
     outputs = None if times is None else checked_times(times)
     allowed = None if tolerance is None else positive(tolerance, "tolerance")
+    if isinstance(sector, str) and sector not in ("auto", "off"):
+        raise ValueError(f'sector must be "auto", "off" or a whole number, got {sector!r}.')
+    pure = isinstance(model, Hamiltonian) and isinstance(state, State) and bond is None
+    plain = pure and digits is None and state.digits is None and mesh_of(state) is None
+    if not plain and not isinstance(sector, str):
+        raise TypeError(
+            "sector= is for a State under a Hamiltonian, without digits, bond or sharded(). "
+            "Leave it out."
+        )
     if bond is not None:
         if digits is not None:
             raise TypeError("An MPS has double precision. Leave digits= out, or use a light cone.")
         return evolve_with_bond(state, model, drive, bond, outputs, allowed)
     check_pair(model, state)
     mesh, size = None, model.lattice.dim
-    if isinstance(model, Hamiltonian) and isinstance(state, State):
+    within = choose_sector(model, state, sector) if plain else None  # type: ignore[arg-type]
+    if pure:
         digits, mesh = state.digits if digits is None else digits, mesh_of(state)
         what = f"Evolving {model.lattice.size} sites"
     else:
@@ -77,11 +103,13 @@ def evolve(
     method, piecewise, drive_error = choose(
         model, drive, tolerance=allowed, digits=digits, sharded=mesh is not None
     )
-    size *= 16 * method.vectors(1 if outputs is None else len(outputs))
+    vectors = method.vectors(1 if outputs is None else len(outputs))
+    size = 16 * vectors * size if within is None else within.bytes_for(vectors)
+    what += "" if within is None else f" at the charge {within.charge}"
     cure = FEWER_SITES if digits is None else "Use fewer sites, digits or output times."
     require_memory(size // (1 if mesh is None else mesh.size), what, cure)
-    result = _evolve(method, digits, model, state, piecewise, outputs, allowed, drive_error)
-    explain_failure(result.error)
+    result = _evolve(method, digits, within, model, state, piecewise, outputs, allowed, drive_error)
+    explain_failure(result.error, not isinstance(sector, str))
     return result
 
 
@@ -114,10 +142,11 @@ def check_lattices(model: Model, state: Any) -> None:
         raise ValueError("state is a stack of states. Pick one with state[i], or use jax.vmap.")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _evolve(
     method: Method,
     digits: int | None,
+    sector: Sector | None,
     model: Any,
     state: Any,
     drive: Piecewise,
@@ -134,13 +163,26 @@ def _evolve(
         states = advance_in_limbs(method, model, state, schedule, digits)
     elif method.hermitian:
         mesh = mesh_of(state)
-        start = spread(state.vector[None], mesh)
-        columns, error = advance(method, model, start, schedule, tolerance, mesh)
+        start, inherited = spread(amplitudes_of(state, sector)[None], mesh), state.error
+        if sector is not None:
+            stray = norm_outside(state, sector)
+            sound = stray <= _STRAY * jnp.linalg.norm(lax.stop_gradient(start))
+            start, inherited = start * jnp.where(sound, 1, jnp.nan), inherited + stray
+        columns, error = advance(method, model, start, schedule, tolerance, mesh, sector)
         vectors = spread(columns, mesh)[:, 0]
         # The norm is that of the result, so that a failed step shows in the bound.
         norm = jnp.linalg.norm(lax.stop_gradient(vectors), axis=-1)
-        error = state.error + norm * (error + drive_error + ROUNDOFF * lattice.size)
-        states = assemble_state(lattice, lax.stop_gradient(error), vector=vectors, mesh=mesh)
+        error = lax.stop_gradient(
+            inherited + norm * (error + drive_error + ROUNDOFF * lattice.size)
+        )
+        states = assemble_state(
+            lattice,
+            error,
+            vector=vectors,
+            mesh=mesh,
+            sector=sector,
+            estimate=state.error_is_estimate,
+        )
     else:
         pure = isinstance(state, State)
         rho = jnp.outer(state.vector, state.vector.conj()) if pure else state.matrix

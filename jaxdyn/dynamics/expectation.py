@@ -13,7 +13,8 @@ from jaxdyn.dynamics.operator.tables import apply, tables_of
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import State
+from jaxdyn.model.sectors import Sector
+from jaxdyn.model.states import State, amplitudes_of, sector_of
 from jaxdyn.model.terms import Terms
 
 
@@ -52,7 +53,9 @@ def expectation_by_kind(state: object, observable: Terms) -> Complex[Array, "*ti
 @expectation_by_kind.register(State)
 @jax.jit
 def _of_state(state: State, observable: Terms) -> Complex[Array, "*times"]:
-    return jnp.sum(state.vector.conj() * _image(observable, state.lattice, state.vector), axis=-1)
+    # The part of an observable that changes the charge has a mean of zero.
+    vector = amplitudes_of(state, sector := sector_of(state))
+    return jnp.sum(vector.conj() * _image(observable, state.lattice, vector, sector), axis=-1)
 
 
 @expectation_by_kind.register(DensityMatrix)
@@ -70,7 +73,9 @@ def checked_observable(observable: Terms, lattice: Lattice) -> Terms:
     return observable.fitted(lattice)
 
 
-def _image(observable: Terms, lattice: Lattice, vectors: Array) -> Array:
+def _image(
+    observable: Terms, lattice: Lattice, vectors: Array, sector: Sector | None = None
+) -> Array:
     observable = checked_observable(observable, lattice)
-    layout = layout_of([observable], lattice.dims)
+    layout = layout_of([observable], lattice.dims, sector)
     return apply(layout, tables_of(layout, [observable])[0], vectors)

@@ -1,49 +1,80 @@
 """Sums of terms from the operator lists of QuSpin and Qiskit."""
 
 import collections
-import functools
+import itertools
+import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxdyn.dynamics.operator.tables import dense
+from jaxdyn._checks import integer, numbers
 from jaxdyn.interop.optional import library
-from jaxdyn.model.terms import Terms, terms
+from jaxdyn.model.names import QUBIT
+from jaxdyn.model.terms import Terms, named_terms, terms
 
 # For each value of QuSpin's flag, the sizes of x, y, z and of +, − against jaxdyn's letters.
 _SCALES = {1: (1.0, 2.0), -1: (1.0, 1.0), 0: (0.5, 1.0)}
 
-_String = tuple[str, tuple[int, ...], complex]
+# Each letter of a basis, as a sum of our words.
+_Letters = dict[str, dict[str, complex]]
+_Product = tuple[tuple[str, ...], tuple[int, ...], complex]
 
 
-def _gathered(strings: Iterable[_String]) -> Terms:
+def _gathered(products: Iterable[_Product]) -> Terms:
     groups, total = collections.defaultdict(list), Terms()
-    for word, sites, strength in strings:
-        if len(set(sites)) == len(sites):
-            groups[word].append((sites, strength))
-            continue
-        support = sorted(set(sites))
-        factors = (
-            dense(terms(x, [support.index(s)]), len(support), 2)
-            for x, s in zip(word, sites, strict=True)
-        )
-        total += terms(functools.reduce(np.matmul, factors), [support], strength)
-    for word, members in groups.items():
+    for words, sites, strength in products:
+        plain = set(words) <= set(QUBIT) and len(set(sites)) == len(sites)
+        groups[words, plain].append((sites, strength))
+    for (words, plain), members in groups.items():
         supports, strengths = zip(*members, strict=True)
-        total += terms(word, supports, np.real_if_close(strengths, tol=1e-300))
+        values = numbers(np.real_if_close(strengths, tol=1e-300), "A strength")
+        total += (
+            terms("".join(words), supports, values)
+            if plain
+            else named_terms(words, supports, values)
+        )
     return total
 
 
-def from_quspin(static: Iterable[Any], *, pauli: int = 1) -> Terms:
-    """The terms of a spin-1/2 list such as `[["zz", [[J, 0, 1]]], ["x", [[h, 0], [h, 1]]]]`.
+def _fermion(lower: str, number: str) -> _Letters:
+    upper = f"{lower}+"
+    letters: _Letters = {"+": {upper: 1}, "-": {lower: 1}, "n": {number: 1}}
+    letters |= {"x": {upper: 1, lower: 1}, "y": {upper: -1j, lower: 1j}}
+    return letters | {"z": {number: 1, "I": -0.5}, "I": {"I": 1}}
 
-    `pauli` is the flag of the QuSpin basis. With 1, its default, the matrices are Pauli's and "+"
+
+def _letters(basis: str, pauli: int) -> list[_Letters]:
+    """Those before a bar, and any after it."""
+    if pauli not in _SCALES:
+        raise ValueError(f"pauli must be 1, 0 or -1, as in the QuSpin basis; got {pauli!r}.")
+    sizes = dict(zip("xyz+-", np.repeat(_SCALES[pauli], [3, 2]).tolist(), strict=True))
+    one: _Letters = {"I": {"I": 1}}
+    # QuSpin's z of a boson is n less its middle level.
+    boson: _Letters = {"+": {"b+": 1}, "-": {"b": 1}, "n": {"n": 1}, "z": {"Sz": -1}}
+    known: dict[str, list[_Letters]] = {
+        "qubit": [{x: {x.upper(): size} for x, size in sizes.items()} | one],
+        "spin": [{x: {f"S{x}": 1} for x in sizes} | one],
+        "boson": [boson | one],
+        "spinless_fermion": [_fermion("c", "n")],
+        "spinful_fermion": [_fermion("up", "n_up"), _fermion("down", "n_down")],
+    }
+    if basis not in known:
+        raise ValueError(f"basis must be one of {', '.join(known)}; got {basis!r}.")
+    return known[basis]
+
+
+def from_quspin(static: Iterable[Any], *, pauli: int = 1, basis: str = "qubit") -> Terms:
+    """The terms of a list such as `[["zz", [[J, 0, 1]]], ["x", [[h, 0], [h, 1]]]]`.
+
+    `pauli` is the flag of a spin-1/2 basis. With 1, its default, the matrices are Pauli's and "+"
     is X + iY. With −1 they are Pauli's and "+" is |0><1|. With 0 they are the spin operators.
 
     Args:
         static: QuSpin's list of strings and couplings.
         pauli: 1, −1 or 0.
+        basis: `"qubit"`, `"spin"` for any S, `"boson"`, `"spinless_fermion"`, or
+            `"spinful_fermion"` with strings such as `"+-|"`. The lattice gives S, or the levels.
 
     Returns:
         The sum, as `Terms`.
@@ -51,28 +82,30 @@ def from_quspin(static: Iterable[Any], *, pauli: int = 1) -> Terms:
     >>> from_quspin([["zz", [[2.0, 0, 1]]]], pauli=0)
     Terms(0.5 ZZ on (0, 1))
     """
-    if pauli not in _SCALES:
-        raise ValueError(f"pauli must be 1, 0 or -1, as in the QuSpin basis; got {pauli!r}.")
-    spin, ladder = _SCALES[pauli]
-    sizes, strings = {"x": spin, "y": spin, "z": spin, "+": ladder, "-": ladder, "I": 1.0}, []
+    species, products = _letters(basis, pauli), list[_Product]()
     for word, couplings, *function in static:
         if function:
             raise ValueError(
                 f'"{word}" is from a dynamic list. Convert its first two items, as a control.'
             )
-        if not set(word) <= set(sizes):
+        parts = word.split("|")
+        if len(parts) != len(species) or not set("".join(parts)) <= set(species[0]):
             raise ValueError(
-                f'"{word}" is not a spin-1/2 operator. Its letters must be among x y z + - I.'
+                f'"{word}" is not a {basis.replace("qubit", "spin-1/2")} operator. Its letters '
+                f"must be among {' '.join(species[0])}{', with one |' * (len(species) > 1)}. For "
+                "another kind of particle, give basis=."
             )
+        sums = [own[x].items() for part, own in zip(parts, species, strict=True) for x in part]
         for strength, *sites in couplings:
-            if len(sites) != len(word):
+            if len(sites) != len(sums):
                 raise ValueError(
-                    f'"{word}" needs a strength and {len(word)} site(s), got {[strength, *sites]}.'
+                    f'"{word}" needs a strength and {len(sums)} site(s), got {[strength, *sites]}.'
                 )
-            strings.append(
-                (word.upper(), tuple(sites), strength * np.prod([sizes[x] for x in word]))
-            )
-    return _gathered(strings)
+            support = tuple(integer(site, "A term's site", 0) for site in sites)
+            for choice in itertools.product(*sums):
+                words, factors = zip(*choice, strict=True)
+                products.append((words, support, strength * math.prod(factors)))
+    return _gathered(products)
 
 
 def from_qiskit(operator: Any) -> Terms:
@@ -93,6 +126,6 @@ def from_qiskit(operator: Any) -> Terms:
     if not isinstance(operator, library("qiskit.quantum_info", "qiskit").SparsePauliOp):
         raise TypeError(f"Give a SparsePauliOp, got {type(operator).__name__}.")
     return _gathered(
-        (word or "I", tuple(sites) or (0,), complex(c))
+        (tuple(word or "I"), tuple(sites) or (0,), complex(c))
         for word, sites, c in operator.to_sparse_list()
     )

@@ -47,6 +47,19 @@ class Chebyshev {
     }
   }
 
+  // Replace the state by T_degree(H) times it.
+  void polynomial(Index degree) {
+    const double weight = 1;
+    sums_[0].add_up(tables_, &weight, 0);
+    sums_[0].finish(0, 1);
+    auto& v = space_.side[0](2);
+    std::vector<Recurrence> series;
+    for (Index n = 1; n <= degree; ++n)
+      list(series, v[(n - 1) % 2], false, {plan_, {}, n > 1 ? v[n % 2] : nullptr, nullptr, v[n % 2], n > 1 ? 2.0 : 1.0});
+    run_series(series, space_.team);
+    std::swap(v[0], v[degree % 2]);
+  }
+
   // Take the state and the adjoint back through a step. Each stores its series, of up to `most`
   // terms, which gives it at the quadrature nodes too.
   void undo(const Step& step, double, double, Index most, Gradient& gradient) {

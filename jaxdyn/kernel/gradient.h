@@ -24,14 +24,14 @@ class Gradient {
     every_entry_ = Passes(plan, plan.width).list;
     for (Index e = 0; e < plan.n_entries; ++e)
       every_entry_[e] = {every_entry_[e].offset, std::int32_t(places_.at[e]), kComplex + kWide * !!plan.entries[e].wide};
-    while (Index(sums_.size()) < space.team.size()) sums_.emplace_back(2 * places_.plane);
+    while (Index(sums_.size()) < space.team.size()) sums_.emplace_back(2 * (plan.sector ? system_.slots : places_.plane));
   }
 
   void bind(const Complex* tables, Complex* tables_bar) {
     tables_ = tables, tables_bar_ = tables_bar;
     parts_.clear();
     parts_.reserve(system_.parts);
-    for (Index c = 0; every_entry_.empty() && c < system_.parts; ++c) {
+    for (Index c = 0; sums_.empty() && c < system_.parts; ++c) {
       parts_.emplace_back(system_);
       if (wanted_[c]) parts_[c].take_part(tables, c), parts_[c].finish(0, 1);
     }
@@ -42,7 +42,7 @@ class Gradient {
     std::vector<double> basis(step.degree + 2, 1.0), slopes(system_.parts);
     basis[1] = x;
     for (Index n = 2; n <= step.degree; ++n) basis[n] = 2 * x * basis[n - 1] - basis[n - 2];
-    if (every_entry_.empty()) by_parts(first, last, slopes);
+    if (sums_.empty()) by_parts(first, last, slopes);
     else
       for (Index group = 0; group < system_.groups; ++group) by_slots(step, group, first, last, basis, slopes);
     for (Index n = 0; n <= step.degree; ++n)
@@ -72,15 +72,19 @@ class Gradient {
   void by_slots(const Step& step, Index group, Index first, Index last, const std::vector<double>& basis,
                 std::vector<double>& slopes) {
     const Index slots = system_.slots;
-    space_.team.split(system_.plan.rows, [&](Index low, Index high, Index member) {
+    const Plan& plan = system_.plan;
+    space_.team.split(plan.rows, [&](Index low, Index high, Index member) {
       each_pair(group, first, last, [&](const double* state, const double* adjoint) {
-        run(Correlation{system_.plan, every_entry_.data(), places_, state, adjoint, sums_[member].data()}, low, high);
+        double* sums = sums_[member].data();
+        if (plan.sector) run(SectorCorrelation{*plan.sector, plan.gap, slots, state, adjoint, sums}, low, high);
+        else run(Correlation{plan, every_entry_.data(), places_, state, adjoint, sums}, low, high);
       });
     });
     std::fill(pulled_.begin(), pulled_.end(), 0.0);
-    for (auto& sums : sums_)
-      for (Index plane : {0, 1})
-        places_.collect(system_.plan, sums.data() + plane * places_.plane, pulled_.data() + plane * slots);
+    for (auto& sums : sums_) {
+      for (Index plane : {0, 1}) places_.collect(plan, sums.data() + plane * places_.plane, pulled_.data() + plane * slots);
+      for (Index s = 0; plan.sector && s < 2 * slots; ++s) pulled_[s] += std::exchange(sums.data()[s], 0.0);
+    }
     for (Index c = 0; c < system_.parts; ++c) {
       double weight = 0;
       for (Index n = 0; n <= step.degree; ++n) weight += basis[n] * step.weights[n * system_.parts + c];

@@ -120,6 +120,25 @@ ffi::Error pull_back(Reals tolerance, Integers stops, Integers padding, Complexe
   });
 }
 
+// T_degree(H) times each of the states, which have the shape (columns, dim).
+ffi::Error polynomial(Complexes table, Complexes states, ffi::Result<Complexes> results, Numbers numbers, Numbers links,
+                      Index threads, Index degree) {
+  return guarded([&] {
+    const Plan plan(numbers.begin());
+    const System system(plan, links.begin(), 1, extent(table, 1));
+    share(states.element_count() / plan.dim, 2 * plan.dim, threads, [&](Team& team, auto next) {
+      Workspace space(system, team);
+      Chebyshev series(space);
+      for (Index task; (task = next()) >= 0; space.reset()) {
+        series.bind(table.typed_data() + task / extent(states, 2) * system.slots, nullptr);
+        space.load(space.side[0](1)[0], states.typed_data() + task * plan.dim);
+        series.polynomial(degree);
+        space.save(space.side[0](1)[0], results->typed_data() + task * plan.dim);
+      }
+    });
+  });
+}
+
 // Run f(stepper, member, offset of the column) for every column of every member.
 template <class F>
 ffi::Error each_column(Reals table, Reals factors, Integers needed, Reals states, Numbers numbers, Index threads, F f) {
@@ -211,6 +230,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_pull_back, pull_back,
     evolution_arguments().Arg<Complexes>().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Ret<Reals>().Ret<Complexes>()
         .Attr<Numbers>("plan").Attr<Numbers>("links").Attr<Index>("threads")
         .Attr<Numbers>("wanted").Attr<bool>("every_slot").Attr<Index>("most"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_polynomial, polynomial,
+    ffi::Ffi::Bind().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Attr<Numbers>("plan").Attr<Numbers>("links")
+        .Attr<Index>("threads").Attr<Index>("degree"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series, series,
     series_arguments().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series_pull_back, series_pull_back,

@@ -2,7 +2,7 @@
 // is sorted into lists of the runs of x that a row adds, so that zeros cost nothing.
 #pragma once
 
-#include "rows.h"
+#include "panels.h"
 
 namespace jaxdyn {
 
@@ -178,11 +178,19 @@ struct Operator {
   Passes passes;
   Buffer coefficients;
   RealOperator real, imaginary;
+  // In a sector: the real matrix, the imaginary one, and minus that.
+  SectorOperator in_sector[3];
 
   explicit Operator(const Plan& plan)
       : plan(plan), passes(plan, plan.width), coefficients(2 * passes.plane), real(plan), imaginary(plan) {}
 
   void fill(const double* re, const double* im, double scale) {
+    if (plan.sector) {
+      const Index slots = plan.hops[plan.n_hops - 1].stop;
+      for (Index k : {0, 1, 2}) in_sector[k].fill(*plan.sector, k ? im : re, slots, k == 2 ? -scale : scale);
+      real.empty = in_sector[0].empty, imaginary.empty = in_sector[1].empty;
+      return;
+    }
     passes.fill(plan, re, im, scale, coefficients.data());
     real.fill(passes, coefficients.data(), kReal);
     imaginary.fill(passes, coefficients.data() + passes.plane, kImaginary);

@@ -25,21 +25,19 @@ struct OnPlanes {
 
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
-    const Index width = r.plan.width, gap = r.plan.gap;
-    for (Cursor row(r.plan, first); row.row < last; row.next())
-      for (Index plane = low; plane < high; ++plane)
-        for (Index column = 0; column < width; column += kChunk) {
-          const Index at = r.offset + width * row.row + column;
-          const double sign = plane ? 1 : -1;
-          if (r.plan.rows > kRowsInCache) prefetch<true>(r.out + plane * gap + at + kAhead);
-          Strip<Lanes> sum;
-          for (const auto& source : r.sources) source.op->apply(sum, source.x, plane ^ r.turn_x, row, column);
-          sum.scale(r.turn_x ? sign * r.scale : r.scale);
-          if (r.older) sum.add(-1, r.older + plane * gap + at);
-          if (r.z) sum.add(r.turn_z ? sign * r.weight : r.weight, r.z + (plane ^ r.turn_z) * gap + at);
-          if (r.finish) sum.add(1, r.z + plane * gap + at);
-          sum.store(r.out + plane * gap + at);
-        }
+    each_strip<Lanes>(*this, r.plan, r.sources, r.turn_x, low, high, first, last);
+  }
+
+  template <int Lanes>
+  INLINE void finish(Strip<Lanes>& sum, Index plane, Index place) const {
+    const Index gap = r.plan.gap, at = r.offset + place;
+    const double sign = plane ? 1 : -1;
+    if (r.plan.rows > kRowsInCache) prefetch<true>(r.out + plane * gap + at + kAhead);
+    sum.scale(r.turn_x ? sign * r.scale : r.scale);
+    if (r.older) sum.add(-1, r.older + plane * gap + at);
+    if (r.z) sum.add(r.turn_z ? sign * r.weight : r.weight, r.z + (plane ^ r.turn_z) * gap + at);
+    if (r.finish) sum.add(1, r.z + plane * gap + at);
+    sum.store(r.out + plane * gap + at);
   }
 };
 
@@ -58,22 +56,21 @@ struct Measured {
 
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
-    typename Strip<Lanes>::Vector lanes = {};
-    for (Cursor row(t.plan, first); row.row < last; row.next())
-      for (Index plane = 0; plane < 2; ++plane)
-        for (Index column = 0; column < t.plan.width; column += kChunk) {
-          const Index at = plane * t.plan.gap + t.plan.width * row.row + column;
-          if (t.plan.rows > kRowsInCache) prefetch<true>(t.out + at + kAhead);
-          Strip<Lanes> sum;
-          for (const auto& source : t.sources) source.op->apply(sum, source.x, !plane, row, column);
-          sum.scale(plane ? -t.scale : t.scale);
-          sum.store(t.out + at);
-          sum.square(lanes);
-          if (!t.total) continue;
-          if (!t.begins) sum.add(1, t.total + at);
-          sum.store(t.total + at);
-        }
-    for (int lane = 0; lane < Lanes; ++lane) *square += lanes[lane];
+    Summing<Lanes, Measured> sums{*this};
+    each_strip<Lanes>(sums, t.plan, t.sources, true, 0, 2, first, last);
+    sums.add_to(*square);
+  }
+
+  template <int Lanes>
+  INLINE void finish(Strip<Lanes>& sum, Index plane, Index place, typename Strip<Lanes>::Vector& lanes) const {
+    const Index at = plane * t.plan.gap + place;
+    if (t.plan.rows > kRowsInCache) prefetch<true>(t.out + at + kAhead);
+    sum.scale(plane ? -t.scale : t.scale);
+    sum.store(t.out + at);
+    sum.square(lanes);
+    if (!t.total) return;
+    if (!t.begins) sum.add(1, t.total + at);
+    sum.store(t.total + at);
   }
 };
 
@@ -136,16 +133,15 @@ struct Overlap {
 
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
-    const Index width = op.plan.width;
-    typename Strip<Lanes>::Vector lanes = {};
-    for (Cursor row(op.plan, first); row.row < last; row.next())
-      for (Index plane = 0; plane < 2; ++plane)
-        for (Index column = 0; column < width; column += kChunk) {
-          Strip<Lanes> sum;
-          op.apply(sum, state, plane, row, column);
-          sum.dot(plane || real ? 1 : -1, adjoint + (plane ^ !real) * op.plan.gap + width * row.row + column, lanes);
-        }
-    for (int lane = 0; lane < Lanes; ++lane) *total += lanes[lane];
+    const Source source[] = {{&op, state}};
+    Summing<Lanes, Overlap> sums{*this};
+    each_strip<Lanes>(sums, op.plan, source, false, 0, 2, first, last);
+    sums.add_to(*total);
+  }
+
+  template <int Lanes>
+  INLINE void finish(Strip<Lanes>& sum, Index plane, Index place, typename Strip<Lanes>::Vector& lanes) const {
+    sum.dot(plane || real ? 1 : -1, adjoint + (plane ^ !real) * op.plan.gap + place, lanes);
   }
 };
 

@@ -11,12 +11,12 @@
 #include <sys/mman.h>
 #endif
 
+#include "sector.h"
+
 namespace jaxdyn {
 
-using Index = std::int64_t;
-constexpr Index kChunk = 32;
-
 // A state is a real plane and, `gap` further on, an imaginary one. Each is rows of `width` numbers.
+// The plan of a sector has no moves, and its rows are merely chunks of the plane.
 struct Plan {
   struct Entry { Index jump, slide, wide; };
   // Qubits move by XOR: of the row with `rows`, and of the column with `flip`. Others slide.
@@ -28,6 +28,7 @@ struct Plan {
   const Entry* entries;
   const Move* move;
   const Hop* hops;
+  std::unique_ptr<const Sector> sector;
 
   explicit Plan(const Index* p)
       : outers(p[0]), inners(p[1]), columns(p[2]), width(p[3]), moves(p[4]), n_entries(p[5]),
@@ -39,6 +40,9 @@ struct Plan {
     hops = reinterpret_cast<const Hop*>(move + moves);
     source = reinterpret_cast<const Index*>(hops + n_hops);
     for (Index e = 0; e < n_entries; ++e) n_coefficients += length(e);
+    if (moves) return;
+    sector = std::make_unique<Sector>(&hops->start, n_hops, source);
+    dim = sector->dim;
   }
   Index length(Index e) const { return entries[e].wide ? width : 1; }
   // Whether a `Stencil` can hold the move.

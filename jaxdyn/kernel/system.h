@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <complex>
+#include <utility>
 
 #include "operator.h"
 
@@ -59,6 +60,10 @@ class Sum {
       if (centred) centre += (high + low) / 2, radius += (high - low) / 2;
       else radius += std::sqrt(high);
     }
+    if (plan.sector) {
+      const auto [low, high] = enclosure(*plan.sector, re, im);
+      centre = group == 0 ? (high + low) / 2 : 0, radius = std::max(high - centre, centre - low);
+    }
     if (!std::isfinite(check)) radius = NAN;
   }
 
@@ -82,6 +87,59 @@ class Sum {
 // One operator on one block.
 struct Source { const Operator* op; const double* x; };
 using Sources = std::vector<Source>;
+
+// One plane of Σ H x on a panel of a sector. It lasts until this thread asks for the next.
+template <class List>
+const double* image_of(const Sector& sector, const Sector::Panel& panel, const List& sources, Index plane) {
+  thread_local std::vector<double> room;
+  const Index size = kPanel * sector.widest + 8;
+  if (Index(room.size()) < 2 * size + 8) room.resize(2 * size + 8);
+  double* y = room.data() + (-reinterpret_cast<std::uintptr_t>(room.data()) % 64) / sizeof(double);
+  bool begins = true;
+  for (const auto& [op, x] : sources)
+    for (Index cross : {0, 1})
+      if (const auto& matrix = op->in_sector[cross ? 2 - plane : 0]; !matrix.empty)
+        run(PanelImage{matrix, panel, x + (plane ^ cross) * op->plan.gap, y, y + size, std::exchange(begins, false)}, 0, 0);
+  if (begins) std::fill_n(y, panel.size, 0.0);
+  return y;
+}
+
+// Call job.finish(strip, plane, place) for every strip of Σ H x in the rows [first, last) and the
+// planes [low, high). With `turn`, the planes of the image are exchanged.
+template <int Lanes, class Job, class List>
+INLINE void each_strip(Job&& job, const Plan& plan, const List& sources, bool turn, Index low, Index high, Index first, Index last) {
+  if (plan.sector) {
+    for (const auto& panel : plan.sector->share(first, last))
+      for (Index plane = low; plane < high; ++plane) {
+        const double* y = image_of(*plan.sector, panel, sources, plane ^ turn);
+        for (Index i = 0; i < panel.size; i += kChunk) {
+          Strip<Lanes> sum;
+          sum.add(1, y + i);
+          job.finish(sum, plane, panel.start + i);
+        }
+      }
+    return;
+  }
+  for (Cursor row(plan, first); row.row < last; row.next())
+    for (Index plane = low; plane < high; ++plane)
+      for (Index column = 0; column < plan.width; column += kChunk) {
+        Strip<Lanes> sum;
+        for (const auto& source : sources) source.op->apply(sum, source.x, plane ^ turn, row, column);
+        job.finish(sum, plane, plan.width * row.row + column);
+      }
+}
+
+// Adds up the lanes that a job's strips leave.
+template <int Lanes, class Job>
+struct Summing {
+  const Job& job;
+  typename Strip<Lanes>::Vector lanes = {};
+
+  INLINE void finish(Strip<Lanes>& sum, Index plane, Index at) { job.finish(sum, plane, at, lanes); }
+  INLINE void add_to(double& total) const {
+    for (int lane = 0; lane < Lanes; ++lane) total += lanes[lane];
+  }
+};
 
 // List what the operator of a group adds to a block from the vector x. An adjoint runs the links backwards.
 inline void gather(Sources& sources, const System& system, const Operator& op, Index group, const double* x,

@@ -63,7 +63,7 @@ class Workspace {
   // A NaN in the padding of a row would spread to the next task's state.
   void reset() {
     failed = false;
-    if (system.plan.columns == system.plan.width) return;
+    if (system.plan.columns == system.plan.width && !system.plan.sector) return;
     for (Index k : {0, 1}) side[k].clear(), scratch[k].clear();
   }
 
@@ -83,10 +83,17 @@ class Workspace {
   void visit(double* x, F f) {
     const Plan& plan = system.plan;
     team.split(plan.rows, [&](Index first, Index last, Index) {
-      for (Index block = 0; block < system.blocks; ++block)
-        for (Index row = first; row < last; ++row)
-          for (Index c = 0, at = block * system.stride() + plan.width * row; c < plan.columns; ++c)
-            f(x[at + c], x[at + plan.gap + c], block * plan.dim + row * plan.columns + c);
+      for (Index block = 0; block < system.blocks; ++block) {
+        const auto rows = [&](Index at, Index packed, Index count, Index columns, Index width) {
+          at += block * system.stride(), packed += block * plan.dim;
+          for (; count--; at += width, packed += columns)
+            for (Index c = 0; c < columns; ++c) f(x[at + c], x[at + plan.gap + c], packed + c);
+        };
+        if (!plan.sector) rows(first * plan.width, first * plan.columns, last - first, plan.columns, plan.width);
+        else
+          for (const auto& panel : plan.sector->share(first, last))
+            rows(panel.start, panel.packed, panel.rows, panel.block->columns, panel.block->width);
+      }
     });
   }
 };

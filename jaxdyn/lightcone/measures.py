@@ -228,8 +228,10 @@ def expectation(
     return Bounded(value, lax.stop_gradient(2 * norms @ bounds))
 
 
-def _mean(model: Hamiltonian, start: State, note: Any, drive: Drive, entries: Array) -> Any:
-    state, term = evolve(model, start, drive), (note[0],)
+def _mean(
+    model: Hamiltonian, start: State, sector: Any, note: Any, drive: Drive, entries: Array
+) -> Any:
+    state, term = evolve(model, start, drive, sector=sector), (note[0],)
     observable = Terms((TermGroup(entries, jnp.ones(1), term, note[1], note[2], None),))
     return dense.expectation(state, observable), state.error * (1 + state.error)
 
@@ -262,10 +264,17 @@ def _in_order(results: list[tuple[list[int], Any]]) -> Any:
 
 
 def _window_spectrum(
-    model: Hamiltonian, start: State | None, note: Any, drive: Drive, digits: int | None
+    model: Hamiltonian,
+    start: State | None,
+    sector: Any,
+    note: Any,
+    drive: Drive,
+    digits: int | None,
 ) -> Spectrum:
-    x = propagator(model, drive) if start is None else evolve(model, start, drive, digits=digits)
-    return exact.schmidt(x, note)
+    if start is None:
+        return exact.schmidt(propagator(model, drive), note)
+    state = evolve(model, start, drive, digits=digits, sector="off" if digits else sector)
+    return exact.schmidt(state, note)
 
 
 def _window_spectra(

@@ -16,6 +16,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._checks import integer, is_traced, known, positive
 from jaxdyn.drives.drive import Drive, as_piecewise
+from jaxdyn.dynamics.choose import is_worth_a_sector
+from jaxdyn.dynamics.operator.conservation import any_sector, cancels, stand_ins
 from jaxdyn.lightcone.geometry import HORIZON, Geometry, Place, geometry_of
 from jaxdyn.lightcone.nodes import groups_of, nodes_of, strengths_of
 from jaxdyn.lightcone.paths import Cells, cells_of, leaks, paths_from, weighted
@@ -36,15 +38,31 @@ class Skeleton(NamedTuple):
     n_parts: int
     groups: tuple[tuple[Any, ...], ...]
 
-    def filled(self, strengths: Array, entries: Array, factors: Any) -> tuple[Hamiltonian, Any]:
-        """The model and the start."""
+    def sums(self, strengths: Any, entries: Any) -> list[Terms]:
+        """The drift and the controls."""
         parts: list[list[TermGroup]] = [[] for _ in range(self.n_parts)]
         for part, supports, shifts, *rest in self.groups:
             size = len(shifts) * math.prod(self.dims[site] for site in supports[0])
             own = (entries[:size].reshape(len(shifts), -1), strengths[: len(supports)])
             parts[part].append(TermGroup(*own, supports, shifts, *rest))
             strengths, entries = strengths[len(supports) :], entries[size:]
-        lattice, sums = Lattice((len(self.dims),), self.dims), [Terms(tuple(x)) for x in parts]
+        return [Terms(tuple(x)) for x in parts]
+
+    def charges(self, strengths: np.ndarray, entries: np.ndarray, factors: Any) -> list[int | None]:
+        """For each of a stack of windows, its charge if it is known to keep one."""
+        none: list[int | None] = [None] * len(strengths)
+        if factors is None or is_traced(factors) or not is_worth_a_sector(self.dims):
+            return none
+        levels = np.nonzero(factors)[-1]
+        if len(levels) > math.prod(factors.shape[:2]):
+            return none
+        layout = any_sector(self.sums(strengths[0], entries[0]), self.dims)
+        kept = all(cancels(layout, *x) for x in zip(strengths, entries, strict=True))
+        return levels.reshape(len(factors), -1).sum(axis=1).tolist() if kept else none
+
+    def filled(self, strengths: Array, entries: Array, factors: Any) -> tuple[Hamiltonian, Any]:
+        """The model and the start."""
+        lattice, sums = Lattice((len(self.dims),), self.dims), self.sums(strengths, entries)
         model = Hamiltonian(lattice, sums[0], sums[1:])
         if factors is None:
             return model, None
@@ -130,10 +148,10 @@ class Cone:
         windows: Sequence[tuple[np.ndarray, Hashable]],
         *shared: Any,
     ) -> list[tuple[list[int], Any]]:
-        """`function(model, start, note, *shared)` on each window, given as its sites and a note.
+        """`function(model, start, sector, note, *shared)` on each window: (sites, note).
 
-        Windows of one structure are mapped together, and equal ones are computed once. For each
-        structure, the result has the windows' numbers in the list, and their stacked outputs.
+        Windows of one structure and charge are mapped together, and equal ones are computed once.
+        For each such kind, the result has the windows' numbers in the list, and their stacked outputs.
         """
         groups = groups_of(self.model)
         numbers = [_joined([getattr(g, key) for _, g in groups]) for key in ("strength", "entries")]
@@ -145,8 +163,15 @@ class Cone:
             skeleton, terms, chosen = self._skeleton(groups, sites)
             entries = [np.zeros(0, int), *(np.arange(*entry_starts[g : g + 2]) for g in chosen)]
             alike[skeleton, note].append((i, terms, np.concatenate(entries), sites))
-        results = []
+        plain = [stand_ins([getattr(g, key) for _, g in groups]) for key in ("strength", "entries")]
+        kinds, results = collections.defaultdict(list), []
         for (skeleton, note), members in alike.items():
+            _, *indices = map(np.array, zip(*members, strict=True))
+            factors = None if state is None else numbers[2][indices[2]]
+            charges = skeleton.charges(plain[0][indices[0]], plain[1][indices[1]], factors)
+            for member, charge in zip(members, charges, strict=True):
+                kinds[skeleton, "off" if charge is None else charge, note].append(member)
+        for (skeleton, sector, note), members in kinds.items():
             which, *indices = zip(*members, strict=True)
             data = [x[np.array(index)] for x, index in zip(numbers, indices, strict=False)]
             inverse = None
@@ -157,7 +182,7 @@ class Cone:
                 kept, inverse = np.unique(firsts, return_inverse=True)
                 data = [x[kept] for x in data]
             data = [*map(jnp.asarray, data), None][:3]
-            found = _mapped(function, skeleton, note, data, shared)
+            found = _mapped(function, skeleton, (sector, note), data, shared)
             if inverse is not None and len(which) > 1:
                 found = jax.tree.map(lambda x, index=inverse: x[index], found)
             results.append((list(which), found))
@@ -207,9 +232,9 @@ def _joined(arrays: list[Array]) -> Any:
 
 
 @eqx.filter_jit
-def _mapped(function: Any, skeleton: Skeleton, note: Any, data: list[Any], shared: Any) -> Any:
+def _mapped(function: Any, skeleton: Skeleton, notes: Any, data: list[Any], shared: Any) -> Any:
     def one(numbers: list[Any]) -> Any:
-        return function(*skeleton.filled(*numbers), note, *shared)
+        return function(*skeleton.filled(*numbers), *notes, *shared)
 
     if len(data[0]) == 1:
         first = functools.partial(jax.tree.map, lambda x: x[0])

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdyn._checks import warn
 from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.jumps import as_one_term, pairs_of
 from jaxdyn.model.lattice import Lattice, compact, sublattice
 from jaxdyn.model.terms import TermGroup, Terms, shifted
 
@@ -18,11 +19,12 @@ class Lindbladian(eqx.Module):
     """dρ/dt = −i[H(t), ρ] + Σ_j (L_j ρ L_j† − ½{L_j† L_j, ρ}).
 
     Each term of `jumps`, times its strength, is one L_j; a decay rate γ is a strength √γ. So a sum
-    of terms is several independent jumps, and a collective one is a single matrix on its sites.
+    of terms there is several independent jumps. A sum in `collective` is one L_j.
 
     Args:
         hamiltonian: H(t), with its lattice and its controls.
         jumps: A sum of terms, a list of sums, or None.
+        collective: A sum of terms, or a list of sums.
 
     >>> site = jd.Lattice((1,))
     >>> model = Lindbladian(jd.Hamiltonian(site, None), jd.terms("+", [0]))
@@ -32,24 +34,33 @@ class Lindbladian(eqx.Module):
 
     hamiltonian: Hamiltonian
     jumps: Terms
+    collective: tuple[Terms, ...] = ()
 
-    def __init__(self, hamiltonian: Hamiltonian, jumps: Terms | Sequence[Terms] | None):
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        jumps: Terms | Sequence[Terms] | None = None,
+        *,
+        collective: Terms | Sequence[Terms] = (),
+    ):
         if not isinstance(hamiltonian, Hamiltonian):
             raise TypeError(f"hamiltonian must be a Hamiltonian, got {type(hamiltonian).__name__}.")
         listed: Any = jumps if isinstance(jumps, list | tuple) else [] if jumps is None else [jumps]
-        if not all(isinstance(item, Terms) for item in listed):
+        sums: Any = collective if isinstance(collective, list | tuple) else [collective]
+        if not all(isinstance(item, Terms) for item in (*listed, *sums)):
             raise TypeError('jumps must be made by terms(), as in terms("-", sites, rate**0.5).')
         if isinstance(jumps, list | tuple) and any(len(item.groups) > 1 for item in listed):
             warn(
                 "Each term of a sum in jumps is an independent jump operator, unlike a sum in "
-                "QuTiP's c_ops. Write one collective jump as a single matrix on all its sites, as "
-                "in terms(np.kron(a, one) + np.kron(one, a), [(0, 1)]). If independent jumps are "
-                "meant, list the terms apart.",
+                "QuTiP's c_ops. Pass a sum that is one jump as collective=. If independent jumps "
+                "are meant, list the terms apart.",
             )
         self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms()).fitted(hamiltonian.lattice)
+        self.collective = tuple(x.fitted(hamiltonian.lattice) for x in sums if x.groups)
 
     def __repr__(self) -> str:
-        return f"Lindbladian({self.hamiltonian!r}, jumps={self.jumps!r})"
+        collective = f", collective={list(self.collective)}" * bool(self.collective)
+        return f"Lindbladian({self.hamiltonian!r}, jumps={self.jumps!r}{collective})"
 
     @property
     def lattice(self) -> Lattice:
@@ -107,12 +118,24 @@ def doubled(model: Lindbladian) -> tuple[Terms, ...]:
     parts = [
         sum((_both_sides(g, n) for g in part.groups), Terms()) for part in model.hamiltonian.parts
     ]
+    for jump in model.collective:
+        sandwiches, square = pairs_of(jump, model.lattice.dims)
+        parts[0] += sum((_both_sides(g, n) for g in (square * -0.5j).groups), sandwiches * 1j)
     return (sum((_dissipator(group, n) for group in model.jumps.groups), parts[0]), *parts[1:])
+
+
+def with_local_jumps(model: Model) -> Model:
+    """`model`, with each collective jump as a single term on its sites."""
+    check_model(model)
+    if not isinstance(model, Lindbladian) or not model.collective:
+        return model
+    merged = (as_one_term(jump, model.lattice.dims) for jump in model.collective)
+    return Lindbladian(model.hamiltonian, sum(merged, model.jumps))
 
 
 def restricted(model: Model, sites: Sequence[int]) -> Model:
     """The terms of `model` that lie wholly on `sites`, as a model on a chain of that many."""
-    if isinstance(model, Lindbladian):
+    if isinstance(model := with_local_jumps(model), Lindbladian):
         inner = restricted(model.hamiltonian, sites)
         assert isinstance(inner, Hamiltonian)
         return Lindbladian(inner, model.jumps.within(sites))

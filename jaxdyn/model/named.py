@@ -1,10 +1,12 @@
 """Common qubit models. Each has uniform controls; build a `Hamiltonian` for any other."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxdyn._checks import is_traced, known, numbers
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.terms import Terms, terms
@@ -60,12 +62,16 @@ def xxz(
     return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
 
 
-def rydberg(lattice: Lattice, *, interaction: ArrayLike = 1.0) -> Hamiltonian:
+def rydberg(
+    lattice: Lattice, *, interaction: ArrayLike = 1.0, positions: ArrayLike | None = None
+) -> Hamiltonian:
     """H = Σ_{i<j} C₆/r⁶ n_i n_j + Ω(t)/2 Σ X_i − Δ(t) Σ n_i, with n = |1><1| and controls Ω, Δ.
 
     Args:
         lattice: A lattice of qubits.
         interaction: C₆, with the lattice's spacing as the unit of length.
+        positions: The coordinates of the atoms in place of the lattice's, of shape (sites,) or
+            (sites, axes). They may be traced.
 
     Returns:
         A `Hamiltonian` with two controls.
@@ -73,9 +79,35 @@ def rydberg(lattice: Lattice, *, interaction: ArrayLike = 1.0) -> Hamiltonian:
     >>> rydberg(Lattice((3,)), interaction=64.0).drift
     Terms([64, 1, 64] 11 on 3 supports)
     """
-    pairs, distance = _pairs(lattice)
+    pairs, distance = _pairs(lattice) if positions is None else _pairs_at(lattice, positions)
     controls = [terms("X", lattice.sites, 0.5), terms("1", lattice.sites, -1.0)]
     return Hamiltonian(lattice, terms("11", pairs, distance**-6) * interaction, controls)
+
+
+def pxp(lattice: Lattice, *, rabi: ArrayLike = 1.0, detuning: ArrayLike = 0.0) -> Hamiltonian:
+    """H = Σ Ω_i X_i Π_j P_j − (Δ + u(t)) Σ n_i, where P_j = |0><0| on each neighbour j of site i.
+
+    Args:
+        lattice: A lattice of qubits.
+        rabi, detuning: Ω and Δ: one number, or one for each site.
+
+    Returns:
+        A `Hamiltonian` with one control.
+
+    >>> pxp(Lattice((3,))).drift.groups[1].name
+    '"X00"'
+    """
+    supports = [[site] for site in lattice.sites]
+    for a, b in lattice.bonds:
+        supports[a].append(b)
+        supports[b].append(a)
+    flips, drift = terms("X", lattice.sites, rabi).groups[0], Terms()
+    for size in sorted(set(map(len, supports))):
+        chosen = [site for site in lattice.sites if len(supports[site]) == size]
+        strength = flips.placed(chosen, [(site,) for site in chosen]).strength
+        drift += terms("X" + "0" * (size - 1), [supports[site] for site in chosen], strength)
+    drift -= terms("1", lattice.sites, detuning)
+    return Hamiltonian(lattice, drift, [terms("1", lattice.sites, -1.0)])
 
 
 def exponential_couplings(
@@ -112,3 +144,19 @@ def _fields(lattice: Lattice, longitudinal: ArrayLike, transverse: ArrayLike) ->
 def _pairs(lattice: Lattice) -> tuple[list[tuple[int, int]], np.ndarray]:
     pairs = list(itertools.combinations(lattice.sites, 2))
     return pairs, np.array([lattice.distance(a, b) for a, b in pairs])
+
+
+def _pairs_at(lattice: Lattice, positions: ArrayLike) -> tuple[list[tuple[int, int]], Any]:
+    points: Any = numbers(positions, "positions", real=True)
+    if points.ndim not in (1, 2) or len(points) != lattice.size:
+        raise ValueError(
+            f"positions needs the coordinates of each of {lattice.size} atoms, as its rows; got "
+            f"shape {points.shape}."
+        )
+    points = (points if is_traced(points) else np.asarray(points)).reshape(lattice.size, -1)
+    a, b = np.triu_indices(lattice.size, 1)
+    distance = ((points[a] - points[b]) ** 2).sum(axis=1) ** 0.5
+    if (value := known(distance)) is not None and not value.all():
+        pair = value.argmin()
+        raise ValueError(f"The atoms {a[pair]} and {b[pair]} are at one position. Move one.")
+    return list(zip(a.tolist(), b.tolist(), strict=True)), distance

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import known, numbers, require_float64, require_memory
+from jaxdyn._checks import is_traced, known, numbers, require_float64, require_memory
 from jaxdyn._machine import device
 from jaxdyn._printing import brief, counted, largest, stack_of
 from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.sectors import Sector
 from jaxdyn.model.stacks import Stackable
 
 
@@ -30,6 +31,7 @@ class State(Stackable):
     Attributes:
         error: A bound on the distance, in 2-norm, from the exact state.
         digits: The extended precision that the state carries, if any.
+        error_is_estimate: Whether `error` rests on the estimated gap of a `ground_state`.
 
     >>> State(jd.Lattice((1,)), [0.6, 0.8])
     State([0.6, 0.8], 1 site, error 0)
@@ -44,6 +46,9 @@ class State(Stackable):
     _factors: Complex[Array, "sites local_dim"] | None
     _vector: Complex[Array, "*times dim"] | None
     _limbs: Float[Array, "*times limbs 2 dim"] | None
+    # With a sector, `_vector` has the amplitudes of that sector alone.
+    _sector: Sector | None = eqx.field(static=True, default=None)
+    error_is_estimate: bool = eqx.field(static=True, default=False)
 
     def __init__(self, lattice: Lattice, vector: ArrayLike):
         values = numbers(vector, "A state's vector")
@@ -56,26 +61,95 @@ class State(Stackable):
         with jax.ensure_compile_time_eval():
             self._vector, self.error = values.astype(complex), jnp.zeros((), float)
         self.lattice, self.digits, self._factors, self._limbs = lattice, None, None, None
-        self._mesh = None
+        self._mesh, self._sector, self.error_is_estimate = None, None, False
 
     @property
     def vector(self) -> Complex[Array, "*times dim"]:
         """The amplitudes, in complex128."""
         require_float64()
+        what, size = f"A state of {self.lattice.size} sites", 16 * self.lattice.dim
+        if self._sector is not None:
+            cure = "schmidt(), expectation() and reduced() do without the whole vector."
+            require_memory(2 * size * self.error.size, what, cure)
+            return _to_vector(self._sector, self._vector)
         if self._vector is not None:
             return self._vector
         assert self._factors is not None
-        size = 16 * self.lattice.dim // (1 if self._mesh is None else self._mesh.size)
-        require_memory(size, f"A state of {self.lattice.size} sites", FEWER_SITES)
+        require_memory(size // (1 if self._mesh is None else self._mesh.size), what, FEWER_SITES)
         return _expand(self._factors, self.lattice.dims)
 
     def __repr__(self) -> str:
         numbers = "product" if self._vector is None else brief(self._vector)
+        if self._sector is not None:
+            numbers = f"charge {self._sector.charge}, {counted(self._sector.dim, 'amplitude')}"
+        error = f"{'estimated ' * self.error_is_estimate}error {largest(self.error)}"
         digits = f", {self.digits} digits" * bool(self.digits)
         sites = counted(self.lattice.size, "site")
-        return (
-            f"State({numbers}, {stack_of(self.error)}{sites}{digits}, error {largest(self.error)})"
-        )
+        return f"State({numbers}, {stack_of(self.error)}{sites}{digits}, {error})"
+
+
+_to_vector = jax.jit(Sector.to_vector, static_argnums=0)
+
+
+def sector_of(state: State) -> Sector | None:
+    """The sector in which `state` is stored, if it is stored in one."""
+    return state._sector
+
+
+def amplitudes_of(state: State, sector: Sector | None) -> Complex[Array, "*times dim"]:
+    """The amplitudes of `state` that lie in a sector, or all of them."""
+    if sector is None:
+        return state.vector
+    if state._vector is None:
+        assert state._factors is not None
+        return sector.from_factors(state._factors)
+    if state._sector is None:
+        return sector.from_vector(state._vector)
+    if state._sector == sector:
+        return state._vector
+    return jnp.zeros((*state.error.shape, sector.dim), complex)
+
+
+def _charges(dims: tuple[int, ...], xp: Any) -> Any:
+    """The charge of every basis state."""
+    halves = (dims[: len(dims) // 2], dims[len(dims) // 2 :])
+    a, b = (np.indices(half, np.int16).sum(axis=0, dtype=np.int16).ravel() for half in halves)
+    return (xp.asarray(a)[:, None] + xp.asarray(b)).ravel()
+
+
+def charge_of(state: State) -> int | None:
+    """The charge of a single state, if it is known to have just one."""
+    if state._sector is not None:
+        return state._sector.charge
+    if is_traced((state._factors, state._vector)):
+        return None
+    if state._vector is None:
+        levels = np.nonzero(np.asarray(state._factors))[1]
+        return int(levels.sum()) if len(levels) == state.lattice.size else None
+    charges = _charges(state.lattice.dims, np)[np.asarray(state._vector) != 0]
+    return int(charges[0]) if len(charges) and not np.ptp(charges) else None
+
+
+def in_its_sector(state: State) -> State:
+    """A known vector, without what lies outside the sector of its largest amplitude."""
+    dims, vector = state.lattice.dims, np.asarray(state.vector)
+    sector = Sector(dims, int(sum(np.unravel_index(np.abs(vector).argmax(), dims))))
+    with jax.ensure_compile_time_eval():
+        error, kept = state.error + norm_outside(state, sector), amplitudes_of(state, sector)
+    return assemble_state(
+        state.lattice, error, vector=kept, sector=sector, estimate=state.error_is_estimate
+    )
+
+
+def norm_outside(state: State, sector: Sector) -> Float[Array, ""]:
+    """The norm of the part of a single state that has other charges."""
+    factors, vector = jax.lax.stop_gradient((state._factors, state._vector))
+    if vector is None:
+        weights = functools.reduce(jnp.convolve, list(jnp.abs(factors) ** 2))
+        return jnp.sqrt(weights.at[sector.charge].set(0).sum())
+    if state._sector is not None:
+        return jnp.zeros(()) if state._sector == sector else jnp.linalg.norm(vector)
+    return jnp.linalg.norm(jnp.where(_charges(sector.dims, jnp) == sector.charge, 0, vector))
 
 
 def factors_of(state: State) -> Complex[Array, "sites local_dim"] | None:
@@ -117,8 +191,9 @@ def sharded(state: State) -> State:
         raise ValueError(
             f"The amplitudes do not divide among {mesh.size} devices. Use a number that does."
         )
+    parts: Any = {"vector": state.vector} if state._factors is None else {"factors": state._factors}
     return assemble_state(
-        state.lattice, state.error, vector=state._vector, factors=state._factors, mesh=mesh
+        state.lattice, state.error, mesh=mesh, estimate=state.error_is_estimate, **parts
     )
 
 
@@ -142,11 +217,14 @@ def assemble_state(
     limbs: Array | None = None,
     digits: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    sector: Sector | None = None,
+    estimate: bool = False,
 ) -> State:
     """A State from parts that the library computed, and so need no checks."""
     state = object.__new__(State)
-    parts = dict(_vector=vector, _factors=factors, _limbs=limbs, _mesh=mesh)
-    for name, value in dict(lattice=lattice, error=error, digits=digits, **parts).items():
+    parts = dict(_vector=vector, _factors=factors, _limbs=limbs, _mesh=mesh, _sector=sector)
+    public = dict(lattice=lattice, error=error, digits=digits, error_is_estimate=estimate)
+    for name, value in (public | parts).items():
         object.__setattr__(state, name, value)
     return state
 
@@ -166,12 +244,13 @@ def _expand(
 def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> State:
     """A product state, with each site normalised.
 
-    `spec` is one label for all sites, a string with a label for each site, or one vector for each
-    site. A digit labels a basis state, and `+` and `-` are (|0> ± |1>)/√2.
+    `spec` is one label for all sites, a string with a label for each site, or a level or a vector
+    for each site. A digit labels a basis state, and `+` and `-` are (|0> ± |1>)/√2.
 
     Args:
         lattice: The sites.
-        spec: Labels, or an array of shape (sites, local_dim).
+        spec: Labels; whole numbers, such as occupations, of shape (sites,); or an array of shape
+            (sites, local_dim).
 
     Returns:
         A `State` that keeps its factors, and so can be of any size.
@@ -187,6 +266,8 @@ def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> St
             )
         pairs = zip(spec * (n // len(spec)), dims, strict=True)
         spec = np.stack([_labelled(label, own, d) for label, own in pairs])
+    elif _are_levels(spec):
+        spec = np.eye(d)[_checked_levels(np.asarray(spec), dims)]
     elif min(dims) < d:
         vectors = [numbers(x, "A product state") for x in spec] if np.iterable(spec) else []
         if [x.shape for x in vectors] != [(own,) for own in dims]:
@@ -208,6 +289,23 @@ def product_state(lattice: Lattice, spec: str | Sequence[Any] | ArrayLike) -> St
         return assemble_state(
             lattice, jnp.zeros((), float), factors=factors.astype(complex) / norms
         )
+
+
+def _are_levels(spec: Any) -> bool:
+    if isinstance(spec, np.ndarray | jax.Array):
+        return spec.ndim == 1 and spec.dtype.kind in "iu" and not is_traced(spec)
+    return isinstance(spec, Sequence) and all(isinstance(x, int | np.integer) for x in spec)
+
+
+def _checked_levels(levels: np.ndarray, dims: tuple[int, ...]) -> np.ndarray:
+    if len(levels) != len(dims):
+        raise ValueError(f"Give a level for each of {len(dims)} sites; got {len(levels)}.")
+    for site in np.flatnonzero((levels < 0) | (levels >= dims)):
+        raise ValueError(
+            f"Site {site} has the levels 0 to {dims[site] - 1}; got {levels[site]}. Choose one of "
+            "them, or raise local_dim."
+        )
+    return levels
 
 
 @functools.cache

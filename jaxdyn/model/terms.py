@@ -1,9 +1,10 @@
 """Sums of local terms: the one representation from which every method starts."""
 
-import functools
+import collections
+import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,23 +16,13 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from jaxdyn._checks import integer, known, numbers
 from jaxdyn._printing import brief, counted
 from jaxdyn.model.lattice import Lattice, LocalDim, compact, per_site
+from jaxdyn.model.names import QUBIT, checked_words, matrix_of, with_strings
 
 Support = tuple[int, ...]
 Shift = tuple[int, ...]
 
 MAX_STRING = 20
-
-# Each letter is its shift and the entry of each row.
-_LETTERS = {
-    "I": (0, (1, 1)),
-    "X": (1, (1, 1)),
-    "Y": (1, (-1j, 1j)),
-    "Z": (0, (1, -1)),
-    "+": (1, (1, 0)),
-    "-": (1, (0, 1)),
-    "0": (0, (1, 0)),
-    "1": (0, (0, 1)),
-}
+MAX_ROWS = 2**MAX_STRING
 
 
 def shifted(shift: Shift, local_dim: LocalDim) -> np.ndarray:
@@ -41,9 +32,20 @@ def shifted(shift: Shift, local_dim: LocalDim) -> np.ndarray:
     return np.roll(states, [-s for s in shift], range(len(shift))).ravel()
 
 
+def _product(words: Iterable[str], dims: Iterable[int]) -> tuple[np.ndarray, tuple[Shift, ...]]:
+    """The entries and the shifts of a product of words. Its dense matrix is never formed."""
+    entries, shifts = np.ones((1, 1), complex), [tuple[int, ...]()]
+    for word, d in zip(words, dims, strict=True):
+        matrix, rows = matrix_of(word, d), np.arange(d)
+        own = np.unique(-np.subtract(*np.nonzero(matrix)) % d).tolist() or [0]
+        entries = np.kron(entries, matrix[rows, (rows + np.array(own)[:, None]) % d])
+        shifts = [(*shift, s) for shift in shifts for s in own]
+    return entries, tuple(shifts)
+
+
 def string_entries(letters: str) -> np.ndarray:
     """The one entry in each row of a string's matrix."""
-    return functools.reduce(np.kron, (np.array(_LETTERS[x][1], complex) for x in letters))
+    return _product(letters, [2] * len(letters))[0][0]
 
 
 class TermGroup(eqx.Module):
@@ -51,7 +53,8 @@ class TermGroup(eqx.Module):
 
     M is kept by its cyclic diagonals, entries[s, i] = M[i, i + shifts[s]], since H·ψ costs one
     pass for each of them. A Pauli string has a single one. The shifts depend on the dimensions of
-    the sites, which are a guess from M's size until `Terms.fitted` has met a lattice.
+    the sites, which are a guess from M's size until `Terms.fitted` has met a lattice. Until
+    then an operator given by `names` has sites of dimension 1.
     """
 
     entries: Complex[Array, "shifts rows"]
@@ -60,6 +63,7 @@ class TermGroup(eqx.Module):
     shifts: tuple[Shift, ...] = eqx.field(static=True)
     local_dim: int | tuple[int, ...] = eqx.field(static=True)
     letters: str | None = eqx.field(static=True)
+    names: str | None = eqx.field(static=True, default=None)
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -69,8 +73,8 @@ class TermGroup(eqx.Module):
     @property
     def name(self) -> str:
         """What error messages call this operator."""
-        rows = self.entries.shape[-1]
-        return f'"{self.letters}"' if self.letters else f"{rows}×{rows} matrix"
+        rows, given = self.entries.shape[-1], self.letters or self.names
+        return f'"{given}"' if given else f"{rows}×{rows} matrix"
 
     @property
     def matrix(self) -> Complex[Array, "rows rows"]:
@@ -85,6 +89,8 @@ class TermGroup(eqx.Module):
         """The same operator on sites of these dimensions, which multiply to its size."""
         if dims == self.dims:
             return self
+        if self.names is not None:
+            return _from_names(self.names, self.supports, self.strength, dims)
         ones = eqx.tree_at(lambda group: group.entries, self, np.ones(self.entries.shape))
         with jax.ensure_compile_time_eval():
             return _by_diagonals(self.matrix, self.supports, self.strength, dims, ones.matrix)
@@ -108,9 +114,7 @@ class TermGroup(eqx.Module):
         # Known strengths stay known, and need no gather to be compiled for each length.
         traced = isinstance(self.strength, jax.core.Tracer)
         strength: Any = self.strength[index] if traced else np.asarray(self.strength)[index]
-        return TermGroup(
-            self.entries, strength, tuple(supports), self.shifts, self.local_dim, self.letters
-        )
+        return dataclasses.replace(self, strength=strength, supports=tuple(supports))
 
 
 class Terms(eqx.Module):
@@ -165,6 +169,10 @@ class Terms(eqx.Module):
     def norm_bound(self) -> Float[Array, ""]:
         """A bound on the operator norm, from the sizes of the terms."""
         groups = jax.lax.stop_gradient(self.groups)
+        if any(group.local_dim == 1 for group in groups):
+            raise ValueError(
+                "The size of a named operator depends on its sites. Use .fitted(lattice)."
+            )
         sizes = (jnp.abs(g.strength).sum() * jnp.abs(g.entries).max(-1).sum() for g in groups)
         return sum(sizes, jnp.zeros(()))
 
@@ -211,7 +219,7 @@ class Terms(eqx.Module):
                     group.dims,
                     math.prod(shape),
                 )
-                if rows != math.prod(own):
+                if rows != math.prod(own) and group.names is None:
                     raise ValueError(
                         f"The term {group.name} has shape {(math.prod(own),) * 2}, but its sites "
                         f"{supports[0]} have dimensions {shape}, which need shape {(rows, rows)}. "
@@ -231,8 +239,12 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
     the i-th site of each support, whatever the order and the dimensions of those sites.
     `strength` is one number or one per support, and may be traced.
 
+    It may also be k names with spaces between them, which adapt to the lattice: `Sx Sy Sz S+ S-`
+    for spins; `b b+ n top` for bosons; `c c+` for spinless fermions, and `up up+ down down+ n_up
+    n_down` for spinful ones, with their signs. `*` multiplies on one site, as in `"n*n"`.
+
     Args:
-        op: A string of k letters, or a matrix on k sites.
+        op: A string of k letters or k names, or a matrix on k sites.
         supports: Tuples of k sites, or plain sites for k = 1.
         strength: One number, or an array of shape (supports,).
 
@@ -240,6 +252,8 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
         The sum, as `Terms`.
 
     >>> hopping = terms("+-", [(0, 2)], 0.5j) + terms("-+", [(0, 2)], -0.5j)
+    >>> terms("b+ b", [(0, 1), (1, 0)], -1.0)
+    Terms(-1 b+ b on 2 supports)
     """
     placed = _supports(supports)
     values = numbers(strength, "strength")
@@ -252,6 +266,8 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
         return Terms()
     with jax.ensure_compile_time_eval():
         values = jnp.broadcast_to(values, (len(placed),))
+        if isinstance(op, str) and not (op and set(op) <= set(QUBIT)):
+            return named_terms(checked_words(op), placed, values)
         if isinstance(op, str):
             return Terms((_from_string(op, placed, values),))
         return Terms((_from_matrix(numbers(op, "op").astype(complex), placed, values),))
@@ -278,25 +294,55 @@ def _supports(supports: Iterable[Any]) -> tuple[Support, ...]:
     return tuple(placed)
 
 
+def _check_length(op: str, length: int, support: Support) -> None:
+    if length != len(support):
+        example = [tuple(range(length))] if length > 1 else [0]
+        raise ValueError(
+            f'"{op}" acts on {length} site(s), but the support {support} has '
+            f"{len(support)}. Give supports such as {example}."
+        )
+
+
+def named_terms(words: Sequence[str], supports: Iterable[Support], strength: Array) -> Terms:
+    """`terms` for a product of words. A site may occur more than once in a support."""
+    alike = collections.defaultdict(list)
+    for index, support in enumerate(supports):
+        _check_length(" ".join(words), len(words), support)
+        names, sites = with_strings(words, support)
+        alike[names].append((index, sites))
+    groups = []
+    for names, members in alike.items():
+        chosen, placed = zip(*members, strict=True)
+        shifts = ((0,) * len(placed[0]),)
+        own = strength[np.array(chosen)]
+        groups.append(TermGroup(jnp.ones((1, 1), complex), own, placed, shifts, 1, None, names))
+    return Terms(tuple(groups))
+
+
+def _from_names(
+    names: str, supports: tuple[Support, ...], strength: Array, dims: tuple[int, ...]
+) -> TermGroup:
+    if math.prod(dims) > MAX_ROWS:
+        raise ValueError(
+            f"The term on sites {supports[0]} has over {MAX_ROWS:,} rows, with any Jordan–Wigner "
+            "string. Number the sites so that those of a term lie closer, or use fewer levels."
+        )
+    entries, shifts = _product(names.split(), dims)
+    with jax.ensure_compile_time_eval():
+        return TermGroup(
+            jnp.asarray(entries), strength, supports, shifts, compact(dims), None, names
+        )
+
+
 def _from_string(op: str, supports: tuple[Support, ...], strength: Array) -> TermGroup:
-    if not op or not set(op) <= set(_LETTERS):
-        raise ValueError(
-            f'Unknown operator "{op}". Its letters must be among {" ".join(_LETTERS)}.'
-        )
-    if len(op) != len(supports[0]):
-        example = [tuple(range(len(op)))] if len(op) > 1 else [0]
-        raise ValueError(
-            f'"{op}" acts on {len(op)} site(s), but the support {supports[0]} has '
-            f"{len(supports[0])}. Give supports such as {example}."
-        )
+    _check_length(op, len(op), supports[0])
     # Identities do not belong to the support: "ZI" does not cross a cut.
     active = [i for i, letter in enumerate(op) if letter != "I"] or [0]
     integer(len(active), "The number of letters in a term other than I", 1, MAX_STRING)
     letters = "".join(op[i] for i in active)
-    entries = string_entries(letters)
-    shift = tuple(_LETTERS[x][0] for x in letters)
+    entries, shifts = _product(letters, [2] * len(letters))
     supports = tuple(tuple(support[i] for i in active) for support in supports)
-    return TermGroup(jnp.asarray(entries[None]), strength, supports, (shift,), 2, letters)
+    return TermGroup(jnp.asarray(entries), strength, supports, shifts, 2, letters)
 
 
 def _from_matrix(matrix: Array, supports: tuple[Support, ...], strength: Array) -> TermGroup:

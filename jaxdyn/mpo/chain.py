@@ -13,7 +13,7 @@ from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.dynamics.propagator import propagator
-from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, restricted
+from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, restricted, with_local_jumps
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo.operator import fused_order
 from jaxdyn.mpo.state import root_of_size
@@ -61,6 +61,7 @@ class Chain:
     """What the constructions need to know. The `dims` of a channel's sites are squared."""
 
     def __init__(self, model: Model, drive: Piecewise):
+        model = with_local_jumps(model)
         self.model, self.drive, self.is_channel = model, drive, isinstance(model, Lindbladian)
         n = self.size = model.lattice.size
         self.local_dims = model.lattice.dims

@@ -19,6 +19,8 @@ from jaxdyn._linalg import safe_svd
 Mesh = jax.sharding.Mesh | None
 Matrix = Complex[Array, "m n"]
 
+# Up to this many values, finding them all costs no more than finding a few.
+_SMALL = 256
 _MOST_ROUNDS = 200
 # ‖M·Ω‖ < ‖M‖₂/2, for this many Gaussian columns Ω, has a probability of 1e-23.
 _PROBES = 16
@@ -136,6 +138,11 @@ class _Truncation(Rule):
         u, values, v, noise, _ = fixed
         listed = (u * (cotangents[0] * (values > noise))[None]) @ v.conj().T
         return ((listed + 2 * cotangents[1] * self._rest(fixed, inputs[0])).conj(),)
+
+
+def is_worth_it(size: int, count: int) -> bool:
+    """Whether `count` of so many values are found more quickly than all of them."""
+    return size > max(_SMALL, 4 * count)
 
 
 def leading_values(

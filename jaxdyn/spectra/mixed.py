@@ -12,9 +12,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, require_float64, require_memory
+from jaxdyn.model.blocks import traced_out
 from jaxdyn.model.lattice import Lattice, sublattice
 from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import State
+from jaxdyn.model.states import State, amplitudes_of, sector_of
 from jaxdyn.precision import ROUNDOFF
 from jaxdyn.spectra import margins, renyi
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, COARSE, NOISE, unless
@@ -82,12 +83,19 @@ def _reduced(x: Any, kept: tuple[int, ...]) -> DensityMatrix:
     order = (*kept, *(site for site in x.lattice.sites if site not in kept))
     rows, rest = lattice.dim, x.lattice.dim // lattice.dim
     # Long sums of equal numbers round all one way.
-    rounding = ROUNDOFF * (8 + min(rest, 256 + rest / 256))
+    sector = sector_of(x) if isinstance(x, State) else None
+    terms = rest if sector is None else min(rest, sector.dim)
+    rounding = ROUNDOFF * (8 + min(terms, 256 + terms / 256))
 
     def one(x: Any) -> DensityMatrix:
         if isinstance(x, State):
-            split = x.vector.reshape(dims).transpose(order).reshape(rows, rest)
-            matrix, norm = split @ split.conj().T, jnp.linalg.norm(split)
+            vector = amplitudes_of(x, sector)
+            if sector is None:
+                split = vector.reshape(dims).transpose(order).reshape(rows, rest)
+                matrix = split @ split.conj().T
+            else:
+                matrix = traced_out(sector, vector, (kept, order[len(kept) :]))
+            norm = jnp.linalg.norm(vector)
             error = x.error * (2 * norm + x.error) + rounding * norm**2
         else:
             legs = x.matrix.reshape(dims * 2).transpose(*order, *(len(dims) + i for i in order))
@@ -265,6 +273,11 @@ def fidelity(x: Any, y: Any) -> Float[Array, "*batch"]:
     return _refuse(_fidelities(x, y), "The fidelity")
 
 
+def _overlap(x: State, y: State) -> Array:
+    sector = sector_of(x) or sector_of(y)
+    return jnp.vdot(amplitudes_of(x, sector), amplitudes_of(y, sector))
+
+
 @jax.jit
 def _fidelities(x: Any, y: Any) -> Array:
     def one(x: Any, y: Any) -> Array:
@@ -279,7 +292,7 @@ def _fidelities(x: Any, y: Any) -> Array:
         elif isinstance(y, DensityMatrix):
             value = jnp.vdot(x.vector, y.matrix @ x.vector).real
         else:
-            overlap = jnp.vdot(x.vector, y.vector) if isinstance(x, State) else x.overlap(y)
+            overlap = _overlap(x, y) if isinstance(x, State) else x.overlap(y)
             value = overlap.real**2 + overlap.imag**2
         return unless(~(error <= ABSOLUTE_MARGIN), value, value)
 

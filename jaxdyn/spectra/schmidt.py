@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,37 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, known, require_float64, require_memory
+from jaxdyn.model.blocks import stacks_of
 from jaxdyn.model.lattice import Cut, Sides, split_sites
 from jaxdyn.model.operators import DensityMatrix, Operator, split_operator
-from jaxdyn.model.states import FEWER_SITES, State, limbs_of, mesh_of, spread
+from jaxdyn.model.sectors import Basis, Sector
+from jaxdyn.model.states import (
+    FEWER_SITES,
+    State,
+    amplitudes_of,
+    limbs_of,
+    mesh_of,
+    sector_of,
+    spread,
+)
 from jaxdyn.precision import ROUNDOFF, peeling
 from jaxdyn.precision.lifted import Wide
-from jaxdyn.spectra.leading import leading_values
+from jaxdyn.spectra import by_charge
+from jaxdyn.spectra.leading import is_worth_it, leading_values
 from jaxdyn.spectra.margins import NOISE
 from jaxdyn.spectra.singular_values import singular_values
 from jaxdyn.spectra.spectrum import Spectrum, of_an_operator, shortened, stacked
 
-# Up to this many values, finding them all costs no more than finding a few.
-_SMALL = 256
 _COUNT_CURE = "Raise count=, or leave it out. Beneath 1e-13 or so, pass digits= to evolve()."
 _DENSE_CURE = "It comes from the .error of the matrix, or from float64; digits= is for pure states."
 
 
 def schmidt(
-    x: object, cut: Cut | Literal["all"] | None = None, *, count: int | None = None
+    x: object,
+    cut: Cut | Literal["all"] | None = None,
+    *,
+    count: int | None = None,
+    charge: int | None = None,
 ) -> Spectrum:
     """The Schmidt spectrum of a state or, scaled so that Σλ² = 1, of an operator or a channel.
 
@@ -40,6 +53,8 @@ def schmidt(
             up, as the last axis of a stack.
         count: Keep only this many of the largest values, and the weight of the rest. For a large
             state in double precision that is far quicker, and leaves a sharded one where it is.
+        charge: Take only the part of a `State` in which the local indices of the cut's sites sum
+            to this. The squares of its values sum to the probability of that charge.
 
     Returns:
         A `Spectrum`, or a stack of them.
@@ -60,14 +75,20 @@ def schmidt(
             raise ValueError(
                 f'The only cut with a name is "all", on two or more sites; got {cut!r}.'
             )
+        if charge is not None:
+            raise ValueError('charge= needs one cut, not "all".')
         return stacked([schmidt(x, k, count=count) for k in range(1, size)])
+    count = None if count is None else integer(count, "count", 1)
+    if charge is not None:
+        return _of_a_charge(x, cut, count, charge)
     if count is None:
         return spectrum_by_kind(x, cut)
-    count = integer(count, "count", 1)
+    if isinstance(x, State) and sector_of(x) is not None:
+        return _in_sector(x, x.lattice.sides(cut), count, None)
     if isinstance(x, State) and x.digits is None:
         sides, mesh = x.lattice.sides(cut), mesh_of(x)
         shorter = min(math.prod(x.lattice.dims[site] for site in side) for side in sides)
-        if mesh is not None or shorter > max(_SMALL, 4 * count):
+        if mesh is not None or is_worth_it(shorter, count):
             size = 48 * x.lattice.dim * x.error.size // (1 if mesh is None else mesh.size)
             require_memory(size, f"The spectrum of {x.lattice.size} sites", FEWER_SITES)
             return _leading(x, sides, min(count, shorter))
@@ -95,20 +116,64 @@ def check_not_zero(nonzero: ArrayLike) -> None:
 @spectrum_by_kind.register(State)
 def _(state: State, cut: Cut) -> Spectrum:
     sides = state.lattice.sides(cut)
+    if sector_of(state) is not None:
+        return _in_sector(state, sides, None, None)
     limbs = limbs_of(state)
     size = 48 * (state.lattice.dim * state.error.size if limbs is None else limbs.size)
     require_memory(size, f"The spectrum of {state.lattice.size} sites", FEWER_SITES)
     return _of_state(state, sides)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _of_state(state: State, sides: Sides) -> Spectrum:
+def _of_a_charge(state: object, cut: Cut, count: int | None, charge: int) -> Spectrum:
+    if not isinstance(state, State):
+        raise TypeError(f"charge= needs a State, got {type(state).__name__}. Leave it out.")
+    sides = state.lattice.sides(cut)
+    most = sum(state.lattice.dims[site] - 1 for site in sides[0])
+    charge = integer(charge, "charge, a sum of local indices on the cut's sites,", 0, most)
+    if sector_of(state) is not None:
+        return _in_sector(state, sides, count, charge)
+    found = _of_state(state, sides, charge)
+    return found if count is None else shortened(found, count)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _of_state(state: State, sides: Sides, charge: int | None = None) -> Spectrum:
     if state.error.ndim:
-        return jax.vmap(lambda one: _of_state(one, sides))(state)
-    if state.digits is None or (limbs := limbs_of(state)) is None:
-        return spectrum_of(split_sites(state.vector, sides, state.lattice.local_dim), state.error)
-    matrix = split_sites(limbs, sides, state.lattice.local_dim)
+        return jax.vmap(lambda one: _of_state(one, sides, charge))(state)
+    limbs, lattice = limbs_of(state), state.lattice
+    matrix = split_sites(state.vector if limbs is None else limbs, sides, lattice.local_dim)
+    if charge is not None:
+        rows = Basis(tuple(lattice.dims[site] for site in sides[0]), charge, charge)
+        matrix = matrix[..., rows.codes, :]
+    if state.digits is None:
+        return spectrum_of(matrix, state.error)
     return extended_spectrum_of(matrix, state.error, state.digits, jnp.linalg.norm(state.vector))
+
+
+def _in_sector(state: State, sides: Sides, count: int | None, charge: int | None) -> Spectrum:
+    sector: Any = sector_of(state)
+    what = f"The spectrum of {state.lattice.size} sites at the charge {sector.charge}"
+    require_memory(sector.bytes_for(3 * state.error.size), what, FEWER_SITES)
+    return _by_blocks(state, sector, sides, count, charge)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _by_blocks(
+    state: State, sector: Sector, sides: Sides, count: int | None, charge: int | None
+) -> Spectrum:
+    if state.error.ndim:
+        return jax.vmap(lambda one: _by_blocks(one, sector, sides, count, charge))(state)
+    stacks = [x.matrices for x in stacks_of(sector, amplitudes_of(state, sector), sides, charge)]
+    stacks = stacks or [jnp.zeros((1, 1, 1), complex)]
+    norm = jnp.sqrt(sum(jnp.linalg.norm(lax.stop_gradient(x)) ** 2 for x in stacks))
+    floor = lax.stop_gradient(state.error + max(svd_rounding(x[0]) for x in stacks) * norm)
+    length, noise = by_charge.length_of(sector, sides, charge), jnp.fmin(floor, NOISE * norm)
+    if count is None or count >= length:
+        values, spreads = by_charge.all_values(stacks, noise, length)
+        return Spectrum(values, floor, spreads)
+    values, spreads, rest, error = by_charge.largest_values(stacks, noise, count)
+    floor += lax.stop_gradient(error)
+    return Spectrum(values, floor, spreads, _rest=rest, _unlisted=length - count, _cure=_COUNT_CURE)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -16,6 +16,7 @@ from jaxdyn.app.measure import Meter
 from jaxdyn.app.problem import Problem, at_key
 from jaxdyn.app.routes import fitted, meter_for
 from jaxdyn.app.run import Destination, open_run, progress, say
+from jaxdyn.app.top_level import top_level
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.spectra.margins import NOISE
 from jaxdyn.spectra.spectrum import Spectrum
@@ -72,6 +73,7 @@ def main(problem: Problem, where: Destination) -> None:
             "digits": digits,
             "ramps": samples.ramps,
             **meter.summary,
+            **top_level(meter, [pulse]),
         }
         headline |= {"unresolved": meter.announce(digits, resolved), "controls": problem.controls}
         arrays = {"values": answers, "gradient": by_amplitude, "edge_gradient": by_edge}

@@ -18,6 +18,7 @@ from jaxdyn.app.problem import Problem, at_key, terms_of
 from jaxdyn.app.pulse_files import format_pulse
 from jaxdyn.app.routes import Windows, fitted, meter_for
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
+from jaxdyn.app.top_level import top_level
 from jaxdyn.control import objectives
 from jaxdyn.control.optimum import judged_again
 from jaxdyn.control.search import Optimum, Search, first_search, optimize
@@ -261,6 +262,7 @@ def main(problem: Problem, where: Destination) -> None:
             "schmidt_values": spectrum.values,
             "controls": problem.controls,
             **meter.summary,
+            **top_level(meter, [result.drive]),
         }
         shown = 13 if section.objective == "fidelity" else 6
         say(

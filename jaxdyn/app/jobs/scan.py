@@ -14,6 +14,7 @@ from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.measure import Meter, check_finite
 from jaxdyn.app.problem import Problem, at_key, terms_of
 from jaxdyn.app.run import Destination, open_run, say
+from jaxdyn.app.top_level import top_level
 from jaxdyn.dynamics.expectation import expectation
 from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.schmidt import schmidt
@@ -95,7 +96,7 @@ def main(problem: Problem, section: SpectrumSection, meter: Meter, where: Destin
         files["scan.png"] = _plot(
             meter, times, numbers, answers, dict(zip(names, means.real.T, strict=True))
         )
-        run.finish(headline | meter.summary, data | asked, files)
+        run.finish(headline | meter.summary | top_level(meter, [drive]), data | asked, files)
 
 
 def _plot(meter: Meter, times: Any, cuts: Any, answers: np.ndarray, means: dict[str, Any]) -> Any:

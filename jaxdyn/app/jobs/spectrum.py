@@ -20,6 +20,7 @@ from jaxdyn.app.problem import Problem
 from jaxdyn.app.pulse_files import Samples, read_batch
 from jaxdyn.app.routes import fitted, meter_for
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
+from jaxdyn.app.top_level import top_level
 from jaxdyn.control.batch import batched
 from jaxdyn.lightcone.paths import cells_within
 
@@ -156,6 +157,7 @@ def main(problem: Problem, where: Destination) -> None:
             "digits": digits,
             "ramps": samples.ramps,
             **meter.summary,
+            **top_level(meter, [samples.drive(x) for x in amplitudes[sound][:4]]),
             **asked,
         }
         headline["unresolved"] = meter.announce(digits, data["resolved"][sound])

@@ -13,6 +13,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxdyn.model.sectors import Sector
 from jaxdyn.model.terms import Shift, Support, Terms, shifted
 
 # Larger tables would save passes, but they are rebuilt at every step.
@@ -37,6 +38,7 @@ class Layout:
 
     Contribution i adds strengths[strength_index[i]] · entries[entry_index[i]] to the flattened
     (parts, slots) tables at target[i]. The adjoint has the conjugate of slot partner[s] in slot s.
+    With a `sector`, a state has only the amplitudes of that sector.
     """
 
     dims: tuple[int, ...]
@@ -46,10 +48,11 @@ class Layout:
     entry_index: np.ndarray
     target: np.ndarray
     partner: np.ndarray
+    sector: Sector | None = None
 
     @property
     def dim(self) -> int:
-        return math.prod(self.dims)
+        return math.prod(self.dims) if self.sector is None else self.sector.dim
 
     @property
     def n_slots(self) -> int:
@@ -65,14 +68,18 @@ class Layout:
         return tuple(hop for hop in self.hops if (filled | filled[self.partner])[hop.slots].any())
 
 
-def layout_of(parts: Sequence[Terms], dims: Sequence[int]) -> Layout:
+def layout_of(parts: Sequence[Terms], dims: Sequence[int], sector: Sector | None = None) -> Layout:
     """The layout of `parts`. Equal structures give the same object, so nothing recompiles."""
     structure = tuple(tuple((g.supports, g.shifts) for g in part.groups) for part in parts)
-    return _layout(structure, tuple(dims))
+    return _layout(structure, tuple(dims), sector)
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(structure: _Structure, dims: tuple[int, ...]) -> Layout:
+def _layout(structure: _Structure, dims: tuple[int, ...], sector: Sector | None) -> Layout:
+    def halves(sites: Iterable[int]) -> set[bool]:
+        """In a sector, hops across the halves cost the most, so no other term joins one."""
+        return {sector is not None and site < sector.middle for site in sites}
+
     def size(sites: Iterable[int]) -> int:
         return math.prod(dims[site] for site in sites)
 
@@ -95,8 +102,9 @@ def _layout(structure: _Structure, dims: tuple[int, ...]) -> Layout:
     clusters: dict[_Moves, list[set[int]]] = {(): [{len(dims) - 1}]}
     for _, support, moves, *_ in sorted(pieces, key=lambda p: (-min(p[1]), -max(p[1]))):
         candidates = clusters.setdefault(min(moves, reverse(moves)), [])
-        if not any(cluster >= set(support) for cluster in candidates):
-            roomy = [c for c in candidates if size(c | set(support)) <= MAX_TABLE]
+        alike = [cluster for cluster in candidates if halves(cluster) == halves(support)]
+        if not any(cluster >= set(support) for cluster in alike):
+            roomy = [c for c in alike if size(c | set(support)) <= MAX_TABLE]
             if roomy:
                 min(roomy, key=lambda c: len(set(support) - c)).update(support)
             else:
@@ -121,13 +129,16 @@ def _layout(structure: _Structure, dims: tuple[int, ...]) -> Layout:
 
     columns = [np.empty((3, 0), np.int32)]
     for part, support, moves, strength, entry in pieces:
-        hop = next(hop for hop in hops[moves] if set(hop.sites) >= set(support))
+        fitting = (hop for hop in hops[moves] if set(hop.sites) >= set(support))
+        hop = next(hop for hop in fitting if halves(hop.sites) == halves(support))
         local = restriction(hop.sites, support, dims)
         target = part * n_slots + np.arange(hop.slots.start, hop.slots.stop)
         columns.append(np.stack([np.full_like(local, strength), entry + local, target]))
     every_hop = tuple(hop for family in hops.values() for hop in family)
     strength_index, entry_index, target = np.concatenate(columns, axis=1).astype(np.int32)
-    return Layout(dims, len(structure), every_hop, strength_index, entry_index, target, partner)
+    return Layout(
+        dims, len(structure), every_hop, strength_index, entry_index, target, partner, sector
+    )
 
 
 def restriction(sites: Sequence[int], support: Sequence[int], dims: Sequence[int]) -> np.ndarray:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from jaxdyn.dynamics.operator.layout import Layout, restriction
+from jaxdyn.dynamics.operator.sector import sector_plan
 from jaxdyn.model.terms import shifted
 
 # The kernel keeps this many amplitudes in registers; kChunk in kernel/plan.h.
@@ -22,6 +23,8 @@ def plan_of(layout: Layout) -> np.ndarray:
     distance by which it shifts the row, with a coefficient for each column. Qubits have rows of
     five sites, and their shifts are XORs, so each of their hops is a single move.
     """
+    if layout.sector is not None:
+        return sector_plan(layout)
     dims, n, qubits = layout.dims, len(layout.dims), set(layout.dims) == {2}
     sizes_of_rows = {k: math.prod(dims[n - k :]) for k in range(1, n + 1)}
     widths = {k: -(-x // _CHUNK) * _CHUNK for k, x in sizes_of_rows.items() if k == 1 or x <= 512}

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxdyn.dynamics.operator.layout import Hop, Layout, layout_of, restriction
+from jaxdyn.dynamics.operator.sector import apply_in_sector, enclosure_in_sector
 from jaxdyn.model.hamiltonian import HERMITIAN_TOLERANCE
 from jaxdyn.model.lattice import LocalDim, per_site
 from jaxdyn.model.lindbladian import Lindbladian, Model, doubled
+from jaxdyn.model.sectors import Sector
 from jaxdyn.model.terms import Terms, shifted
 from jaxdyn.precision.fixed import exponent_above, two_to
 
@@ -23,20 +25,25 @@ Hops = tuple[Any, ...]
 _MOST_SUMS = 128
 
 
-def vectorised(model: Model) -> tuple[tuple[Terms, ...], Layout]:
+def vectorised(model: Model, sector: Sector | None = None) -> tuple[tuple[Terms, ...], Layout]:
     """The parts of K in dx/dt = −iKx, and their layout. An open system's x is ρ as a vector."""
     copies, parts = (2, doubled(model)) if isinstance(model, Lindbladian) else (1, model.parts)
-    return parts, layout_of(parts, model.lattice.dims * copies)
+    return parts, layout_of(parts, model.lattice.dims * copies, sector)
 
 
 def operator_of(model: Model) -> tuple[Layout, Complex[Array, "parts slots"]]:
-    """The layout and the tables of `vectorised`. They are NaN if traced terms are not Hermitian."""
+    """The layout of `vectorised`, and its tables."""
     parts, layout = vectorised(model)
+    return layout, checked_tables(layout, model, parts)
+
+
+def checked_tables(
+    layout: Layout, model: Model, parts: Sequence[Terms]
+) -> Complex[Array, "parts slots"]:
+    """The tables of `vectorised` parts. They are NaN if traced terms are not Hermitian."""
     if not isinstance(model, Lindbladian):
-        return layout, hermitian_tables(layout, parts)
-    return layout, tables_of(layout, parts) * (
-        1 + 0 * norm_bound(*operator_of(model.hamiltonian)).sum()
-    )
+        return hermitian_tables(layout, parts)
+    return tables_of(layout, parts) * (1 + 0 * norm_bound(*operator_of(model.hamiltonian)).sum())
 
 
 def term_numbers(parts: Sequence[Terms]) -> tuple[Complex[Array, " s"], Complex[Array, " e"]]:
@@ -91,6 +98,21 @@ def norm_bound(layout: Layout, tables: Complex[Array, "*b slots"]) -> Float[Arra
     return sum((sizes[..., hop.slots].max(-1) for hop in layout.hops), jnp.zeros(()))
 
 
+def enclosure(layout: Layout, table: Hops) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The centre and the radius of an interval that holds the spectrum of a Hermitian table."""
+    if layout.sector is not None:
+        low, high = enclosure_in_sector(layout, table)
+        return (high + low) / 2, (high - low) / 2
+    centre = radius = jnp.zeros(())
+    for hop, values in zip(layout.hops, table, strict=True):
+        if any(hop.shift):
+            radius += jnp.abs(values).max()
+        else:
+            low, high = values.real.min(), values.real.max()
+            centre, radius = centre + (high + low) / 2, radius + (high - low) / 2
+    return centre, radius
+
+
 def cancelled(
     layout: Layout, parts: Sequence[Terms], norms: Float[Array, " parts"]
 ) -> Float[Array, " parts"]:
@@ -130,6 +152,8 @@ def apply_hops(
     layout: Layout, table: Hops, state: Inexact[Array, "*b dim"]
 ) -> Inexact[Array, "*b dim"]:
     """H·ψ, as flips and broadcasts that XLA fuses into a single kernel."""
+    if layout.sector is not None:
+        return apply_in_sector(layout, table, state)
     total = jnp.zeros_like(state)
     for hop, values in zip(layout.hops, table, strict=True):
         if values is not None:

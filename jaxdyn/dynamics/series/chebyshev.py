@@ -19,7 +19,14 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from jaxdyn._autodiff import Arrays, Indices
 from jaxdyn._loops import in_turns, multiples, unrolled
 from jaxdyn.dynamics.operator.layout import Layout
-from jaxdyn.dynamics.operator.tables import Hops, apply_hops, correlation, mixed, overlaps
+from jaxdyn.dynamics.operator.tables import (
+    Hops,
+    apply_hops,
+    correlation,
+    enclosure,
+    mixed,
+    overlaps,
+)
 from jaxdyn.dynamics.series.double import Series, merged
 
 # Past this ∫‖H‖dt a step would run for hours, and keep only a few digits.
@@ -113,14 +120,7 @@ class _Clenshaw(NamedTuple):
 
 def _plan(layout: Layout, tables: Array, weights: Array, tolerance: Array, size: int) -> _Plan:
     def one(row: Array) -> _Plan:
-        centre = radius = jnp.zeros(())
-        table = mixed(layout, lax.stop_gradient(tables), row)
-        for hop, values in zip(layout.hops, table, strict=True):
-            if any(hop.shift):
-                radius += jnp.abs(values).max()
-            else:
-                low, high = values.real.min(), values.real.max()
-                centre, radius = centre + (high + low) / 2, radius + (high - low) / 2
+        centre, radius = enclosure(layout, mixed(layout, lax.stop_gradient(tables), row))
         radius = jnp.where(radius <= MAX_ACTION, jnp.maximum(radius, _MIN_RADIUS), jnp.nan)
         repeats = jnp.nan_to_num(jnp.ceil(radius / _MAX_RADIUS), nan=1.0)
         half, n = radius / repeats / 2, np.arange(1.0, _MOST_TERMS)

@@ -80,4 +80,11 @@ def finished(like: State, result: Array, error: Array, digits: int | None) -> St
     # A failed step shows in the bound.
     error = lax.stop_gradient(error + 0 * jnp.abs(vector).max(axis=-1))
     limbs = None if digits is None else jnp.moveaxis(result, (0, 1), (-3, -2))
-    return assemble_state(like.lattice, error, vector=vector, limbs=limbs, digits=digits)
+    return assemble_state(
+        like.lattice,
+        error,
+        vector=vector,
+        limbs=limbs,
+        digits=digits,
+        estimate=like.error_is_estimate,
+    )

@@ -1,0 +1,81 @@
+"""Collective jump operators: sums of terms, L = Σ_a L_a, that act as one."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from jaxdyn.model.lattice import compact
+from jaxdyn.model.terms import MAX_ROWS, Shift, Support, TermGroup, Terms, shifted
+
+
+class _Diagonal(NamedTuple):
+    """An operator with one entry in each row, M[i, i + shift], on these sites."""
+
+    sites: Support
+    shift: Shift
+    entries: Complex[Array, " rows"]
+
+
+def _diagonals(jump: Terms) -> Iterator[_Diagonal]:
+    for group, index, support in jump.each():
+        for shift, row in zip(group.shifts, group.entries * group.strength[index], strict=True):
+            yield _Diagonal(support, shift, row)
+
+
+def _widened(x: _Diagonal, sites: Support, dims: Sequence[int]) -> _Diagonal:
+    shape, moves = [dims[site] for site in sites], dict(zip(x.sites, x.shift, strict=True))
+    digits = np.indices(shape).reshape(len(sites), -1)[[sites.index(site) for site in x.sites]]
+    rows = np.ravel_multi_index(tuple(digits), [dims[site] for site in x.sites])
+    return _Diagonal(sites, tuple(moves.get(site, 0) for site in sites), x.entries[rows])
+
+
+def _summed(diagonals: Iterator[_Diagonal], dims: Sequence[int]) -> Terms:
+    """One term for each support."""
+    sums: dict[Support, dict[Shift, Array]] = collections.defaultdict(dict)
+    for sites, shift, entries in diagonals:
+        sums[sites][shift] = sums[sites].get(shift, 0) + entries
+    groups = []
+    for sites, rows in sums.items():
+        numbers = (jnp.stack(list(rows.values())), jnp.ones(1))
+        shape = compact([dims[site] for site in sites])
+        groups.append(TermGroup(*numbers, (sites,), tuple(rows), shape, None))
+    return Terms(tuple(groups))
+
+
+def as_one_term(jump: Terms, dims: Sequence[int]) -> Terms:
+    """The sum as a single term on all its sites, for methods that need to know where it acts."""
+    sites = tuple(sorted({site for _, _, support in jump.each() for site in support}))
+    if math.prod(dims[site] for site in sites) ** 2 > MAX_ROWS:
+        raise ValueError(
+            f"A collective jump on {len(sites)} sites is not local, and this method needs local "
+            "terms. Use evolve() or propagator()."
+        )
+    with jax.ensure_compile_time_eval():
+        return _summed((_widened(x, sites, dims) for x in _diagonals(jump)), dims)
+
+
+def pairs_of(jump: Terms, dims: tuple[int, ...]) -> tuple[Terms, Terms]:
+    """ρ → LρL† on the bra sites and then the kets, and L†L, as terms on each pair of supports."""
+    n, pairs = len(dims), list(itertools.product(_diagonals(jump), repeat=2))
+
+    def sandwich(a: _Diagonal, b: _Diagonal) -> _Diagonal:
+        entries = jnp.outer(a.entries.conj(), b.entries).ravel()
+        return _Diagonal((*a.sites, *(site + n for site in b.sites)), a.shift + b.shift, entries)
+
+    def product(a: _Diagonal, b: _Diagonal) -> _Diagonal:
+        sites = tuple(sorted({*a.sites, *b.sites}))
+        a, b, shape = _widened(a, sites, dims), _widened(b, sites, dims), [dims[x] for x in sites]
+        entries = (a.entries.conj() * b.entries)[shifted(tuple(-s for s in a.shift), shape)]
+        return _Diagonal(sites, tuple((np.subtract(b.shift, a.shift) % shape).tolist()), entries)
+
+    return (
+        _summed(itertools.starmap(sandwich, pairs), dims * 2),
+        _summed(itertools.starmap(product, pairs), dims),
+    )

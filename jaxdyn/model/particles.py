@@ -1,0 +1,72 @@
+"""Hubbard models. Their control is the interaction, so a drive conserves their particles."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from jaxdyn._checks import numbers
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.terms import Terms, terms
+
+
+def _hopping(particle: str, lattice: Lattice, hopping: ArrayLike) -> Terms:
+    op, amplitude = f"{particle}+ {particle}", numbers(hopping, "hopping")
+    with jax.ensure_compile_time_eval():
+        back = terms(op, [bond[::-1] for bond in lattice.bonds], jnp.conj(amplitude))
+    return -(terms(op, lattice.bonds, amplitude) + back)
+
+
+def bose_hubbard(
+    lattice: Lattice,
+    *,
+    hopping: ArrayLike = 1.0,
+    interaction: ArrayLike = 1.0,
+    potential: ArrayLike = 0.0,
+) -> Hamiltonian:
+    """H = −Σ (J b_i† b_j + h.c.) + (U + u(t))/2 Σ n_i (n_i − 1) + Σ V_i n_i.
+
+    Args:
+        lattice: Its sites hold up to `local_dim` − 1 bosons each.
+        hopping: J, which may be complex: one number, or one for each bond.
+        interaction, potential: U and V: one number, or one for each site.
+
+    Returns:
+        A `Hamiltonian` with one control.
+
+    >>> bose_hubbard(jd.Lattice((3,), 4)).controls
+    (Terms(0.5 b+*b+*b*b on 3 supports),)
+    """
+
+    def pairs(strength: ArrayLike) -> Terms:
+        return terms("b+*b+*b*b", lattice.sites, strength) * 0.5
+
+    drift = _hopping("b", lattice, hopping) + pairs(interaction)
+    return Hamiltonian(lattice, drift + terms("n", lattice.sites, potential), [pairs(1.0)])
+
+
+def fermi_hubbard(
+    lattice: Lattice,
+    *,
+    hopping: ArrayLike = 1.0,
+    interaction: ArrayLike = 1.0,
+    potential: ArrayLike = 0.0,
+) -> Hamiltonian:
+    """H = −Σ_σ (J c_iσ† c_jσ + h.c.) + (U + u(t)) Σ n_i↑ n_i↓ + Σ V_i (n_i↑ + n_i↓).
+
+    Args:
+        lattice: Sites of dimension 4, whose levels are empty, ↑, ↓ and ↑↓. A bond may span up to
+            ten sites in their numbering, since its Jordan–Wigner string acts on them all.
+        hopping: J, which may be complex: one number, or one for each bond.
+        interaction, potential: U and V: one number, or one for each site.
+
+    Returns:
+        A `Hamiltonian` with one control.
+
+    >>> fermi_hubbard(jd.Lattice((3,), 4)).controls
+    (Terms(1 n_up*n_down on 3 supports),)
+    """
+    drift = terms("n_up*n_down", lattice.sites, interaction)
+    for spin in ("up", "down"):
+        drift += _hopping(spin, lattice, hopping) + terms(f"n_{spin}", lattice.sites, potential)
+    return Hamiltonian(lattice, drift, [terms("n_up*n_down", lattice.sites)])
