@@ -4,7 +4,7 @@ import numpy as np
 import threadpoolctl
 
 import jaxdyn as jd
-from benchmarks.timing import alone, compiled, once, row, warm
+from benchmarks.timing import alone, compiled, in_turns, once, row, warm
 from benchmarks.workloads import PAULI
 from jaxdyn.mpo import trains
 
@@ -20,9 +20,23 @@ def _build(n, time, disorder, options):
     return seconds, max(result.bond_dims)
 
 
-def _distance(train, exact):
-    difference = trains.add(train, [-exact[0], *exact[1:]])
-    return float(np.linalg.norm(trains.left_canonical(difference)[-1]))
+def _driven():
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], 32)
+    builds = [lambda x=x: jd.mpo(_model(32), x, error=1e-5) for x in (0.7, jd.Pulse(signs, 0.7))]
+    (constant, pulse), _ = in_turns(*builds)
+    row("mpo, 32 sites: constant, 32 intervals, and their ratio", constant, pulse, pulse / constant)
+
+
+def _other(name):
+    xxz = jd.models.xxz(jd.Lattice((100,)), coupling=0.25, anisotropy=0.5)
+    lossy = jd.Lindbladian(_model(30), jd.terms("-", range(30), 0.1**0.5))
+    model, time, options = {
+        "xxz": (xxz, 1.0, {"error": 1e-3}),
+        "channel": (lossy, 0.25, {"error": 1e-3}),
+        "degree": (_model(12), 0.5, {"error": 1e-4, "method": "degree"}),
+    }[name]
+    seconds, result = once(lambda: jd.mpo(model, time, **options))
+    return seconds, max(result.bond_dims)
 
 
 def _quimb(n, steps, cutoff):
@@ -77,7 +91,7 @@ def _against_peers(n):
         # A second BLAS thread makes quimb three times slower.
         with threadpoolctl.threadpool_limits(None if label.startswith("mpo") else 1):
             seconds, train = warm(build, 10)
-        row(label, seconds, max(map(len, train)), f"error {_distance(train, exact):.1e}")
+        row(label, seconds, max(map(len, train)), f"error {trains.distance(train, exact):.1e}")
 
 
 def main():
@@ -92,10 +106,12 @@ def main():
     )[0]
     row("order 12 over one evaluation", taylor / warm(compiled(lambda x: phi(x), point)[1])[0])
     _against_peers(64)
+    _driven()
+    for name in ("xxz", "channel", "degree"):
+        result, peak = alone(_other, name)
+        row(f"mpo, {name}", *result, peak)
     for label, case in {
         "64 sites, operator norm": (64, 1.0, 0.0, {}),
-        "12 sites, t = 0.1, auto": (12, 0.1, 0.0, {}),
-        "12 sites, t = 0.1, degree": (12, 0.1, 0.0, {"method": "degree"}),
         "64 disordered sites, Frobenius": (64, 1.0, 0.2, {"norm": "frobenius"}),
         "640 disordered sites, Frobenius": (640, 1.0, 0.2, {"norm": "frobenius"}),
     }.items():

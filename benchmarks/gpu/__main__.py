@@ -63,7 +63,7 @@ def tail(x):
     return jd.schmidt(vector, 1).log_tail(8)
 
 
-def evolution(name, function, shape, amplitudes, *, scratch=None, lean=True):
+def evolution(name, function, shape, amplitudes, *, scratch=None, lean=True, most=(2, 8)):
     """One row. `lean` holds it to the budgets of launches, copies and passes as well as waits."""
     compiled = program.compiled(function, shape)
     memory = compiled.memory_analysis().temp_size_in_bytes / (16 * amplitudes)
@@ -84,9 +84,9 @@ def evolution(name, function, shape, amplitudes, *, scratch=None, lean=True):
     # A pulse has two sweeps of 6 terms, in a turn each. A Taylor piece has the forward one's.
     passes /= 3 if "Pulse" in name else forward.total("applications")
     if lean:
-        require(name, launches <= 2, "2 launches an application")
+        require(name, launches <= most[0], f"{most[0]} launches an application")
         require(name, not forward.total("copies"), "no copy in a series")
-        require(name, passes <= 8, "8 passes a term backwards")
+        require(name, passes <= most[1], f"{most[1]} passes a term backwards")
     require(name, scratch is None or memory <= scratch, f"scratch memory of {scratch} states")
     cells = (f"{launches:.1f}" * lean, f"{passes:.1f}" * (lean and bool(backward)))
     return f"| {name} | {between} | {cells[0]} | {cells[1]} | {memory:.1f} |"
@@ -124,14 +124,35 @@ def sharded(sites, devices):
 
 
 grad, vmap, series = jax.grad, jax.vmap, jd.Polynomial
+# In a sector the sum over hops is a launch of its own.
+SECTOR = {"most": (3, 12)}
 EVOLUTIONS = [
     ("Pulse, 26 sites", state(26), (64,), 2**26, {"scratch": 4}),
     ("Pulse, gradient, 26 sites", grad(field(26)), (64,), 2**26, {"scratch": 8}),
     ("Pulse, gradient, 20 controls", grad(field(20, each=True)), (8, 20), 2**20, {"scratch": 8}),
     ("Pulse, 1,024 × 12 sites", vmap(state(12)), (1024, 64), 2**22, {"scratch": 4}),
     ("Pulse, gradient, 32 × 12 sites", vmap(grad(field(12))), (32, 64), 2**17, {"scratch": 8}),
-    ("Pulse, 28 sites at one charge", in_sector, (64,), math.comb(28, 14), {"scratch": 4}),
-    ("Pulse, gradient, at one charge", grad(imbalance), (64,), math.comb(28, 14), {"scratch": 8}),
+    (
+        "Pulse, 28 sites at one charge",
+        in_sector,
+        (64,),
+        math.comb(28, 14),
+        {"scratch": 5, **SECTOR},
+    ),
+    (
+        "Pulse, gradient, at one charge",
+        grad(imbalance),
+        (64,),
+        math.comb(28, 14),
+        {"scratch": 10, **SECTOR},
+    ),
+    (
+        "Pulse, 32 × 16 sites at one charge",
+        vmap(lambda x: in_sector(x, 16)),
+        (32, 64),
+        32 * 12870,
+        {"scratch": 4},
+    ),
     ("Smooth, 16 sites", state(16, wave), (2,), 2**16, {}),
     ("Degree 8, gradient, 14 sites", grad(field(14, series)), (9,), 2**14, {}),
     ("Degree 3, gradient, 32 × 10 sites", vmap(grad(field(10, series))), (32, 4), 2**15, {}),

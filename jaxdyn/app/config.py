@@ -171,6 +171,7 @@ class MpoSection(_Section):
     error: Positive = 1e-6
     norm: Literal["operator", "frobenius"] = "operator"
     method: Literal["auto", "degree"] = "auto"
+    block: Count | None = None
 
 
 class RunSection(_Section):

@@ -102,19 +102,29 @@ def truncated(lattice: Lattice, parts: ArrayLike, regions: Sequence[Cut], eps: f
     return ProductSum(lattice, tuple(groups), error(total))
 
 
-def least_buffered_rank(qubits: float) -> int:
+def least_buffered_rank(qubits: float, *, fidelity: float = 1.0, error: float = 0.0) -> int:
     """A lower bound on the buffered rank of a unitary that carries `qubits` across the buffer.
 
-    It holds for perfect transfer through a buffer that starts unentangled: rank D carries at most
-    log₂ D qubits.
+    The buffer starts unentangled, and the receiver has the far end alone. Project all else on
+    product states: an operator of rank D then leaves Kraus operators of rank at most D, so its
+    entanglement fidelity on K = 2^qubits levels is at most D/K. An `error` turns the output by an
+    angle of at most arcsin(error), so D ≥ K cos²(arccos √fidelity + arcsin error).
 
     Args:
         qubits: How many are carried.
+        fidelity: The entanglement fidelity with which they arrive, after any decoding.
+        error: The bound is for every operator within this of the unitary, in the operator norm.
 
     Returns:
         The least rank.
 
-    >>> least_buffered_rank(3)
-    8
+    >>> least_buffered_rank(3), least_buffered_rank(3, fidelity=0.9, error=0.1)
+    (8, 7)
     """
-    return math.ceil(2 ** float(positive(qubits, "qubits")))
+    if not (0 <= fidelity <= 1 + 1e-12 and 0 <= error < 1):
+        raise ValueError(
+            f"Give a fidelity in [0, 1] and an error in [0, 1); got {fidelity}, {error}."
+        )
+    angle = math.acos(math.sqrt(min(fidelity, 1))) + math.asin(error)
+    share = 1 if not angle else max(math.cos(angle), 0) ** 2 * (1 - 1e-12)
+    return max(math.ceil(2 ** float(positive(qubits, "qubits")) * share), 1)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import ArrayLike
+from numpy.polynomial import chebyshev
 
 from jaxdyn._checks import PrecisionError, positive
 from jaxdyn._linalg import host_svd
@@ -40,6 +41,24 @@ def diamond_bracket(channel: ArrayLike) -> tuple[float, float]:
 def norm_above(matrix: np.ndarray, is_channel: bool) -> float:
     """The operator norm or, for a channel, an upper bound on the diamond norm."""
     return diamond_bracket(matrix)[1] if is_channel else float(np.linalg.norm(matrix, 2))
+
+
+def norms_above(matrices: np.ndarray) -> np.ndarray:
+    """Bounds on the operator norms of a stack, from products alone: Schatten norms of order 32."""
+    scale = np.abs(matrices).max(axis=(-2, -1), keepdims=True) + 1e-300
+    power = (matrices / scale).conj().swapaxes(-1, -2) @ (matrices / scale)
+    for _ in range(3):
+        power = power @ power
+    return scale[..., 0, 0] * np.linalg.norm(power, axis=(-2, -1)) ** (1 / 16)
+
+
+def cardinal_sizes(nodes: np.ndarray) -> np.ndarray:
+    """Bounds on ∫|ℓ_k| over [−1, 1], for the Lagrange polynomials of these nodes."""
+    fine, degree = (np.arange(4096) + 0.5) / 2048 - 1, len(nodes) - 1
+    cardinal = chebyshev.chebvander(fine, degree) @ np.linalg.inv(
+        chebyshev.chebvander(nodes, degree)
+    )
+    return 2.02 * np.abs(cardinal).mean(axis=0)
 
 
 class Split:

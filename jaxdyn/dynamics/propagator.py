@@ -12,7 +12,6 @@ from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.dynamics.choose import Method, choose
 from jaxdyn.dynamics.engine import advance, explain_failure
-from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
 from jaxdyn.model.operators import Operator
 
@@ -59,9 +58,9 @@ def _propagator(
 
 @jax.jit
 def unitaries(
-    model: Hamiltonian, drive: Piecewise, times: ArrayLike
+    model: Model, drive: Piecewise, times: ArrayLike
 ) -> Complex[Array, "times rows rows"]:
     """The propagators at the sorted times."""
-    one = jnp.eye(model.lattice.dim, dtype=complex)
+    one = jnp.eye(rows_of(model), dtype=complex)
     schedule = schedule_of(drive, jnp.asarray(times))
     return advance(choose(model, drive)[0], model, one, schedule)[0].swapaxes(1, 2)

@@ -40,7 +40,7 @@ def _gathered(products: Iterable[_Product]) -> Terms:
 def _fermion(lower: str, number: str) -> _Letters:
     upper = f"{lower}+"
     letters: _Letters = {"+": {upper: 1}, "-": {lower: 1}, "n": {number: 1}}
-    letters |= {"x": {upper: 1, lower: 1}, "y": {upper: -1j, lower: 1j}}
+    letters |= {"x": {upper: 1, lower: 1}, "y": {upper: 1j, lower: -1j}}
     return letters | {"z": {number: 1, "I": -0.5}, "I": {"I": 1}}
 
 

@@ -25,7 +25,7 @@ from jaxdyn.drives.schedule import Schedule, schedule_of
 from jaxdyn.lightcone.nodes import Nodes, added_at, commute, shared_sites, unique_rows
 
 # A path of k nodes is overrated by a share of about k³/(36 · cells²).
-_CELLS = 64
+CELLS = 64
 # With more links than this, paths may turn back, which needs fewer.
 _MOST_LINKS = 40_000
 _MOST_ORDERS = 400
@@ -158,53 +158,58 @@ def cells_in(schedule: Schedule) -> Cells:
 @jax.jit
 def cells_of(drive: Piecewise) -> Cells:
     """The intervals of a drive, cut again at equal times."""
-    return cells_in(schedule_of(drive, drive.duration * (np.arange(1, _CELLS + 1) / _CELLS)))
+    return cells_in(schedule_of(drive, drive.duration * (np.arange(1, CELLS + 1) / CELLS)))
 
 
 def cells_within(bounds: Float[np.ndarray, "controls 2"], duration: float) -> Cells:
     """Cells that serve every drive within these bounds."""
     rows = np.diag([1.0, *np.diff(bounds)[:, 0] / 2])
     rows[0, 1:] = bounds.mean(axis=1)
-    return jnp.broadcast_to(rows * duration / _CELLS, (_CELLS, *rows.shape))
+    return jnp.broadcast_to(rows * duration / CELLS, (CELLS, *rows.shape))
 
 
-def path_sums(paths: Weighted, cells: Cells) -> tuple[Float[Array, " states"], Float[Array, ""]]:
+def path_sums(paths: Weighted, cells: Any) -> tuple[Float[Array, " states"], Float[Array, ""]]:
     """For one place: the sum over the paths that end in each state, and over those not reached.
 
-    Within a cell each integrand is convex, so the trapezoidal rule never underrates it.
+    Within a cell each integrand is convex, so the trapezoidal rule never underrates it. NumPy's
+    arrays stay on the host, where nothing compiles.
     """
+    xp: Any = np if isinstance(cells, np.ndarray) else jnp
     cells, (source, target) = cells[::-1], paths.links.T
-    signed = jnp.abs(jnp.einsum("krc,sc->ksr", cells, paths.strengths)).sum(axis=-1)
-    norms = jnp.where(paths.dropped[None], jnp.abs(cells).sum(1) @ paths.strengths.T, signed).T
-    onward = jnp.zeros_like(norms).at[source].add(norms[target])
-    growth = jnp.expm1(jnp.minimum(2 * onward.max(axis=0).sum(), 700))
+    signed = xp.abs(xp.einsum("krc,sc->ksr", cells, paths.strengths)).sum(axis=-1)
+    norms = xp.where(paths.dropped[None], xp.abs(cells).sum(1) @ paths.strengths.T, signed).T
+    onward = added_at(norms.shape, source, norms[target])
+    growth = xp.expm1(xp.minimum(2 * onward.max(axis=0).sum(), 700))
 
     def longer(carry: Any) -> Any:
         sums, total, order = carry
-        arriving = jnp.zeros_like(sums).at[target].add(sums[source])
-        sums = jnp.cumsum(norms * (arriving + jnp.pad(arriving, ((0, 0), (1, 0)))[:, :-1]), axis=1)
+        arriving = added_at(sums.shape, target, sums[source])
+        sums = xp.cumsum(norms * (arriving + xp.pad(arriving, ((0, 0), (1, 0)))[:, :-1]), axis=1)
         return sums, total + sums[:, -1], order + 1
 
     def unfinished(carry: Any) -> Array:
-        leaving = jnp.sum(carry[1] * paths.dropped)
+        leaving = xp.sum(carry[1] * paths.dropped)
         more = carry[0][:, -1].sum() * growth > 1e-3 * leaving
         return more & (carry[2] < _MOST_ORDERS) & (leaving < 2)
 
-    first = jnp.cumsum(norms * paths.opens[:, None], axis=1)
-    last, total, _ = lax.while_loop(unfinished, longer, (first, first[:, -1], 0))
+    first = xp.cumsum(norms * paths.opens[:, None], axis=1)
+    carry = (first, first[:, -1], 0)
+    while xp is np and unfinished(carry):
+        carry = longer(carry)
+    last, total, _ = carry if xp is np else lax.while_loop(unfinished, longer, carry)
     # The margin covers rounding, and the polynomial that stands in for a Smooth drive.
-    return 1.001 * total, jnp.sum(last[:, -1] * ~paths.dropped) * growth
+    return 1.001 * total, xp.sum(last[:, -1] * ~paths.dropped) * growth
+
+
+def leak(paths: Weighted, cells: Any) -> Float[Array, ""]:
+    """For one place, a bound on ‖W − W'‖, where W' lacks the nodes that are dropped."""
+    total, rest = path_sums(paths, cells)
+    return ((total * paths.dropped).sum() + rest).clip(max=2)
 
 
 @jax.jit
 def leaks(paths: Weighted, cells: Cells) -> Float[Array, " places"]:
-    """For each place, a bound on ‖W − W'‖, where W' lacks the nodes that are dropped."""
-
-    def one(own: Weighted) -> Array:
-        total, rest = path_sums(own, cells)
-        return jnp.minimum(jnp.sum(total * own.dropped) + rest, 2)
-
+    """The `leak` of each place."""
     size = len(cells) * (paths.links.shape[1] + paths.level.shape[1] * cells.shape[1])
-    return lax.map(
-        one, lax.stop_gradient(paths), batch_size=min(2**20 // size + 1, len(paths.level))
-    )
+    batch = min(2**20 // size + 1, len(paths.level))
+    return lax.map(lambda own: leak(own, cells), lax.stop_gradient(paths), batch_size=batch)

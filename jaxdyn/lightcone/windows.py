@@ -151,7 +151,7 @@ class Cone:
         """`function(model, start, sector, note, *shared)` on each window: (sites, note).
 
         Windows of one structure and charge are mapped together, and equal ones are computed once.
-        For each such kind, the result has the windows' numbers in the list, and their stacked outputs.
+        For each kind, the result has the windows' numbers in the list, and their stacked outputs.
         """
         groups = groups_of(self.model)
         numbers = [_joined([getattr(g, key) for _, g in groups]) for key in ("strength", "entries")]

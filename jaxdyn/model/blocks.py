@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Int
 
 from jaxdyn.model.lattice import Sides
-from jaxdyn.model.sectors import Block, Sector, on_device, taken
+from jaxdyn.model.sectors import Block, Sector, looked_up, on_device
 
 # Padding a block to this much work for an SVD costs less than compiling for another shape.
 _FREE = 64**3
@@ -65,8 +65,8 @@ def stacks_of(
             ordered = [digits[site] for site in range(len(digits))]
             left = sector.halves[0].number(ordered[: sector.middle], on_device)
             right = sector.halves[1].number(ordered[sector.middle :], on_device)
-        index = jnp.where(present, on_device(sector.origins)[left] + right, -1)
-        stacks.append(Stack(taken(amplitudes, index), rows))
+        found = looked_up(amplitudes, on_device(sector.origins)[left] + right)
+        stacks.append(Stack(jnp.where(present, found, 0), rows))
     return stacks
 
 

@@ -10,10 +10,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Inexact, Int
+from jaxtyping import Array, Complex, Int, Shaped
 
 # Listing the basis of a longer lattice takes too long, however few its particles.
 MAX_SITES = 256
@@ -32,14 +33,24 @@ def on_device(table: Any) -> Array:
     return lax.optimization_barrier(jnp.asarray(table))
 
 
-def taken(x: Inexact[Array, "*b n"], index: Int[Array, "..."]) -> Inexact[Array, "..."]:
-    """x[..., index], and zero where the index is negative.
+def _gathered(x: Array, index: Array) -> Array:
+    return x.at[..., index].get(mode="clip", wrap_negative_indices=False)
 
-    It takes real numbers, since in the reverse pass a GPU would scatter complex ones singly.
-    """
-    if jnp.iscomplexobj(x):
-        return lax.complex(taken(x.real, index), taken(x.imag, index))
-    return x.at[..., index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+@jax.custom_jvp
+def looked_up(x: Shaped[Array, "*b n"], index: Int[Array, "..."]) -> Shaped[Array, "..."]:
+    """x[..., index], with the index clipped to its range."""
+    return _gathered(x, index)
+
+
+@looked_up.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # In the reverse pass a GPU would scatter complex numbers one at a time.
+    index, change = primals[1], tangents[0]
+    parts = [
+        _gathered(x, index) for x in (change.real, change.imag)[: 1 + jnp.iscomplexobj(change)]
+    ]
+    return looked_up(*primals), lax.complex(*parts) if len(parts) > 1 else parts[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,13 +180,13 @@ class Sector:
 
     def from_vector(self, vector: Complex[Array, "*b whole"]) -> Complex[Array, "*b dim"]:
         """The part of a whole vector that lies in the sector."""
-        return taken(vector, self._codes())
+        return looked_up(vector, self._codes())
 
     def from_factors(self, factors: Complex[Array, "sites d"]) -> Complex[Array, " dim"]:
         """The part of a product state that lies in the sector."""
         sites = np.split(np.arange(len(self.dims)) * factors.shape[1], [self.middle])
         a, b = (
-            taken(taken(factors.ravel(), on_device(own + half.digits)).prod(axis=1), index)
+            looked_up(looked_up(factors.ravel(), on_device(own + half.digits)).prod(axis=1), index)
             for own, half, index in zip(sites, self.halves, self.pairs(), strict=True)
         )
         return a * b

@@ -1,6 +1,5 @@
 """A finite-range chain under a drive, as dense terms on runs of neighbouring sites."""
 
-import functools
 import hashlib
 import math
 from collections.abc import Sequence
@@ -9,10 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxdyn._checks import require_memory
+from jaxdyn.cutcount.norms import norm_above
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.dynamics.operator.tables import dense
-from jaxdyn.dynamics.propagator import propagator
+from jaxdyn.dynamics.propagator import unitaries
 from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, restricted, with_local_jumps
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo.operator import fused_order
@@ -69,9 +70,9 @@ class Chain:
         self.schedule = jax.tree.map(np.asarray, schedule_of(drive))
         # For each part, a bound on the integral of the size of its amplitude.
         self.exposure = self.schedule.widths @ np.abs(self.schedule.coefficients).sum(axis=1)
-        steps = np.flatnonzero(self.schedule.widths).tolist()
-        static = len(steps) == 1 and self.schedule.degree == 0 and not self.is_channel
-        self.only_step: int | None = steps[0] if static else None
+        self.peaks = np.abs(self.schedule.coefficients).sum(axis=1).max(axis=0)
+        self.duration = float(drive.duration)
+        self.is_static = np.count_nonzero(self.schedule.widths) == 1 and not self.schedule.degree
         plain = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
         jumps = _by_span(model.jumps if isinstance(model, Lindbladian) else Terms(), n)
         self._starting: list[list[Local]] = [[] for _ in range(n)]
@@ -155,13 +156,17 @@ class Chain:
         """The most operator or diamond norm on `sites`, per normalised Frobenius norm."""
         return root_of_size(self.local_dims[sites.start : sites.stop], 3 if self.is_channel else 1)
 
+    def padded(self, matrix: np.ndarray, own: range, sites: range) -> np.ndarray:
+        """A matrix on its `own` sites, as one on all of `sites`."""
+        a, b = (
+            np.eye(self.rows(x))
+            for x in (range(sites.start, own.start), range(own.stop, sites.stop))
+        )
+        return np.kron(np.kron(a, matrix), b)
+
     def embedded(self, term: Local, sites: range) -> np.ndarray:
         """A term's matrix on all of `sites`."""
-        sides = (
-            np.eye(self.rows(x))
-            for x in (range(sites.start, term.first), range(term.last + 1, sites.stop))
-        )
-        return functools.reduce(np.kron, (next(sides), term.matrix, next(sides)))
+        return self.padded(term.matrix, range(term.first, term.last + 1), sites)
 
     def eigensystem(self, sites: range, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Energies and states of the Hamiltonian on `sites`, during one step of a pulse."""
@@ -174,20 +179,53 @@ class Chain:
             blocks += amplitudes[term.part] * term.matrix
         return np.linalg.eigh(matrix if matrix.imag.any() else matrix.real)
 
-    def _propagator(self, sites: range) -> np.ndarray:
-        if self.only_step is None or self.rows(sites) > _MAX_DIAGONALISED_ROWS:
-            return np.asarray(propagator(restricted(self.model, sites), self.drive).matrix)
-        energies, basis = self.eigensystem(sites, self.only_step)
-        phases = np.exp(-1j * self.schedule.widths[self.only_step] * energies)
-        return basis * phases @ basis.conj().T
+    def propagators(self, sites: range, times: np.ndarray) -> np.ndarray:
+        """The dense propagators on `sites` at sorted times, with the legs of each site together."""
+        widths, rows = self.schedule.widths, self.rows(sites)
+        steps, ends = np.flatnonzero(widths), np.cumsum(widths)
+        # Diagonalising a few small steps is over before JAX has compiled.
+        if (
+            self.is_channel
+            or self.schedule.degree
+            or len(steps) * (rows + 100) ** 3 > _MAX_DIAGONALISED_ROWS**3 * 4
+        ):
+            require_memory(
+                64 * len(times) * rows**2, f"A gate on {len(sites)} sites", "Raise error=."
+            )
+            found = unitaries(restricted(self.model, sites), self.drive, times)
+            return self.fused(np.asarray(found), sites)
+        total, left, result = np.eye(rows, dtype=complex), list(times), []
+        for step in steps:
+            energies, basis = self.eigensystem(sites, step)
+            turned, lengths = basis.conj().T @ total, []
+            while left and left[0] < ends[step]:
+                lengths.append(left.pop(0) - ends[step] + widths[step])
+            *within, total = (
+                total + basis * np.expm1(-1j * x * energies) @ turned
+                for x in (*lengths, widths[step])
+            )
+            result += within
+        return np.array(result + [total] * len(left))
+
+    def fused(self, matrices: np.ndarray, sites: range) -> np.ndarray:
+        """Maps on `sites` with the legs of each site together. Operators stay as they are."""
+        if not self.is_channel:
+            return matrices
+        legs = matrices.reshape(-1, *self.local_dims[sites.start : sites.stop] * 4)
+        return legs.transpose(0, *np.add(fused_order(len(sites)), 1)).reshape(matrices.shape)
+
+    def norm(self, matrix: np.ndarray, sites: range) -> float:
+        """The operator norm on `sites`, or a bound on the diamond norm of a `fused` map."""
+        if self.is_channel:
+            order, dims = fused_order(len(sites)), self.local_dims[sites.start : sites.stop] * 4
+            legs = matrix.reshape([dims[i] for i in order]).transpose(np.argsort(order))
+            matrix = legs.reshape(matrix.shape)
+        return norm_above(matrix, self.is_channel)
 
     def evolution(self, sites: range) -> np.ndarray:
         """The dense propagator of the terms on `sites`, with the legs of each site together."""
         key = self.key(sites)
         if key not in self._dense:
-            matrix = self._propagator(sites)
-            if self.is_channel:
-                legs = matrix.reshape(self.local_dims[sites.start : sites.stop] * 4)
-                matrix = legs.transpose(fused_order(len(sites))).reshape(matrix.shape)
+            matrix = self.propagators(sites, np.array([self.duration]))[0]
             self._dense = dict(list(self._dense.items())[-8:]) | {key: matrix}
         return self._dense[key]

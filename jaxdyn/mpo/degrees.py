@@ -12,9 +12,10 @@ from jaxdyn._checks import PrecisionError, integer
 from jaxdyn.model.lattice import Lattice, compact
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
-from jaxdyn.mpo.localise import overlapping, path_bound
+from jaxdyn.mpo.localise import overlapping
 from jaxdyn.mpo.operator import MPO
 from jaxdyn.mpo.series import Stroke, series, strokes_of
+from jaxdyn.mpo.spread import Spread, even_cells
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,52 +61,68 @@ class Factor(NamedTuple):
     resolved: DegreeResolved | None = None
 
 
-def _cutoff(actions: np.ndarray, allowed: float) -> tuple[int, float, float]:
-    """The least M at which Π_j (1 + x_j^M / M!) − 1 is allowed, that bound, and the largest norm
-    that the series can have under any lower cutoffs."""
-    remainders, largest = np.ones(len(actions)), np.zeros(len(actions))
+def _cutoff(actions: np.ndarray, allowed: float) -> int:
+    """The least M at which the bound Π_j (1 + x_j^M / M!) − 1 on what it drops is allowed."""
+    remainders = np.ones(len(actions))
     for cutoff in range(1, 500):
         remainders = remainders * actions / cutoff
-        largest = np.maximum(largest, remainders)
-        if (bound := math.expm1(min(np.log1p(remainders).sum(), 600))) <= allowed:
-            return cutoff, bound, float(np.prod(1 + largest))
+        if np.log1p(remainders).sum() <= math.log1p(allowed):
+            return cutoff
     raise ValueError('The degrees would pass 500. Shorten the time, or use method="auto".')
+
+
+def sub_blocks(size: int, width: int) -> tuple[int, ...]:
+    """The first site of each. The last takes in what is left, if that is half a width or less."""
+    return tuple(range(0, max(size - width // 2, 1), width))
+
+
+def actions_of(sites: range, strokes: Sequence[Stroke], width: int) -> np.ndarray:
+    """∫‖G_j‖dt for each sub-block. A term belongs to that of its first site."""
+    actions = np.zeros(len(sub_blocks(len(sites), width)))
+    for stroke in strokes:
+        for term in (*stroke.terms, *stroke.undone):
+            block = min((term.first - sites.start) // width, len(actions) - 1)
+            actions[block] += term.norm * _exposure(stroke)[term.part]
+    return actions
+
+
+def resolve(
+    chain: Chain, sites: range, strokes: Sequence[Stroke], width: int, cutoff: int, aim: float
+) -> DegreeResolved:
+    """All coefficients beneath the cutoff, to about `aim` in the normalised Frobenius norm."""
+    blocks = sub_blocks(len(sites), width)
+    dims = compact(chain.local_dims[sites.start : sites.stop])
+    return DegreeResolved(
+        sites, blocks, cutoff, dims, series(chain, sites, strokes, aim, blocks, cutoff)[0]
+    )
 
 
 def by_degrees(
     chain: Chain,
     sites: range,
     strokes: Sequence[Stroke],
-    inverse: float,
+    plain: Factor,
     allowed: float,
     widening: float,
     width: int,
 ) -> Factor:
-    """The product of `strokes`, in sub-blocks of `width` sites.
+    """The product of `strokes` as the sum of its coefficients, in sub-blocks of `width` sites.
 
-    Inverses among the strokes multiply a norm by at most `inverse`, and an error in the train's
-    2-norm counts `widening` times in the norm that is wanted.
+    The coefficients grow and then cancel, so a bound carried through them would ask for six more
+    digits than they need. Their sum is measured against the `plain` series instead, whose 2-norm
+    counts `widening` times.
     """
-    blocks = tuple(range(0, max(len(sites) - width // 2, 1), width))
-    actions = np.zeros(len(blocks))
-    for stroke in strokes:
-        for term in (*stroke.terms, *stroke.undone):
-            block = min((term.first - sites.start) // width, len(blocks) - 1)
-            actions[block] += term.norm * _exposure(stroke)[term.part]
-    if 1e-16 * math.exp(min(actions.sum(), 600)) > 1e3 * allowed:
-        raise PrecisionError(
-            f'The coefficients of method="degree" grow toward e^{actions.sum():.0f} here, and '
-            'their sum would be lost in rounding. Shorten the time, or use method="auto".'
-        )
-    cutoff, bound, largest = _cutoff(actions, allowed / (3 * inverse))
-    root_count = cutoff ** (len(blocks) / 2)
-    spread = widening * largest * inverse * root_count
-    train, defect, mass = series(chain, sites, strokes, allowed / (3 * spread), blocks, cutoff)
-    resolved = DegreeResolved(
-        sites, blocks, cutoff, compact(chain.local_dims[sites.start : sites.stop]), train
+    cutoff = _cutoff(actions_of(sites, strokes, width), allowed / 4)
+    for aim in allowed / widening * np.array([2, 0.1, 1e-3]):
+        resolved = resolve(chain, sites, strokes, width, cutoff, aim)
+        summed = resolved.contracted([np.ones(cutoff)] * len(resolved.blocks))
+        if (miss := widening * trains.distance(summed, plain.train)) <= allowed:
+            return plain._replace(train=summed, series=plain.series + miss, resolved=resolved)
+        cutoff += 2
+    raise PrecisionError(
+        f'The coefficients of method="degree" cancel too far: their sum is off by {miss:.1g}. '
+        'Shorten the time, raise error=, or use method="auto".'
     )
-    summed = resolved.contracted([np.ones(cutoff)] * len(blocks))
-    return Factor(summed, bound * inverse, defect * spread, mass * root_count, resolved)
 
 
 def _exposure(stroke: Stroke) -> np.ndarray:
@@ -133,14 +150,14 @@ def short_steps(chain: Chain, allowed: float) -> tuple[list[Stroke], float, floa
 
     Also returned are the error, and a bound on the product of the norms of all the inverses.
     """
-    steps = strokes_of(chain, range(chain.size))
+    steps, spread = strokes_of(chain, range(chain.size), short=True), Spread(chain)
     for width in range(chain.range, chain.size // 3 + 1, chain.range):
         pairs = overlapping(chain.size, width)
         cells = [pair[:width] for pair in pairs[1:]]
         growths, errors = [], []
-        for exposure in map(_exposure, steps):
-            growths.append(math.prod(chain.growth(x, "loss", exposure[0]) for x in cells))
-            errors.append(growths[-1] * sum(path_bound(chain, x, exposure) for x in cells))
+        for peaks in (np.abs(stroke.step).sum(axis=0) for stroke in steps):
+            growths.append(math.prod(chain.growth(x, "loss", peaks[0]) for x in cells))
+            errors.append(growths[-1] * sum(spread.bound(x, even_cells(peaks)) for x in cells))
         if (error := math.prod(1 + x for x in errors) - 1) <= allowed:
             even, shared, odd = (
                 [term for sites in layer for term in chain.within(sites)]

@@ -18,11 +18,13 @@ from jaxtyping import Float
 from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxdyn.dynamics.stepping import substeps
-from jaxdyn.mpo import trains
+from jaxdyn.mpo import rough, trains
 from jaxdyn.mpo.chain import Chain, Local
 from jaxdyn.mpo.trains import Train
 
-_REACH = 6.0
+# The action of a stroke. The terms of a long one are far more entangled with their degrees than
+# its sum is.
+_REACH, _SHORT_REACH = 6.0, 1.5
 _USUAL_TERMS = 24
 
 # A product of operators on neighbouring legs: the first leg, and (left, out, in, right) tensors.
@@ -54,7 +56,8 @@ def _strings(
     placed = [(x, "ajib,op->aoipjb", 1) for x in stroke.terms]
     for term, pattern, sign in placed + [(x, "aopb,ij->aoipjb", -1) for x in stroke.undone]:
         dims = chain.dims[term.first : term.last + 1]
-        cores = trains.as_operator(trains.from_dense(sign * term.matrix, dims))
+        matrix = term.matrix if term.matrix.imag.any() else term.matrix.real
+        cores = trains.as_operator(trains.from_dense(sign * matrix, dims))
         legs = [
             np.einsum(pattern, x, np.eye(d)).reshape(len(x), d * d, d * d, -1)
             for x, d in zip(cores, dims, strict=True)
@@ -86,7 +89,8 @@ def _operator(strings: Sequence[_String], dims: Sequence[int]) -> Train:
                 bonds[leg + 1] = columns.stop
             entries.append((leg, rows, columns, x))
             rows = columns
-    tensors = [np.zeros((bonds[i], d, d, bonds[i + 1]), complex) for i, d in enumerate(dims)]
+    kind = np.result_type(float, *{x.dtype for *_, x in entries})
+    tensors = [np.zeros((bonds[i], d, d, bonds[i + 1]), kind) for i, d in enumerate(dims)]
     for tensor in tensors:
         tensor[0, :, :, 0] = tensor[1, :, :, 1] = np.eye(tensor.shape[1])
     for leg, rows, columns, x in entries:
@@ -97,10 +101,10 @@ def _operator(strings: Sequence[_String], dims: Sequence[int]) -> Train:
     return trains.as_operator(trains.compress(train, 1e-14 * float(np.linalg.norm(train[-1])))[0])
 
 
-def _steps(chain: Chain, norms: np.ndarray) -> Iterator[np.ndarray]:
+def _steps(chain: Chain, norms: np.ndarray, reach: float) -> Iterator[np.ndarray]:
     """For each piece, last first: its length times the drive's coefficients in reversed time."""
     schedule = chain.schedule
-    halvings = np.asarray(substeps.short_enough(schedule, jnp.asarray(norms), 2.0, _REACH)).argmax(
+    halvings = np.asarray(substeps.short_enough(schedule, jnp.asarray(norms), 2.0, reach)).argmax(
         axis=0
     )
     for j in np.flatnonzero(schedule.widths)[::-1]:
@@ -116,11 +120,14 @@ def _steps(chain: Chain, norms: np.ndarray) -> Iterator[np.ndarray]:
             yield series * schedule.widths[j] / count
 
 
-def strokes_of(chain: Chain, sites: range, undone: int = 0) -> list[Stroke]:
+def strokes_of(chain: Chain, sites: range, undone: int = 0, *, short: bool = False) -> list[Stroke]:
     """The evolution of `sites` after the inverse of that of their first `undone`, last first."""
     parts = np.zeros((1, len(chain.exposure)))
     whole = Stroke(chain.within(sites), chain.within(sites[:undone]), parts)
-    return [whole._replace(step=step) for step in _steps(chain, whole.norms())]
+    return [
+        whole._replace(step=step)
+        for step in _steps(chain, whole.norms(), _SHORT_REACH if short else _REACH)
+    ]
 
 
 def series(
@@ -134,19 +141,21 @@ def series(
     """The product of `strokes` on `sites`. `blocks` are where the sub-blocks begin.
 
     Also returned are the total defect in the train's 2-norm, which aims at `allowed`, and the sum
-    of the norms of the terms, by which rounding grows.
+    of the norms of the terms, by which rounding grows. With `blocks` that defect is no bound.
     """
     total = trains.identity(chain.dims[sites.start : sites.stop])
     for first in reversed(blocks):
-        total.insert(first, np.eye(1, cutoff, dtype=complex)[:, :, None])
+        total.insert(first, np.eye(1, cutoff)[:, :, None])
     dims, defect, mass = [x.shape[1] for x in total], 0.0, 0.0
+    # A degree counts the factors of −i, so they can wait, and a real model stays real.
+    unit = 1 if blocks else -1j
     for done, stroke in enumerate(strokes):
         step, strings = stroke.step, _strings(chain, sites, stroke, blocks, cutoff)
         sizes = np.abs(step) @ stroke.norms()
         operators = {
             k: _operator(
                 [
-                    (at, [legs[0] * -1j * a, *legs[1:]])
+                    (at, [legs[0] * unit * a, *legs[1:]])
                     for a, part in zip(row, strings, strict=True)
                     if a
                     for at, legs in part
@@ -168,15 +177,20 @@ def series(
                 if (size := sizes[k] * np.linalg.norm(source[0]) / n) <= least:
                     defect += size * (size <= each)
                     continue
-                image = trains.act(operators[k], [source[0] / n, *source[1:]])
-                newest, error = trains.compress(
-                    image if newest is None else trains.add(newest, image), each
-                )
-                defect += error
+                factors = (operators[k], [source[0] / n, *source[1:]])
+                image = rough.product(*factors, each) if blocks else trains.act(*factors)
+                if newest is not None or not blocks:
+                    image, error = trains.compress(
+                        image if newest is None else trains.add(newest, image), each
+                    )
+                    defect += error
+                newest = image
             if newest is not None:
                 terms[n] = newest
         total = terms.pop(max(terms))
         for term_train in reversed(terms.values()):
             total, error = trains.compress(trains.add(total, term_train), each)
             defect, mass = defect + error, mass + np.linalg.norm(term_train[0])
+    for leg in np.add(blocks, range(len(blocks))).astype(int):
+        total[leg] = total[leg] * (-1j) ** (np.arange(cutoff)[:, None] % 4)
     return total, float(defect), float(mass)

@@ -64,6 +64,12 @@ def _runs(chain: Chain, sites: range, overlap: int, inverse: bool) -> Iterator[t
         yield first, 1 + len(others)
 
 
+def steps_of(chain: Chain, sites: range, overlap: int) -> int:
+    """About how many gates are applied in full."""
+    runs = _runs(chain, sites, overlap, False)
+    return sum(min(count, max(_LONG_RUN, 4 * overlap)) for _, count in runs)
+
+
 def sweep(
     chain: Chain,
     sites: range,

@@ -21,11 +21,12 @@ Train = list[np.ndarray]
 
 # Singular values this far beneath the largest are rounding: they are dropped, and not counted.
 ROUNDING = 5e-16
+SMALLER = "Shorten the time or raise the error."
 
 
 def identity(dims: Sequence[int]) -> Train:
     """The identity operator."""
-    return [np.eye(d, dtype=complex).reshape(1, -1, 1) / math.sqrt(d) for d in dims]
+    return [np.eye(d).reshape(1, -1, 1) / math.sqrt(d) for d in dims]
 
 
 def keep(values: np.ndarray, allowed: float, most: int | None = None) -> tuple[int, float]:
@@ -124,7 +125,9 @@ def add(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> Train:
     """The sum."""
     result = []
     for x, y in zip(a, b, strict=True):
-        block = np.zeros((len(x) + len(y), x.shape[1], x.shape[2] + y.shape[2]), complex)
+        block = np.zeros(
+            (len(x) + len(y), x.shape[1], x.shape[2] + y.shape[2]), np.result_type(x, y)
+        )
         block[: len(x), :, : x.shape[2]], block[len(x) :, :, x.shape[2] :] = x, y
         result.append(block)
     result[0] = result[0].sum(axis=0, keepdims=True)
@@ -135,12 +138,7 @@ def add(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> Train:
 def act(operator: Sequence[np.ndarray], train: Sequence[np.ndarray]) -> Train:
     """Tensors with legs (left, out, in, right), applied to the leading part of each site leg."""
     size = sum(w.shape[0] * w.shape[3] * x.size for w, x in zip(operator, train, strict=True))
-    require_memory(
-        64 * size,
-        "A product of MPOs with these bonds",
-        "Shorten the time or raise the error.",
-        host=True,
-    )
+    require_memory(64 * size, "A product of MPOs with these bonds", SMALLER, host=True)
     products = (
         np.tensordot(w, x.reshape(len(x), w.shape[2], -1, x.shape[2]), (2, 1)).transpose(
             0, 3, 1, 4, 2, 5
@@ -148,6 +146,11 @@ def act(operator: Sequence[np.ndarray], train: Sequence[np.ndarray]) -> Train:
         for w, x in zip(operator, train, strict=True)
     )
     return [x.reshape(x.shape[0] * x.shape[1], x.shape[2] * x.shape[3], -1) for x in products]
+
+
+def distance(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> float:
+    """The 2-norm of the difference."""
+    return float(np.linalg.norm(left_canonical(add(a, [-b[0], *b[1:]]))[-1]))
 
 
 def as_operator(train: Sequence[np.ndarray]) -> Train:

@@ -101,6 +101,10 @@ def test_random_operator_strings(kind, d, basis, letters):
             ["".join(rng.choice(list(letters), size)), [[0.3 - 1j, *rng.integers(0, 3, size)]]]
         ]
         ours = dense(jd.interop.from_quspin(static, basis=kind), jd.Lattice((3,), d))
+        if kind == "spinless_fermion":
+            # Its fermions are created in the opposite order.
+            signs = np.array([(-1) ** (i.bit_count() // 2) for i in range(8)])
+            ours *= np.outer(signs, signs)
         # QuSpin lists the fullest state first.
         np.testing.assert_allclose(
             ours if kind == "spin" else ours[::-1, ::-1], matrix(static, basis), atol=1e-13

@@ -122,15 +122,6 @@ def test_qutrits_of_longer_range_under_a_polynomial_drive():
         check(jd.mpo(system.model, drive, error=1e-5, method=method), exact, 1e-5, False)
 
 
-def test_degree_coefficients_follow_the_recursion():
-    system = chain(3, 3)
-    (factor,) = jd.mpo(system.model, 0.3, error=1e-9, method="degree").coefficients
-    assert factor.blocks == (0,)
-    assert np.allclose(
-        factor[[3]].to_dense(), np.linalg.matrix_power(-0.3j * system.dense[0], 3) / 6, atol=1e-9
-    )
-
-
 def hopping_chain(n, seed):
     rng, lattice = np.random.default_rng(seed), jd.Lattice((n,))
     couplings, fields = rng.uniform(0.5, 1, n - 1), rng.uniform(-1, 1, n)

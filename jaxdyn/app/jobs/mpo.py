@@ -5,15 +5,17 @@ from jaxdyn.app import plots as pages
 from jaxdyn.app.config import MpoSection
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import Destination, open_run, progress, say
-from jaxdyn.mpo.construct import mpo
+from jaxdyn.mpo.construct import prepare
 
 
 def main(problem: Problem, where: Destination) -> None:
     """Build the MPO, and write its tensors and its bonds."""
     section, pulse = problem.config.mpo or MpoSection(), problem.pulse()
+    construction = prepare(problem.model, pulse, **section.model_dump())
     with open_run(where, "mpo", problem.settings("mpo", section)) as run:
+        say(f"Estimate: {construction.estimate}.")
         with progress("Sites", 1) as show:
-            result = mpo(problem.model, pulse, **section.model_dump(), progress=show)
+            result = construction.build(show)
         parts = ", ".join(f"{name} {value:.2g}" for name, value in result.errors.items())
         say(
             f"Largest bond {max(result.bond_dims, default=1)}; error bound "

@@ -1,4 +1,4 @@
-"""Measured bond dimensions of the standard model's propagator, beside the static law."""
+"""Measured bond dimensions of the standard model's propagator, beside the static law, and ranks."""
 
 import functools
 
@@ -7,6 +7,7 @@ import numpy as np
 from jaxdyn.app import plots
 from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.run import Destination, open_run, progress, say
+from jaxdyn.app.studies import crossings
 from jaxdyn.cutcount.laws import rank_law
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.named import mixed_field_ising
@@ -46,7 +47,13 @@ def main(where: Destination, quick: bool) -> None:
         law = shapes @ constants
         formula = "ln D ≈ {:.2f} t + {:.2f} √L {:+.2f}".format(*constants)
         say(f"{formula}, with a largest misfit of {np.abs(law - logs).max():.2f}")
-        figure, (left, right) = plots.panels(1, 2, height=4.2)
+        stages = (
+            (f"block/{b}", functools.partial(crossings.ranks_for, b, 1 if quick else 3))
+            for b in crossings.WIDTHS
+        )
+        ranks = np.concatenate([run.once(*stage)["rows"] for stage in stages])
+        figure, (left, right, third) = plots.panels(1, 3, height=4.2)
+        crossings.draw(ranks, third)
         for color, i in enumerate(range(0, len(depths), 4)):
             left.plot(times, logs[:, i], "o", color=f"C{color}", label=f"ε = {_ERRORS[i]:.0e}")
             left.plot(times, law[:, i], "--", color=f"C{color}", lw=1)
@@ -61,8 +68,13 @@ def main(where: Destination, quick: bool) -> None:
             f"Dots: measured on {sites} sites.  Dashes: the law's shape, fitted as {formula}"
         )
         headline = {"times": times, "errors": _ERRORS, "bonds": rows, "fitted_constants": constants}
+        headline["coefficient_ranks"] = ranks
         table = format_table(
             ["time", *(f"error {x:.0e}" for x in _ERRORS)],
             ([t, *row] for t, row in zip(times, rows, strict=True)),
         )
-        run.finish(headline, headline, {"bonds.csv": table, "compression.png": plots.png(figure)})
+        files = {
+            "bonds.csv": table,
+            "coefficients.csv": format_table(list(crossings.COLUMNS), ranks),
+        }
+        run.finish(headline, headline, files | {"compression.png": plots.png(figure)})

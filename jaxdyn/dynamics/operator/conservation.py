@@ -1,7 +1,5 @@
 """Whether terms conserve the charge. They are added up first, so that XX + YY does."""
 
-import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxdyn._checks import is_traced
 from jaxdyn.dynamics.operator.layout import Layout, layout_of
@@ -22,17 +20,6 @@ from jaxdyn.precision import ROUNDOFF
 
 # Terms cancel if what they leave is within this share of their sizes, as 3 · 0.1 − 0.3 is.
 _CANCELLED = 8 * ROUNDOFF
-
-
-@functools.lru_cache(maxsize=256)
-def _breaking(layout: Layout) -> Bool[np.ndarray, " slots"]:
-    """The slots that change the charge."""
-    flags = np.zeros(layout.n_slots, bool)
-    for hop in layout.hops:
-        dims = np.take(layout.dims, hop.sites)
-        digits = np.indices(dims).reshape(len(dims), math.prod(dims)).T
-        flags[hop.slots] = ((digits + hop.shift) % dims - digits).sum(axis=1) != 0
-    return flags
 
 
 def stand_ins(arrays: Sequence[Any]) -> Complex[np.ndarray, " numbers"]:
@@ -49,7 +36,7 @@ def any_sector(parts: Sequence[Terms], dims: tuple[int, ...]) -> Layout:
 
 def cancels(layout: Layout, strengths: np.ndarray, entries: np.ndarray) -> bool:
     """Whether these numbers leave nothing in the slots that change the charge."""
-    chosen = _breaking(layout)[layout.target % layout.n_slots]
+    chosen = layout.breaking[layout.target % layout.n_slots]
     values = strengths[layout.strength_index[chosen]] * entries[layout.entry_index[chosen]]
     re, im, gross = (
         np.bincount(layout.target[chosen], x) for x in (values.real, values.imag, np.abs(values))
@@ -79,7 +66,7 @@ def tables_within(
 def _breach(layout: Layout, parts: Sequence[Terms]) -> Float[Array, " parts"]:
     strengths, entries = term_numbers(lax.stop_gradient(parts))
     values = strengths[layout.strength_index] * entries[layout.entry_index]
-    left = jnp.abs(scatter(layout, values)) * _breaking(layout)
+    left = jnp.abs(scatter(layout, values)) * layout.breaking
     sound = jnp.all(left <= _CANCELLED * scatter(layout, jnp.abs(values)))
     return jnp.where(sound, norm_bound(layout, left), jnp.nan)
 
@@ -87,7 +74,7 @@ def _breach(layout: Layout, parts: Sequence[Terms]) -> Float[Array, " parts"]:
 def _watched(layout: Layout, parts: Sequence[Terms]) -> Sequence[Terms]:
     """`parts`, with a derivative of NaN in each strength that has to stay zero to conserve."""
     strengths, entries = term_numbers(lax.stop_gradient(parts))
-    filled = (entries[layout.entry_index] != 0) * _breaking(layout)[layout.target % layout.n_slots]
+    filled = (entries[layout.entry_index] != 0) * layout.breaking[layout.target % layout.n_slots]
     alone = filled & (scatter(layout, 1.0 * filled).ravel()[layout.target] == 1)
     flags = jnp.zeros(len(strengths)).at[layout.strength_index].add(1.0 * alone) > 0
 

@@ -58,6 +58,16 @@ class Layout:
     def n_slots(self) -> int:
         return len(self.partner)
 
+    @functools.cached_property
+    def breaking(self) -> np.ndarray:
+        """For each slot, whether it changes the sum of the local indices."""
+        flags = np.zeros(self.n_slots, bool)
+        for hop in self.hops:
+            dims = np.take(self.dims, hop.sites)
+            digits = np.indices(dims).reshape(len(dims), -1).T
+            flags[hop.slots] = ((digits + hop.shift) % dims - digits).sum(axis=1) != 0
+        return flags
+
     @functools.cache  # noqa: B019 (layouts are few, and cached themselves)
     def hops_of(self, part: int) -> tuple[Hop, ...]:
         """The hops that a control fills. Part 0 may stand for a whole sum, and gets them all."""

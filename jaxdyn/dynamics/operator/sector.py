@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jaxdyn.dynamics.operator.layout import Hop, Layout
-from jaxdyn.model.sectors import Basis, Sector, on_device, taken
+from jaxdyn.model.sectors import Basis, Sector, looked_up, on_device
 
 # Rows are padded to a multiple of the first, and blocks of the second; see kernel/sector.h.
 _LANES, _CHUNK = 8, 32
+# The bits of a packed number that hold a place in the state.
+_PLACE = 36
 
 
 class Move(NamedTuple):
@@ -63,22 +65,39 @@ def apply_in_sector(
     layout: Layout, table: Sequence[Any], state: Inexact[Array, "*b dim"]
 ) -> Inexact[Array, "*b dim"]:
     """H·ψ, as look-ups that XLA fuses into a single kernel. `table` has an array for each hop."""
-    sector, total = _sector(layout), jnp.zeros_like(state)
-    pairs, origins = sector.pairs(), on_device(sector.origins)
-    charges = [on_device(half.charges.astype(np.int32)) for half in sector.halves]
-    for hop, moves, values in zip(layout.hops, moves_of(layout), table, strict=True):
-        if values is None:
-            continue
-        slot = sum(on_device(x.slot)[i] for x, i in zip(moves, pairs, strict=True) if x)
-        image = state
-        if any(hop.shift):
-            a, b = (on_device(x.source)[i] if x else i for x, i in zip(moves, pairs, strict=True))
-            kept = (a >= 0) & (b >= 0)
-            if all(moves):
-                kept &= charges[0][a] + charges[1][b] == sector.charge
-            image = taken(state, jnp.where(kept, origins[a] + b, -1))
-        total += taken(values, slot) * image
-    return total
+    used = [h for h, values in enumerate(table) if values is not None]
+    if not used:
+        return jnp.zeros_like(state)
+    # A slot that changes the charge reads any amplitude, with the coefficient zero.
+    kept = ~np.concatenate([layout.breaking[layout.hops[h].slots] for h in used])
+    values = jnp.concatenate([table[h] for h in used]) * kept
+    left, right = (x[:, used] for x in _packed(layout))
+    left += np.cumsum([0, *(len(table[h]) for h in used[:-1])]) << _PLACE
+    # With a barrier of its own, a product shares no indices with the next, so XLA stores none.
+    state, halves = jax.lax.optimization_barrier((state, [jnp.ravel(x) for x in (left, right)]))
+    hop = jnp.arange(len(used))[None]
+    packed = sum(
+        looked_up(x, (index[:, None] * len(used) + hop).ravel())
+        for x, index in zip(halves, _sector(layout).pairs(), strict=True)
+    )
+    images = looked_up(state, (packed & (2**_PLACE - 1)) - len(right))
+    images *= jnp.broadcast_to(looked_up(values, packed >> _PLACE), images.shape)
+    return images.reshape(*state.shape, -1).sum(axis=-1)
+
+
+@functools.lru_cache(maxsize=32)
+def _packed(layout: Layout) -> list[Int[np.ndarray, "states hops"]]:
+    """Each half's share of a slot and of the place that it reads, in one number."""
+    sector, halves = _sector(layout), []
+    for side, basis in enumerate(sector.halves):
+        same = Move(0 * basis.charges, np.arange(len(basis.charges)))
+        # An origin may be negative, and must not borrow from the slot.
+        places = same.source if side else sector.origins + len(sector.halves[1].digits)
+        moves = [pair[side] or same for pair in moves_of(layout)]
+        halves.append(
+            np.column_stack([(x.slot.astype(int) << _PLACE) + places[x.source] for x in moves])
+        )
+    return halves
 
 
 def enclosure_in_sector(

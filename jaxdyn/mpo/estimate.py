@@ -1,0 +1,114 @@
+"""The time and the memory that an MPO will take, to within a few times, before it is built."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdyn._checks import require_memory
+from jaxdyn.cutcount.norms import Split
+from jaxdyn.mpo.chain import Chain
+from jaxdyn.mpo.plan import Plan
+from jaxdyn.mpo.sweep import steps_of
+
+# Operations in a second, as two cores do them in these factorisations.
+_RATE = 3e10
+_MOST_SECONDS = 24 * 3600
+# The rows of the dense gate that shows the bond.
+_PROBE = 256
+_CURE = (
+    'Shorten the time, raise error=, or multiply and compress shorter steps in norm="frobenius".'
+)
+
+
+class Estimate(NamedTuple):
+    seconds: float
+    memory: float
+
+    def __str__(self) -> str:
+        unit, size = next(
+            x for x in (("h", 3600), ("min", 60), ("s", 1)) if self.seconds >= 2 * x[1] or x[1] == 1
+        )
+        memory = self.memory / 2**30 + 0.3
+        return f"about {max(self.seconds / size, 1):.2g} {unit} and {memory:.2g} GiB"
+
+
+def _actions(chain: Chain) -> list[float]:
+    return [chain.action(chain.across(cut)) for cut in range(1, chain.size)] or [0.0]
+
+
+def _rough_bond(chain: Chain, error: float) -> float:
+    # Chaotic chains gain about e^1.2 in rank for each unit of action across a cut.
+    log_bond = 1.2 * float(np.median(_actions(chain))) + math.sqrt(max(-math.log(error), 0)) / 2
+    return math.exp(min(log_bond, sum(map(math.log, chain.dims)), 100))
+
+
+def check_bonds(chain: Chain, error: float) -> None:
+    """Refuse a time whose bonds cannot fit, whatever the plan."""
+    bond = _rough_bond(chain, error)
+    size = 16 * 16 * chain.size * (bond * max(chain.dims)) ** 2
+    require_memory(size, f"An MPO with bonds near {bond:.2g}", _CURE, host=True)
+
+
+def _bond(chain: Chain, error: float) -> float:
+    """The rank of a dense gate about a typical cut, continued past its size by the law in √L."""
+    cut = int(np.argsort(_actions(chain))[(chain.size - 1) // 2]) + 1
+    most = _PROBE if chain.is_static or chain.is_channel else _PROBE // 4
+    windows = (range(max(cut - k, 0), min(cut + k, chain.size)) for k in range(4, 0, -1))
+    sites = next((x for x in windows if chain.rows(x) <= most and x.stop > cut), None)
+    if sites is None:
+        return _rough_bond(chain, error)
+    sides = (tuple(range(cut - sites.start)), tuple(range(cut - sites.start, len(sites))))
+    values = Split(chain.evolution(sites), sides, chain.dims[sites.start : sites.stop]).values
+    depths = np.sqrt(-np.log(np.maximum(values / np.linalg.norm(values), 1e-16)))
+    goal, half = math.sqrt(-math.log(max(error, 1e-15))), len(values) // 2
+    if depths[half] >= goal:
+        return max(int(np.sum(depths < goal)), 1)
+    slope = math.log(4) / max(depths[half] - depths[half // 4], 0.5)
+    return max(half * math.exp(slope * (goal - depths[half])), _rough_bond(chain, error))
+
+
+def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> Estimate:
+    """Its operations and its bytes."""
+    legs = max(chain.dims) ** 2
+    if plan.by_gates:
+        rows = chain.rows(sites[: plan.overlap])
+        bonds = np.minimum(
+            bond, float(legs) ** np.arange(steps_of(chain, sites, plan.overlap)).clip(0, 20)
+        )
+        work = 8 * legs * rows**2 * np.sum(bonds * (rows + 3 * np.minimum(bond, legs * bonds)))
+        return Estimate(work + 30 * (legs**0.5 * rows) ** 3, 64 * legs * rows**2 * bonds.max())
+    # A product with the generator has about 8 times the bond, and so has a train with degrees.
+    cuts = range(sites.start + 1, sites.stop)
+    shorter = (
+        min(chain.rows(range(sites.start, x)), chain.rows(range(x, sites.stop)), 2**30)
+        for x in cuts
+    )
+    bonds = np.array([min(8 * bond, (8 if plan.block else 4) * x**2) for x in shorter] + [1.0])
+    strokes = math.ceil(chain.action(chain.within(sites)) / 4) + np.count_nonzero(
+        chain.schedule.widths
+    )
+    return Estimate(
+        (2000 if plan.block else 400) * strokes * legs * np.sum(bonds**3),
+        200 * legs * np.sum(bonds**2),
+    )
+
+
+def estimated(chain: Chain, plan: Plan, error: float) -> Estimate:
+    """The cost of factors with about this normalised Frobenius error. A hopeless one is refused."""
+    bond, legs = _bond(chain, error), max(chain.dims) ** 2
+    kinds = {(chain.key(sites), sites.start > 0): sites for sites in plan.windows}
+    costs = [_factor(chain, plan, sites, bond) for sites in kinds.values()]
+    if len(plan.windows) > 1:
+        wide = min(bond**2 / 3, bond * float(legs) ** min(plan.overlap // 2, 20))
+        costs += [Estimate(8 * legs * wide**3, 100 * legs * wide**2)] * min(
+            len(kinds), len(plan.windows) - 1
+        )
+    result = 64 * chain.size * legs * bond**2 * (4 if len(plan.windows) > 1 else 1)
+    work, memory = zip(*costs, strict=True)
+    total = Estimate(float(sum(work)) / _RATE, float(max(memory) + result))
+    what = f"This MPO, with overlaps of {plan.overlap} sites and bonds near {bond:.2g},"
+    require_memory(total.memory, what, _CURE, host=True)
+    if total.seconds > _MOST_SECONDS:
+        raise ValueError(f"{what} would take {total}. {_CURE}")
+    return total
