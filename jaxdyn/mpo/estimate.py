@@ -89,7 +89,7 @@ def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> Estimate:
         chain.schedule.widths
     )
     return Estimate(
-        (2000 if plan.block else 400) * strokes * legs * np.sum(bonds**3),
+        (8000 if plan.block else 400) * strokes * legs * np.sum(bonds**3),
         200 * legs * np.sum(bonds**2),
     )
 

@@ -80,7 +80,6 @@ def test_time_ordered_products_of_shells(insertions):
             scipy.linalg.expm(width * (blocks + np.kron(np.eye(insertions + 1, k=1), V))) @ total
         )
     error = np.linalg.norm(form.to_dense() - total[:64, :64].conj().T @ total[:64, -64:], 2)
-    print(error, form.bound, form.count, form.finest_count, form.rank)
     assert error == pytest.approx(form.error, abs=1e-12) and 1e-10 < error <= form.bound <= 1e-5
     assert form.rank <= 64 < form.count < form.finest_count
 

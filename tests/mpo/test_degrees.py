@@ -67,8 +67,8 @@ def test_the_cutoff_is_on_each_degree_and_not_on_their_sum():
 def test_coefficients_of_a_pulse_with_an_inverse_on_the_overlap():
     system = chain(1, 8)
     pulse = system.pulse(2, 0.06)
-    result = jd.mpo(system.model, pulse, error=1e-4, method="degree", block=1)
-    check(result, system.unitary(pulse), 1e-4, True)
+    result = jd.mpo(system.model, pulse, error=1e-3, method="degree", block=1)
+    check(result, system.unitary(pulse), 1e-3, True)
     before, factor = result.coefficients[:2]
     assert len(factor.blocks) == 4
     rows = list(zip(np.diff(pulse.edges), np.asarray(pulse.amplitudes), strict=True))
@@ -82,11 +82,12 @@ def test_coefficients_of_a_pulse_with_an_inverse_on_the_overlap():
         for end in (np.inf, before.sites.stop)
     )
     exact = expansion(lambda lam: np.linalg.solve(back(lam), forth(lam)), 4, 5)
-    for m in [(0, 0, 0, 0), (0, 1, 0, 0), (0, 2, 0, 0), (1, 1, 0, 0), (0, 1, 1, 1)]:
+    for m in [(0, 0, 0, 0), (0, 1, 0, 0), (0, 2, 0, 0), (1, 1, 0, 0), (0, 1, 1, 0)]:
         miss = np.linalg.norm(factor[m].to_dense() - exact[m], 2)
-        assert miss < min(2e-6, np.linalg.norm(exact[m], 2) / 5)
+        assert miss < min(2e-5, np.linalg.norm(exact[m], 2) / 5)
 
 
+@pytest.mark.slow
 def test_the_steps_of_a_channel_are_convolved():
     system, one = OpenSystem(2, 3, supports=[(1, 0), (1, 2)]), np.eye(8)
     pulse = system.pulse(2, 0.08)

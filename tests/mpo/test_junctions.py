@@ -60,7 +60,7 @@ def test_a_drive_that_opens_the_way_in_one_direction_only(order):
     ("seed", "n", "loss", "intervals"),
     [(0, 5, 0, 1), (1, 5, 0, 6), (2, 4, 0.4, 1)]
     + [
-        pytest.param(seed, 4, 0.3 * seed, 1 + seed % 2, marks=pytest.mark.slow)
+        pytest.param(seed, 4, 0.2 * (seed - 2), 1 + (seed == 3), marks=pytest.mark.slow)
         for seed in (3, 4, 5)
     ],
 )
