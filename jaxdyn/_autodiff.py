@@ -11,7 +11,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,9 @@ class Rule(abc.ABC):
     `fixed` are arguments without derivatives, and `wanted` lists the inputs that have them.
     """
 
+    # For a rule with first derivatives only: where that is so, and the cure.
+    first_order_only: ClassVar[str | None] = None
+
     @abc.abstractmethod
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         """The outputs."""
@@ -62,9 +65,6 @@ class Rule(abc.ABC):
     def on_cpu(self) -> "Rule":
         """The form to run on a CPU. Only that of the device at hand is ever traced."""
         return self
-
-    def check_order(self, order: int) -> None:  # noqa: B027
-        """Raise if derivatives of this order are not available."""
 
     def __call__(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         avals = tuple((s.shape, s.dtype) for s in self.shapes(fixed, inputs))
@@ -111,7 +111,10 @@ _derivative.multiple_results = True
 
 
 def _bind(call: _Call, point: Sequence[Any], groups: Sequence[Sequence[Any]] = ()) -> list[Array]:
-    call.rule.check_order(len(groups))
+    if len(groups) > 1 and call.rule.first_order_only:
+        raise NotImplementedError(
+            f"Second derivatives are not available {call.rule.first_order_only}"
+        )
     return _derivative.bind(*point, *(x for group in groups for x in group), call=call)
 
 

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdyn._loops import unrolled
+from jaxdyn.precision import ROUNDOFF
 
 _MOST_SWEEPS = 40
-_ROUNDOFF = np.finfo(float).epsneg
 
 
 def _squared(x: Array) -> Array:
@@ -67,7 +67,7 @@ def _orthogonalised(rows: Complex[Array, "m width"], least: Array) -> tuple[Arra
         a, b = _squared(top[:, :m]), _squared(bottom[:, :m])
         overlap = jnp.sum(top[:, :m] * bottom[:, :m].conj(), axis=1)
         size = jnp.abs(overlap)
-        turns = (size > 4 * _ROUNDOFF * jnp.sqrt(a * b)) & (jnp.minimum(a, b) > least)
+        turns = (size > 4 * ROUNDOFF * jnp.sqrt(a * b)) & (jnp.minimum(a, b) > least)
         gap = (b - a) / 2
         tangent = overlap / (gap + jnp.where(gap < 0, -1, 1) * jnp.hypot(gap, size))
         tangent = jnp.where(turns, tangent, 0)[:, None]
@@ -77,7 +77,7 @@ def _orthogonalised(rows: Complex[Array, "m width"], least: Array) -> tuple[Arra
         sine, fall = tangent / secant, square / (secant * (1 + secant))
         turned = (top - (fall * top + sine * bottom), bottom + (sine.conj() * top - fall * bottom))
         # After a sweep of rotations this small, what is left is rounding.
-        large = turns & (size > 8 * np.sqrt(m) * _ROUNDOFF * jnp.sqrt(a * b))
+        large = turns & (size > 8 * np.sqrt(m) * ROUNDOFF * jnp.sqrt(a * b))
         return lax.optimization_barrier((jnp.concatenate(turned)[source], carry[1] | large)), None
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -104,7 +104,7 @@ def jacobi_svd(matrix: Complex[Array, "m n"], vectors: bool = True) -> Any:
     # matrix = L1·Q1, and L1† = L2·Q2, so that matrix = Q2†·L2†·Q1.
     first, right = _lower(matrix)
     second, left = _lower(first.conj().T)
-    core, least = second.conj().T, _ROUNDOFF**2 * _squared(matrix).sum() / m
+    core, least = second.conj().T, ROUNDOFF**2 * _squared(matrix).sum() / m
     rows, done = _orthogonalised(jnp.hstack([core, jnp.eye(m)]) if vectors else core, least)
     squares: Float[Array, " m"] = _squared(rows[:, :m])
     order = jnp.argsort(-squares)

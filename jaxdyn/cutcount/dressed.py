@@ -160,7 +160,7 @@ def _of_several(halves: Halves, insertions: int, allowed: float) -> DressedInteg
     error = float(np.linalg.norm(found.matrix - split.rest(rank) - found.exact, 2))
     groups, levels = halves.summed(split.factors(rank)).groups, ((rank, error),)
     return DressedIntegral(
-        halves.lattice, groups, error, levels, found.count, found.finest_count, found.bound
+        halves.lattice, groups, error, levels, found.terms, found.finest_terms, found.bound
     )
 
 

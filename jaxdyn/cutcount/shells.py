@@ -57,15 +57,15 @@ class Product(NamedTuple):
     """The kept part of a time-ordered product, and the exact one, with the first side first.
 
     Attributes:
-        count: The product terms of all the kept tuples.
-        finest_count: Those with the finest kept level at every insertion.
+        terms: The product terms of all the kept tuples.
+        finest_terms: Those with the finest kept level at every insertion.
     """
 
     matrix: np.ndarray
     exact: np.ndarray
     bound: float
-    count: int
-    finest_count: int
+    terms: int
+    finest_terms: int
 
 
 def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

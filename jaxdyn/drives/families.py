@@ -16,7 +16,7 @@ from jaxdyn._printing import brief, counted
 from jaxdyn.drives.drive import Drive, Sketch
 from jaxdyn.drives.limits import Limits
 from jaxdyn.drives.polynomial import MAX_DEGREE, Polynomial, chebyshev_fit, chebyshev_nodes
-from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse
+from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse, equal_edges
 
 Parameters = Float[Array, " size"]
 Limit = ArrayLike | None
@@ -84,7 +84,7 @@ class _Piecewise(Family):
 
     def drive(self, parameters: Parameters) -> Pulse:
         shape, shares = jnp.split(parameters, [self.intervals * self.n_controls])
-        edges = self.duration * (np.arange(self.intervals + 1) / self.intervals)
+        edges = equal_edges(self.intervals, self.duration)
         if self.free_times:
             ends = jnp.cumsum(shares + 1.001)
             edges = jnp.pad(ends / ends[-1], (1, 0)) * self.duration

@@ -80,8 +80,8 @@ def evolve(
     allowed = None if tolerance is None else positive(tolerance, "tolerance")
     if isinstance(sector, str) and sector not in ("auto", "off"):
         raise ValueError(f'sector must be "auto", "off" or a whole number, got {sector!r}.')
-    pure = isinstance(model, Hamiltonian) and isinstance(state, State) and bond is None
-    plain = pure and digits is None and state.digits is None and mesh_of(state) is None
+    plain = isinstance(state, State) and state.digits is None and mesh_of(state) is None
+    plain &= isinstance(model, Hamiltonian) and bond is None and digits is None
     if not plain and not isinstance(sector, str):
         raise TypeError(
             "sector= is for a State under a Hamiltonian, without digits, bond or sharded(). "
@@ -92,19 +92,19 @@ def evolve(
             raise TypeError("An MPS has double precision. Leave digits= out, or use a light cone.")
         return evolve_with_bond(state, model, drive, bond, outputs, allowed)
     check_pair(model, state)
-    mesh, size = None, model.lattice.dim
-    within = choose_sector(model, state, sector) if plain else None  # type: ignore[arg-type]
-    if pure:
+    mesh, within, dim = None, None, model.lattice.dim
+    if isinstance(model, Hamiltonian) and isinstance(state, State):
         digits, mesh = state.digits if digits is None else digits, mesh_of(state)
+        within = choose_sector(model, state, sector) if plain else None
         what = f"Evolving {model.lattice.size} sites"
     else:
         model = model if isinstance(model, Lindbladian) else Lindbladian(model, None)
-        what, size = f"A density matrix on {model.lattice.size} sites", size**2
+        what, dim = f"A density matrix on {model.lattice.size} sites", dim**2
     method, piecewise, drive_error = choose(
         model, drive, tolerance=allowed, digits=digits, sharded=mesh is not None
     )
     vectors = method.vectors(1 if outputs is None else len(outputs))
-    size = 16 * vectors * size if within is None else within.bytes_for(vectors)
+    size = 16 * vectors * dim if within is None else within.bytes_for(vectors)
     what += "" if within is None else f" at the charge {within.charge}"
     cure = FEWER_SITES if digits is None else "Use fewer sites, digits or output times."
     require_memory(size // (1 if mesh is None else mesh.size), what, cure)

@@ -28,7 +28,7 @@ from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import TermGroup, Terms
 from jaxdyn.precision.fixed import limbs_for
 from jaxdyn.spectra import schmidt as exact
-from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.spectra.spectrum import Spectrum, padded
 
 _CURE = (
     "That is the bound of the light cone's window, or rounding. Pass a smaller error= or a larger "
@@ -292,11 +292,7 @@ def _window_spectra(
         windows.append((sites, tuple(np.flatnonzero(place.side[sites]).tolist())))
     results = cone.over(_window_spectrum, state, windows, drive, digits)
     longest = max(found.values.shape[-1] for _, found in results)
-
-    def padded(x: Array) -> Array:
-        return jnp.pad(x, ((0, 0), (0, longest - x.shape[1]))) if x.ndim == 2 else x
-
-    return _in_order([(which, jax.tree.map(padded, found)) for which, found in results])
+    return _in_order([(which, padded(found, longest)) for which, found in results])
 
 
 def at_cut(

@@ -82,6 +82,17 @@ def matrix_of(word: str, d: int) -> Matrix:
     return functools.reduce(np.matmul, (known[x].astype(complex) for x in word.split("*")))
 
 
+def as_letters(words: Sequence[str]) -> tuple[str | None, int]:
+    """Words on qubits as a string and a sign, if they are one. Free fermions need strings."""
+    letters, sign = "", 1
+    for matrix in (matrix_of(word, 2) for word in words):
+        equal = [(x, s) for x in "XYZ+-01" for s in (1, -1) if (matrix == s * QUBIT[x]).all()]
+        if not equal:
+            return None, 1
+        letters, sign = letters + equal[0][0], sign * equal[0][1]
+    return letters, sign
+
+
 def with_strings(words: Sequence[str], support: Sequence[int]) -> tuple[str, tuple[int, ...]]:
     """A product in the order given, as one word for each site that it and its strings reach."""
     factors = [

@@ -1,11 +1,13 @@
 """Stacks of states or spectra, which behave like sequences."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+
+Kind = TypeVar("Kind")
 
 
 class Stackable(eqx.Module):
@@ -41,3 +43,11 @@ class Stackable(eqx.Module):
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
+
+
+def unchecked(kind: type[Kind], **fields: Any) -> Kind:
+    """An instance with these fields, which the library computed, and so need no checks."""
+    instance = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance

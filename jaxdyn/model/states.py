@@ -15,7 +15,7 @@ from jaxdyn._machine import device
 from jaxdyn._printing import brief, counted, largest, stack_of
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.sectors import Sector
-from jaxdyn.model.stacks import Stackable
+from jaxdyn.model.stacks import Stackable, unchecked
 
 
 class State(Stackable):
@@ -145,6 +145,7 @@ def norm_outside(state: State, sector: Sector) -> Float[Array, ""]:
     """The norm of the part of a single state that has other charges."""
     factors, vector = jax.lax.stop_gradient((state._factors, state._vector))
     if vector is None:
+        assert factors is not None
         weights = functools.reduce(jnp.convolve, list(jnp.abs(factors) ** 2))
         return jnp.sqrt(weights.at[sector.charge].set(0).sum())
     if state._sector is not None:
@@ -221,12 +222,9 @@ def assemble_state(
     estimate: bool = False,
 ) -> State:
     """A State from parts that the library computed, and so need no checks."""
-    state = object.__new__(State)
     parts = dict(_vector=vector, _factors=factors, _limbs=limbs, _mesh=mesh, _sector=sector)
     public = dict(lattice=lattice, error=error, digits=digits, error_is_estimate=estimate)
-    for name, value in (public | parts).items():
-        object.__setattr__(state, name, value)
-    return state
+    return unchecked(State, **public, **parts)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from jaxdyn._checks import integer, known, numbers
 from jaxdyn._printing import brief, counted
 from jaxdyn.model.lattice import Lattice, LocalDim, compact, per_site
-from jaxdyn.model.names import QUBIT, checked_words, matrix_of, with_strings
+from jaxdyn.model.names import QUBIT, as_letters, checked_words, matrix_of, with_strings
 
 Support = tuple[int, ...]
 Shift = tuple[int, ...]
@@ -328,9 +328,12 @@ def _from_names(
             "string. Number the sites so that those of a term lie closer, or use fewer levels."
         )
     entries, shifts = _product(names.split(), dims)
+    letters, sign = as_letters(names.split()) if set(dims) == {2} else (None, 1)
     with jax.ensure_compile_time_eval():
+        if sign < 0:
+            return _from_string(letters or "", supports, -strength)
         return TermGroup(
-            jnp.asarray(entries), strength, supports, shifts, compact(dims), None, names
+            jnp.asarray(entries), strength, supports, shifts, compact(dims), letters, names
         )
 
 

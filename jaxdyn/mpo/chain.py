@@ -16,7 +16,7 @@ from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.dynamics.propagator import unitaries
 from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, restricted, with_local_jumps
 from jaxdyn.model.terms import Terms
-from jaxdyn.mpo.operator import fused_order
+from jaxdyn.mpo.operator import fused_order, unfused
 from jaxdyn.mpo.state import root_of_size
 
 _MAX_TERM_ROWS = 1024
@@ -133,6 +133,10 @@ class Chain:
             if x.last >= cut
         ]
 
+    def around(self, sites: range) -> range:
+        """`sites`, and all that a term on them can reach."""
+        return range(max(sites.start - self.range, 0), min(sites.stop + self.range, self.size))
+
     def key(self, sites: range) -> bytes:
         """Equal for windows with equal terms, so that equal blocks are built once."""
         pieces = (
@@ -195,7 +199,7 @@ class Chain:
             found = unitaries(restricted(self.model, sites), self.drive, times)
             return self.fused(np.asarray(found), sites)
         total, left, result = np.eye(rows, dtype=complex), list(times), []
-        for step in steps:
+        for step in steps.tolist():
             energies, basis = self.eigensystem(sites, step)
             turned, lengths = basis.conj().T @ total, []
             while left and left[0] < ends[step]:
@@ -217,9 +221,7 @@ class Chain:
     def norm(self, matrix: np.ndarray, sites: range) -> float:
         """The operator norm on `sites`, or a bound on the diamond norm of a `fused` map."""
         if self.is_channel:
-            order, dims = fused_order(len(sites)), self.local_dims[sites.start : sites.stop] * 4
-            legs = matrix.reshape([dims[i] for i in order]).transpose(np.argsort(order))
-            matrix = legs.reshape(matrix.shape)
+            matrix = unfused(matrix, self.local_dims[sites.start : sites.stop])
         return norm_above(matrix, self.is_channel)
 
     def evolution(self, sites: range) -> np.ndarray:

@@ -9,6 +9,7 @@ Cauchy–Schwarz then loses less.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,22 +28,13 @@ _RADIUS, _REACH = 4.0, 3.0
 Sizes = Callable[[np.ndarray], np.ndarray]
 
 
-def _edges(chain: Chain, middle: range) -> tuple[range, list[list[tuple[np.ndarray, range]]]]:
-    """B with the sites that its edges reach, and each edge's terms of each part, at their peak."""
-    whole = range(max(middle.start - chain.range, 0), min(middle.stop + chain.range, chain.size))
-    edges = []
-    for cut in (middle.start, middle.stop):
-        sites, across = (
-            range(max(cut - chain.range, 0), min(cut + chain.range, chain.size)),
-            chain.across(cut),
-        )
-        parts = sorted({x.part for x in across if chain.peaks[x.part]})
-        sums = (
-            sum(chain.embedded(x, sites) for x in across if x.part == c) * chain.peaks[c]
-            for c in parts
-        )
-        edges.append([(x, sites) for x in sums])
-    return whole, edges
+def _edge(chain: Chain, cut: int) -> list[tuple[np.ndarray, range]]:
+    """The terms across a cut, with their sites: a sum for each part, at its peak."""
+    sites, sums = chain.around(range(cut, cut)), dict[int, Any]()
+    for term in chain.across(cut):
+        if peak := chain.peaks[term.part]:
+            sums[term.part] = sums.get(term.part, 0) + peak * chain.embedded(term, sites)
+    return [(x, sites) for x in sums.values()]
 
 
 def _factors(chain: Chain, matrix: np.ndarray, sites: range, middle: range) -> list[np.ndarray]:
@@ -105,7 +97,7 @@ def commutator_bound(
     """
     if chain.rows(middle) > 1024:
         return math.inf
-    whole, edges = _edges(chain, middle)
+    whole, edges = chain.around(middle), [_edge(chain, cut) for cut in (middle.start, middle.stop)]
     left, right = (
         np.array([x for own in edge for x in _factors(chain, *own, middle)]) for edge in edges
     )

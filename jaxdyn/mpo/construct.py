@@ -143,8 +143,10 @@ def prepare(
             f"{allowed:g}. Raise error=, or leave out large terms that cancel."
         )
     depth = math.log(lattice.size * (1 + chain.exposure[0]) / allowed)
-    block = block or int(math.sqrt(depth)) if method == "degree" else 0
-    plan = plan_for(chain, norm, block, (0.9 if norm == "frobenius" else 0.8) * budget)
+    width = block or int(math.sqrt(depth)) if method == "degree" else 0
+    plan = plan_for(
+        chain, norm, width, block is not None, (0.9 if norm == "frobenius" else 0.8) * budget
+    )
     frobenius, several = norm == "frobenius" and len(plan.windows) == 1, len(plan.windows) > 1
     later = max(chain.growth(w[: plan.overlap], "loss") for w in plan.windows) if several else 1.0
     share = (budget - plan.localisation) / later / (1.5 if several else 1) / (2 if frobenius else 1)

@@ -33,11 +33,8 @@ class Junctions:
         self._known: dict[tuple[bytes, int, int], float] = {}
 
     def _key(self, middle: range) -> tuple[bytes, int, int]:
-        chain = self.chain
-        around = range(
-            max(middle.start - chain.range, 0), min(middle.stop + chain.range, chain.size)
-        )
-        return chain.key(around), middle.start - around.start, len(middle)
+        around = self.chain.around(middle)
+        return self.chain.key(around), middle.start - around.start, len(middle)
 
     def _distinct(self, overlap: int) -> Iterator[range]:
         """One of each kind of B that has so many sites."""

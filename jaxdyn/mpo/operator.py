@@ -26,6 +26,12 @@ def fused_order(sites: int) -> np.ndarray:
     return np.arange(4 * sites).reshape(2, 2, sites).transpose(0, 2, 1).ravel()
 
 
+def unfused(matrix: Any, dims: Sequence[int]) -> Any:
+    """A map with the legs of each site together, as one on ρ with its columns stacked."""
+    legs = matrix.reshape(np.repeat(dims, 2).tolist() * 2)
+    return legs.transpose(np.argsort(fused_order(len(dims))).tolist()).reshape(matrix.shape)
+
+
 class MPO(eqx.Module):
     """An operator or a channel on a chain, with one tensor for each site.
 
@@ -217,10 +223,7 @@ class MPO(eqx.Module):
             functools.reduce(join, x) for x in (self.tensors[: n // 2], self.tensors[n // 2 :]) if x
         ]
         matrix = functools.reduce(join, halves)[0, :, :, 0]
-        if not self.is_channel:
-            return matrix
-        legs = matrix.reshape(np.repeat(self.lattice.dims, 2).tolist() * 2)
-        return legs.transpose(np.argsort(fused_order(n)).tolist()).reshape(matrix.shape)
+        return unfused(matrix, self.lattice.dims) if self.is_channel else matrix
 
 
 @spectrum_by_kind.register(MPO)

@@ -33,8 +33,11 @@ class Plan:
     steps: tuple[list[Stroke], float] | None = None
 
 
-def plan_for(chain: Chain, norm: Norm, block: int, allowed: float) -> Plan:
-    """The least overlap whose junctions cost at most `allowed`. A `block` keeps degrees apart."""
+def plan_for(chain: Chain, norm: Norm, block: int, chosen: bool, allowed: float) -> Plan:
+    """The least overlap whose junctions cost at most `allowed`. A `block` keeps degrees apart.
+
+    On a short chain, a factor is lengthened to the whole of it only for a block that was `chosen`.
+    """
     n, frobenius = chain.size, norm == "frobenius" and not block
     composable = norm == "frobenius" or chain.widening(range(n)) <= _STEPPED_WIDENING
     if block and chain.is_channel and composable:
@@ -53,7 +56,9 @@ def plan_for(chain: Chain, norm: Norm, block: int, allowed: float) -> Plan:
         if not by_gates and (whole.by_gates or 3 * overlap > n):
             break
         if not by_gates and len(windows) == 1:
-            continue
+            if chosen or frobenius:
+                continue
+            windows = overlapping(n, overlap)
         ends = range(overlap + 1, n) if by_gates else [w.stop for w in windows[:-1]]
         if (cost := junctions.cost(overlap, ends, allowed)) <= allowed:
             return Plan(windows, overlap, by_gates, cost, block)

@@ -15,7 +15,7 @@ from jaxdyn._printing import counted, largest, stack_of
 from jaxdyn.dynamics.expectation import checked_observable, expectation_by_kind
 from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.model.lattice import Lattice, per_site, sublattice
-from jaxdyn.model.stacks import Stackable
+from jaxdyn.model.stacks import Stackable, unchecked
 from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo import trains
@@ -161,11 +161,8 @@ class MPS(Stackable):
 
 def from_frame(lattice: Lattice, frame: frames.Frame, error: Array) -> MPS:
     """An MPS that the library computed, and so needs no checks."""
-    state = object.__new__(MPS)
     tensors = measures.tensors_of(frame, lattice.dims)
-    for name, x in dict(lattice=lattice, tensors=tensors, error=error, _frame=frame).items():
-        object.__setattr__(state, name, x)
-    return state
+    return unchecked(MPS, lattice=lattice, tensors=tensors, error=error, _frame=frame)
 
 
 def as_chain(state: MPS | State) -> Complex[Array, "sites bond d bond"]:
@@ -222,11 +219,17 @@ def _(state: MPS, observable: Terms) -> Complex[Array, ""]:
     return jnp.asarray(total)
 
 
+def _count_at(dims: Sequence[int], cut: int) -> int:
+    """The number of Schmidt values after the first `cut` sites, which is checked."""
+    integer(cut, "On a chain of tensors cut is a count of leading sites, and", 1, len(dims) - 1)
+    return min(math.prod(dims[:cut]), math.prod(dims[cut:]))
+
+
 def chain_spectrum(
     train: Sequence[np.ndarray], cut: int, error: float, normalise: bool, cure: str
 ) -> Spectrum:
     """The spectrum of a train that is known to within `error`, after its first `cut` sites."""
-    integer(cut, "On a chain of tensors cut is a count of leading sites, and", 1, len(train) - 1)
+    size = _count_at([x.shape[1] for x in train], cut)
     values = trains.schmidt_values(train, cut)
     norm = np.linalg.norm(values)
     floor = error + 4 * len(train) * trains.ROUNDING * norm
@@ -234,16 +237,13 @@ def chain_spectrum(
         check_not_zero(norm > 0)
         values, floor = values / norm, 2 * floor / norm
     # The exact spectrum has more values, beneath the floor. The first of them are listed as zeros.
-    size = min(math.prod(x.shape[1] for x in side) for side in (train[:cut], train[cut:]))
     values = np.pad(values, (0, max(min(size, 2**16) - len(values), 0)))
     return Spectrum(values, floor, _log_size=math.log(size), _cure=cure)
 
 
 def _spectrum_in_jax(state: MPS, cut: int) -> Spectrum:
     dims, frame, error = state.lattice.dims, state._frame, state.error
-    cut = integer(
-        cut, "On a chain of tensors cut is a count of leading sites, and", 1, len(dims) - 1
-    )
+    size = _count_at(dims, cut)
     if frame is None:
         chain = measures.once_only(as_chain(state))
         frame, lost = frames.framed(chain, dims, chain.shape[1])
@@ -251,9 +251,7 @@ def _spectrum_in_jax(state: MPS, cut: int) -> Spectrum:
     found = spectrum_of(measures.bond_matrices(frame)[cut], error)
     count = frames.bonds_of(dims, frame.left.shape[1])[cut]
     cure = "That is the MPS's .error. Raise bond=, or lower tolerance=."
-    return Spectrum(
-        found.values[:count], found.floor, _log_size=measures.log_size(dims, cut), _cure=cure
-    )
+    return Spectrum(found.values[:count], found.floor, _log_size=math.log(size), _cure=cure)
 
 
 @spectrum_by_kind.register(MPS)

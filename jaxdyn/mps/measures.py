@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import functools
 import itertools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxtyping import Array, Complex
 from jaxdyn._autodiff import Arrays, Indices, Rule
 from jaxdyn.model.terms import TermGroup, Terms, string_entries, terms
 from jaxdyn.mps.frames import Frame, from_left, from_right
-from jaxdyn.mps.steps import first_order_only
+from jaxdyn.mps.steps import Sweeps
 
 # Through the tensors themselves, derivatives follow the Schmidt values above this share.
 _SMALLEST = 1e-11
@@ -23,8 +22,7 @@ _SMALLEST = 1e-11
 
 @dataclasses.dataclass(frozen=True)
 class _OnceOnly(Rule):
-    def check_order(self, order: int) -> None:
-        first_order_only(order)
+    first_order_only = Sweeps.first_order_only
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         return inputs
@@ -123,8 +121,3 @@ def mean(chain: Array, observable: Terms) -> Complex[Array, ""]:
             each = functools.partial(one, _cores(group, pattern, d), sorted(pattern))
             total += group.strength[index] @ lax.map(jax.checkpoint(each), firsts)
     return total
-
-
-def log_size(dims: tuple[int, ...], cut: int) -> float:
-    """The log of the number of Schmidt values."""
-    return min(math.fsum(map(math.log, side)) for side in (dims[:cut], dims[cut:]))

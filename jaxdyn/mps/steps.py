@@ -97,8 +97,10 @@ class Sweeps(Rule):
     staircase: Staircase
     dims: tuple[int, ...]
 
-    def check_order(self, order: int) -> None:
-        first_order_only(order)
+    first_order_only = (
+        "through an MPS. Take finite differences of the gradient, or use an exact state or a light "
+        "cone."
+    )
 
     def _gates(self, plan: Plan, j: Array, inputs: Arrays) -> tuple[Gates, Array]:
         schedule = plan.schedule(inputs[2:], j)
@@ -176,12 +178,3 @@ class Sweeps(Rule):
 def _projected(costate: Array, left: Array, right: Array) -> Array:
     """The cotangent that a costate gives to the changes of a state, in the state's own basis."""
     return seen_from(left, right, costate.conj()).conj()
-
-
-def first_order_only(order: int) -> None:
-    """Raise for a second derivative."""
-    if order > 1:
-        raise NotImplementedError(
-            "Second derivatives are not available through an MPS. Take finite differences of the "
-            "gradient, or use an exact state or a light cone."
-        )

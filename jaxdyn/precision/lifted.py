@@ -46,12 +46,7 @@ def exponent_of(wide: Wide) -> Int[Array, ""]:
 class FirstOrderRule(Rule):
     """A rule whose tangents or cotangents are limbs, and so cannot be differentiated again."""
 
-    def check_order(self, order: int) -> None:
-        if order > 1:
-            raise NotImplementedError(
-                "Second derivatives are not available with digits=. Leave digits out, or take "
-                "finite differences of the gradient."
-            )
+    first_order_only = "with digits=. Leave digits out, or take finite differences of the gradient."
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,7 +35,8 @@ def largest_values(
     """The largest values, their spreads, the summed squares of the rest, and the error of each."""
     small = [x for x in stacks if not is_worth_it(min(x.shape[1:]), count)]
     size = sum(len(x) * min(x.shape[1:]) for x in small)
-    found, rest, error = [all_values(small, noise, size)] if small else [], jnp.zeros(()), 0.0
+    found = [all_values(small, noise, size)] if small else []
+    rest = error = jnp.zeros(())
     for stack in stacks:
         if is_worth_it(min(stack.shape[1:]), count):
             values, rests, errors = lax.map(lambda x: leading_values(x, count, noise), stack)

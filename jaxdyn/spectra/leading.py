@@ -111,11 +111,7 @@ class _Truncation(Rule):
     """From a tall matrix to its values and the weight of the rest. `fixed` holds U, σ, V, the
     level of noise and that weight."""
 
-    def check_order(self, order: int) -> None:
-        if order > 1:
-            raise NotImplementedError(
-                "Second derivatives need all the Schmidt values of a large state. Leave count= out."
-            )
+    first_order_only = "with count= on a large state. Leave count= out."
 
     def _rest(self, fixed: Arrays, matrix: Matrix) -> Matrix:
         u, values, v = fixed[:3]

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxdyn._checks import PrecisionWarning, known, numbers, positive, require_float64, warn
 from jaxdyn._printing import brief, counted, largest, stack_of
-from jaxdyn.model.stacks import Stackable
+from jaxdyn.model.stacks import Stackable, unchecked
 from jaxdyn.spectra import margins
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, COARSE, NOISE, RELATIVE_MARGIN, unless
 from jaxdyn.spectra.renyi import (
@@ -215,10 +215,7 @@ class Spectrum(Stackable):
 
 def changed(spectrum: Spectrum, **fields: Any) -> Spectrum:
     """A copy with other values in some fields."""
-    result = object.__new__(Spectrum)
-    for name, value in (vars(spectrum) | fields).items():
-        object.__setattr__(result, name, value)
-    return result
+    return unchecked(Spectrum, **vars(spectrum) | fields)
 
 
 def of_an_operator(spectrum: Spectrum) -> Spectrum:
@@ -240,6 +237,13 @@ def shortened(spectrum: Spectrum, count: int) -> Spectrum:
     )
 
 
+def padded(spectrum: Spectrum, length: int) -> Spectrum:
+    """The spectrum, filled up with zeros to so many values."""
+    widths = [(0, 0)] * spectrum.floor.ndim + [(0, length - spectrum.values.shape[-1])]
+    values, spread = (jnp.pad(x, widths) for x in (spectrum.values, spectrum._spread))
+    return changed(spectrum, values=values, _spread=spread)
+
+
 def stacked(spectra: Sequence[Spectrum]) -> Spectrum:
     """Spectra of one kind, padded with zeros, along a new last axis of their stack."""
     longest, axis = max(x.values.shape[-1] for x in spectra), spectra[0].floor.ndim
@@ -250,10 +254,8 @@ def stacked(spectra: Sequence[Spectrum]) -> Spectrum:
     }
 
     def alike(x: Spectrum) -> Spectrum:
-        widths = [(0, 0)] * axis + [(0, longest - x.values.shape[-1])]
-        values, spread = (jnp.pad(array, widths) for array in (x.values, x._spread))
         rest = 0 * x.floor if x._rest is None and shared["_unlisted"] else x._rest
-        return changed(x, values=values, _spread=spread, _rest=rest, **shared)
+        return changed(padded(x, longest), _rest=rest, **shared)
 
     return jax.tree.map(lambda *xs: jnp.stack(xs, axis), *map(alike, spectra))
 

@@ -132,6 +132,20 @@ def test_names_adapt_to_each_site_and_misfits_are_explained():
             bad()
 
 
+@pytest.mark.slow
+def test_named_fermions_are_free_fermions_too():
+    chain = jd.Lattice((5,))
+    hops = jd.terms(
+        "c+ c", [(0, 3), (3, 0), (2, 1), (1, 2), (4, 2), (2, 4)], [1j, -1j, 0.4, 0.4, 1, 1]
+    )
+    model, start = (
+        jd.Hamiltonian(chain, hops + jd.terms("n", [1])),
+        jd.product_state(chain, "01101"),
+    )
+    free = jd.fermions.schmidt(model, start, 0.7, cut=2)
+    assert abs(free.renyi(1.0) - jd.schmidt(jd.evolve(model, start, 0.7), 2).renyi(1.0)) < 1e-12
+
+
 def test_pxp_and_rydberg_atoms_at_positions():
     chain, empty = jd.Lattice((3,)), np.diag([1, 0])
     x, p = ([embed(op, [i], 3) for i in range(3)] for op in ("X", empty))

@@ -32,6 +32,7 @@ from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.mixed import fidelity
+from jaxdyn.spectra.spectrum import Spectrum
 
 _KEYS = {
     "log_tail": "rank",
@@ -187,121 +188,158 @@ def _n_random(meter: Meter, section: OptimizeSection, digits: int | None) -> int
     return (1000 if cheap else 100) if section.random is None else section.random
 
 
+def _for_search(
+    meter: Meter, section: OptimizeSection, family: Family
+) -> tuple[Meter, Windows | None]:
+    """The meter on which to search, and a light cone's windows. It checks all that it can."""
+    windows = None
+    if meter.route.method == "lightcone":
+        cells = cells_within(meter.problem.bounds(), float(family.duration))
+        windows, points = (
+            Windows(meter, cells, gradient=True),
+            first_search(family, 2, 1, section.seed).parameters,
+        )
+        meter = windows.for_search(
+            [family.sketch(x) for x in (*points, jax.numpy.ones(family.size))]
+        )
+    if section.rank is not None and section.rank >= meter.n_values:
+        raise ValueError(
+            f"optimize.rank must be below {meter.n_values}, the number of Schmidt values at this "
+            "cut."
+        )
+    _objective(meter, section, None)
+    meter.require_gradient_memory(meter.first_digits)
+    return meter, windows
+
+
+def _with_static(
+    result: Optimum,
+    meter: Meter,
+    section: OptimizeSection,
+    digits: int | None,
+    windows: Windows | None,
+) -> tuple[Optimum, Spectrum]:
+    """The result with the static drive's value at the precision that it needs, and its spectrum."""
+    say("Now the static drive, for comparison.")
+    static, own = Pulse(np.zeros((1, result.drive.n_controls)), result.drive.duration), meter
+    if windows is not None:
+        with contextlib.suppress(ValueError):
+            own = fitted(windows.meter, static, [static], gradient=False)
+    # Without a drive the tail may be exactly zero, which no precision resolves.
+    needed, spectrum, *_ = own.settle(static, digits if own is meter else own.first_digits, rungs=1)
+    if needed != digits or own is not meter:
+        value = jax.jit(_objective(own, section, needed))(static)
+        result = dataclasses.replace(result, static_value=value)
+    return result, spectrum
+
+
+def _files(
+    result: Optimum, meter: Meter, section: OptimizeSection, spectra: dict[str, Spectrum]
+) -> dict[str, Any]:
+    pulse, problem = result.drive, meter.problem
+    if not isinstance(pulse, Pulse):
+        pulse = Pulse(
+            pulse((np.arange(_SAMPLES) + 0.5) / _SAMPLES * pulse.duration), pulse.duration
+        )
+    (first, (left,)), (second, (right,)) = pages.panels(), pages.panels()
+    plots.spectra(spectra, left, rank=section.rank)
+    symbol = (meter.symbols or [_SYMBOLS.get(section.objective, "")])[0]
+    plots.convergence(result, right, label=f"${symbol}$")
+    return {
+        "pulse.csv": format_pulse(pulse, problem.controls),
+        "pulse.png": pages.drive_plot(result, problem.controls, problem.bounds()),
+        "spectrum.png": first,
+        "convergence.png": second,
+    }
+
+
+def _finish(
+    run: Run,
+    result: Any,
+    meter: Meter,
+    section: OptimizeSection,
+    headline: dict[str, Any],
+    arrays: dict[str, Any],
+    static: Spectrum,
+) -> None:
+    """Say and write the results. `headline` and `arrays` have what only the search knows."""
+    digits, n_random, drive = headline["digits"], headline["random_drives"], result.drive
+    spectrum, _, resolved = meter.read(drive, digits)
+    label = (meter.questions.labels or [section.objective])[0]
+    headline |= {
+        "objective": result.value,
+        "objective_name": label,
+        "static_objective": result.static_value,
+        "random_objective": result.random_value,
+        "constant_objective": result.constant_value,
+        "constant_amplitudes": result.constant_drive.amplitudes[0],
+        "steps_taken": len(result.history),
+        "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
+        "unresolved": meter.announce(digits, resolved),
+        "floor": spectrum.floor,
+        "schmidt_values": spectrum.values,
+        "controls": meter.problem.controls,
+        **meter.summary,
+        **top_level(meter, [drive]),
+    }
+    shown = 13 if section.objective == "fidelity" else 6
+    say(
+        f"{label}: {result.value:.{shown}g} optimised, {result.constant_value:.6g} best constant, "
+        f"{result.static_value:.6g} static"
+        + f", {result.random_value:.6g} best of {n_random} random drives"
+        * bool(n_random)
+    )
+    numbers = "amplitudes" if isinstance(drive, Pulse) else "coefficients"
+    arrays |= {key: headline[key] for key in ("objective", "floor", "schmidt_values")} | {
+        numbers: getattr(drive, numbers),
+        "edges": drive.edges,
+        "parameters": result.parameters,
+        "history": result.history,
+        "start_objectives": result.values,
+        "static_schmidt_values": static.values,
+        "static_floor": static.floor,
+    }
+    constant = meter.read(result.constant_drive, digits)[0]
+    spectra = {"optimised": spectrum, "best constant": constant, "static": static}
+    run.finish(headline, arrays, _files(result, meter, section, spectra))
+
+
 def main(problem: Problem, where: Destination) -> None:
     """Search for the best drive, and write it with its spectrum."""
     section, family = checked_section(problem), problem.family()
-    meter, windows = meter_for(problem, section, gradient=True), None
+    meter = meter_for(problem, section, gradient=True)
     _goal(meter, section)
     with at_key("optimize.initial"):
         stored = None if section.initial is None else problem.stored_drive(section.initial)
         initial = None if stored is None else family.drive(parameters_of(family, stored))
-    if meter.route.method == "lightcone":
-        cells = cells_within(problem.bounds(), float(family.duration))
-        windows = Windows(meter, cells, gradient=True)
-        points = first_search(family, 2, 1, section.seed).parameters
-        meter = windows.for_search(
-            [family.sketch(x) for x in (*points, jax.numpy.ones(family.size))]
-        )
-    count = meter.n_values
-    if section.rank is not None and section.rank >= count:
-        raise ValueError(
-            f"optimize.rank must be below {count}, the number of Schmidt values at this cut."
-        )
-    _objective(meter, section, None)
-    meter.require_gradient_memory(meter.first_digits)
+    meter, windows = _for_search(meter, section, family)
     settings = problem.settings("optimize", section)
     with open_run(where, "optimize", settings, problem.config.run.checkpoint_seconds) as run:
-        if run.saved:
-            digits = int(run.saved["digits"]) or None
-        else:
-            digits = _first_digits(meter, section, family)
+        digits = (
+            (int(run.saved["digits"]) or None)
+            if run.saved
+            else _first_digits(meter, section, family)
+        )
         while True:
             result = _search(run, meter, section, family, digits, initial)
-            needed, spectrum, _, resolved = meter.settle(result.drive, digits)
-            if needed == digits:
+            if (needed := meter.settle(result.drive, digits)[0]) == digits:
                 break
             digits = needed
-        n_random, searched = _n_random(meter, section, digits), _arrays(result._search)
-        searched["search/digits"] = digits or 0
-        static = Pulse(np.zeros((1, family.n_controls)), family.duration)
-        static_meter = meter
+        n_random = _n_random(meter, section, digits)
+        searched = _arrays(result._search) | {"search/digits": digits or 0}
         if windows is not None:
-            static_meter = meter = windows.certified([result.drive])
+            meter = windows.certified([result.drive])
             digits = meter.first_digits
             objective = _objective(meter, section, digits)
             result = judged_again(result, objective, family, section.maximize, meter.chunk(digits))
-            digits, spectrum, _, resolved = meter.settle(result.drive, digits)
-        # Without a drive the tail may be exactly zero, which no precision resolves.
-        say("Now the static drive, for comparison.")
-        if windows is not None:
-            with contextlib.suppress(ValueError):
-                static_meter = fitted(windows.meter, static, [static], gradient=False)
-        least = digits if static_meter is meter else static_meter.first_digits
-        static_digits, static_spectrum, *_ = static_meter.settle(static, least, rungs=1)
-        static_value = result.static_value
-        if static_digits != digits or static_meter is not meter:
-            static_value = jax.jit(_objective(static_meter, section, static_digits))(static)
-
-        label = (meter.questions.labels or [section.objective])[0]
-        symbol = (meter.symbols or [_SYMBOLS.get(section.objective, "")])[0]
-        constant: Any = result.constant_drive
-        constant_spectrum = meter.read(constant, digits)[0]
-        headline = {
-            "objective": result.value,
-            "objective_name": label,
-            "static_objective": static_value,
-            "random_objective": result.random_value,
-            "constant_objective": result.constant_value,
-            "constant_amplitudes": constant.amplitudes[0],
-            "steps_taken": len(result.history),
-            "random_drives": n_random,
-            "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
-            "digits": digits,
-            "unresolved": meter.announce(digits, resolved),
-            "floor": spectrum.floor,
-            "schmidt_values": spectrum.values,
-            "controls": problem.controls,
-            **meter.summary,
-            **top_level(meter, [result.drive]),
-        }
-        shown = 13 if section.objective == "fidelity" else 6
-        say(
-            f"{label}: {result.value:.{shown}g} optimised, "
-            f"{result.constant_value:.6g} best constant, "
-            f"{static_value:.6g} static"
-            + f", {result.random_value:.6g} best of {n_random} random drives"
-            * bool(n_random)
+            digits = meter.settle(result.drive, digits)[0]
+        result, static = _with_static(result, meter, section, digits, windows)
+        _finish(
+            run,
+            result,
+            meter,
+            section,
+            {"digits": digits, "random_drives": n_random},
+            searched,
+            static,
         )
-        drive: Any = result.drive
-        arrays = {"edges": drive.edges, "parameters": result.parameters, "history": result.history}
-        arrays |= {
-            "start_objectives": result.values,
-            "static_schmidt_values": static_spectrum.values,
-        }
-        arrays |= {"static_floor": static_spectrum.floor} | searched
-        arrays |= {key: headline[key] for key in ("objective", "floor", "schmidt_values")}
-        pulse = drive
-        if isinstance(drive, Pulse):
-            arrays["amplitudes"] = drive.amplitudes
-        else:
-            arrays["coefficients"] = drive.coefficients
-            pulse = Pulse(
-                drive((np.arange(_SAMPLES) + 0.5) / _SAMPLES * drive.duration), drive.duration
-            )
-        spectra = {
-            "optimised": spectrum,
-            "best constant": constant_spectrum,
-            "static": static_spectrum,
-        }
-        (first, (left,)), (second, (right,)) = pages.panels(), pages.panels()
-        plots.spectra(spectra, left, rank=section.rank)
-        plots.convergence(
-            dataclasses.replace(result, static_value=static_value), right, label=f"${symbol}$"
-        )
-        files = {
-            "pulse.csv": format_pulse(pulse, problem.controls),
-            "pulse.png": pages.drive_plot(result, problem.controls, problem.bounds()),
-            "spectrum.png": first,
-            "convergence.png": second,
-        }
-        run.finish(headline, arrays, files)

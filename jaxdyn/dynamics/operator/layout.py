@@ -63,7 +63,7 @@ class Layout:
         """For each slot, whether it changes the sum of the local indices."""
         flags = np.zeros(self.n_slots, bool)
         for hop in self.hops:
-            dims = np.take(self.dims, hop.sites)
+            dims = [self.dims[site] for site in hop.sites]
             digits = np.indices(dims).reshape(len(dims), -1).T
             flags[hop.slots] = ((digits + hop.shift) % dims - digits).sum(axis=1) != 0
         return flags

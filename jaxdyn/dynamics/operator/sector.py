@@ -132,7 +132,7 @@ def sector_plan(layout: Layout) -> np.ndarray:
         start += -(-len(rows) * width // _CHUNK) * _CHUNK
     hops = [(hop.slots.start, hop.slots.stop, not any(hop.shift)) for hop in layout.hops]
     moves = moves_of(layout)
-    pieces = [
+    pieces: list[Any] = [
         (1, start // _CHUNK, _CHUNK, _CHUNK, 0, 0, len(hops), 0),
         hops,
         (len(blocks), *(len(half.digits) for half in sector.halves)),
