@@ -60,13 +60,17 @@ class RandomSystem:
             for part in [supports, *controls]
         ]
         parts = [sum(jd.terms(op, [s]) for op, s in part) for part in self.pieces]
-        self.dense = [sum(embed(op, s, n, d) for op, s in part) for part in self.pieces]
         self.model = jd.Hamiltonian(self.lattice, parts[0], parts[1:])
         self.factors = [
             x[:k] for x, k in zip(complex_normal(rng, n, dims.max()), dims, strict=True)
         ]
         self.start = jd.product_state(self.lattice, self.factors)
         self.vector = functools.reduce(np.kron, [f / np.linalg.norm(f) for f in self.factors])
+
+    @functools.cached_property
+    def dense(self):
+        n, d = self.lattice.size, self.lattice.local_dim
+        return [sum(embed(op, s, n, d) for op, s in part) for part in self.pieces]
 
     def pulse(self, intervals=3, duration=1.0):
         edges = np.sort(np.r_[0, self.rng.uniform(0, duration, intervals - 1), duration])

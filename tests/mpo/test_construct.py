@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 
 import jaxdyn as jd
 from jaxdyn.drives.drive import as_piecewise
@@ -28,6 +29,25 @@ def check(result, exact, error, split):
     assert true <= result.error_bound <= error
     assert sum(result.errors.values()) == pytest.approx(result.error_bound)
     assert not split or result.errors["localisation"] > 0
+
+
+def distance_from_exponential(result, pieces, time):
+    """In the operator norm, for terms on neighbouring qubits, with no dense factorisation."""
+    n, matrix, eye = result.lattice.size, np.asarray(result.to_dense()), scipy.sparse.eye_array
+    generator = 0
+    for op, support in pieces:
+        local = embed(op, np.subtract(support, min(support)), len(support))
+        inner = scipy.sparse.kron(eye(2 ** min(support)), -1j * time * local)
+        generator += scipy.sparse.kron(inner, eye(2 ** (n - 1 - max(support))), "csr")
+    change = scipy.sparse.linalg.LinearOperator(
+        matrix.shape,
+        lambda x: matrix @ x - scipy.sparse.linalg.expm_multiply(generator, x),
+        lambda x: (x.conj().T @ matrix).conj().T - scipy.sparse.linalg.expm_multiply(-generator, x),
+        dtype=complex,
+    )
+    # Scaled up, since the solver has an absolute tolerance too.
+    scale = float(result.error_bound)
+    return scale * scipy.sparse.linalg.svds(change / scale, 1, tol=0.03, rng=0)[1][0]
 
 
 @pytest.mark.parametrize(
@@ -71,9 +91,9 @@ def test_a_run_of_equal_gates_settles(monkeypatch, time, error):
 )
 def test_twelve_sites(time, error, method):
     system = chain(5, 12)
-    energies, basis = np.linalg.eigh(system.dense[0])
     result = jd.mpo(system.model, time, error=error, method=method)
-    check(result, basis * np.exp(-1j * time * energies) @ basis.conj().T, error, True)
+    assert distance_from_exponential(result, system.pieces[0], time) <= result.error_bound <= error
+    assert result.errors["localisation"] > 0
 
 
 @pytest.mark.slow

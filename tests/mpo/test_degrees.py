@@ -12,7 +12,7 @@ from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.degrees import resolve
 from jaxdyn.mpo.series import strokes_of
-from tests.mpo.test_construct import chain, check
+from tests.mpo.test_construct import chain, check, distance_from_exponential
 from tests.systems import OpenSystem, embed, standard
 
 
@@ -116,6 +116,6 @@ def test_twelve_sites_with_three_sub_blocks_in_a_factor():
     model, _ = standard(12)
     result = jd.mpo(model, 0.5, error=1e-4, method="degree")
     assert min(len(factor.blocks) for factor in result.coefficients) >= 3
-    energies, basis = np.linalg.eigh(jd.interop.to_qutip(model.drift, model.lattice).full().real)
-    change = np.asarray(result.to_dense()) - basis * np.exp(-0.5j * energies) @ basis.T
-    assert scipy.sparse.linalg.svds(change, 1)[1][0] <= result.error_bound <= 1e-4
+    pieces = [("ZZ", bond) for bond in model.lattice.bonds]
+    pieces += [(np.array([[0.809, 0.9045], [0.9045, -0.809]]), (site,)) for site in range(12)]
+    assert distance_from_exponential(result, pieces, 0.5) <= result.error_bound <= 1e-4
