@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdyn._checks import require_memory
+from jaxdyn._machine import host_memory
 from jaxdyn.cutcount.norms import Split
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.plan import Plan
@@ -52,6 +53,8 @@ def check_bonds(chain: Chain, error: float) -> None:
 
 def _bond(chain: Chain, error: float) -> float:
     """The rank of a dense gate about a typical cut, continued past its size by the law in √L."""
+    if chain.size == 1:
+        return 1.0
     cut = int(np.argsort(_actions(chain))[(chain.size - 1) // 2]) + 1
     most = _PROBE if chain.is_static or chain.is_channel else _PROBE // 4
     windows = (range(max(cut - k, 0), min(cut + k, chain.size)) for k in range(4, 0, -1))
@@ -64,8 +67,14 @@ def _bond(chain: Chain, error: float) -> float:
     goal, half = math.sqrt(-math.log(max(error, 1e-15))), len(values) // 2
     if depths[half] >= goal:
         return max(int(np.sum(depths < goal)), 1)
-    slope = math.log(4) / max(depths[half] - depths[half // 4], 0.5)
+    slope = math.log(4) / max(depths[half] - depths[half // 4], 1.0)
     return max(half * math.exp(slope * (goal - depths[half])), _rough_bond(chain, error))
+
+
+def _ranks(chain: Chain, sites: range) -> np.ndarray:
+    """The most that each bond of an operator on `sites` can be, the first outer one included."""
+    logs = np.cumsum(np.log([1, *chain.dims[sites.start : sites.stop]]))
+    return np.exp(2 * np.minimum(logs, logs[-1] - logs).clip(max=30))[:-1]
 
 
 def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> Estimate:
@@ -79,12 +88,7 @@ def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> Estimate:
         work = 8 * legs * rows**2 * np.sum(bonds * (rows + 3 * np.minimum(bond, legs * bonds)))
         return Estimate(work + 30 * (legs**0.5 * rows) ** 3, 64 * legs * rows**2 * bonds.max())
     # A product with the generator has about 8 times the bond, and so has a train with degrees.
-    cuts = range(sites.start + 1, sites.stop)
-    shorter = (
-        min(chain.rows(range(sites.start, x)), chain.rows(range(x, sites.stop)), 2**30)
-        for x in cuts
-    )
-    bonds = np.array([min(8 * bond, (8 if plan.block else 4) * x**2) for x in shorter] + [1.0])
+    bonds = np.minimum(8 * bond, (8 if plan.block else 4) * _ranks(chain, sites))
     strokes = math.ceil(chain.action(chain.within(sites)) / 4) + np.count_nonzero(
         chain.schedule.widths
     )
@@ -96,7 +100,8 @@ def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> Estimate:
 
 def estimated(chain: Chain, plan: Plan, error: float) -> Estimate:
     """The cost of factors with about this normalised Frobenius error. A hopeless one is refused."""
-    bond, legs = _bond(chain, error), max(chain.dims) ** 2
+    bond = min(_bond(chain, error), _ranks(chain, plan.windows[-1]).max())
+    legs = max(chain.dims) ** 2
     kinds = {(chain.key(sites), sites.start > 0): sites for sites in plan.windows}
     costs = [_factor(chain, plan, sites, bond) for sites in kinds.values()]
     if len(plan.windows) > 1:
@@ -104,11 +109,14 @@ def estimated(chain: Chain, plan: Plan, error: float) -> Estimate:
         costs += [Estimate(8 * legs * wide**3, 100 * legs * wide**2)] * min(
             len(kinds), len(plan.windows) - 1
         )
-    result = 64 * chain.size * legs * bond**2 * (4 if len(plan.windows) > 1 else 1)
+    bonds = np.minimum(bond * min(len(plan.windows), 2), _ranks(chain, range(chain.size)))
+    result = 64 * legs * (bonds @ np.append(bonds[1:], 1))
     work, memory = zip(*costs, strict=True)
     total = Estimate(float(sum(work)) / _RATE, float(max(memory) + result))
     what = f"This MPO, with overlaps of {plan.overlap} sites and bonds near {bond:.2g},"
-    require_memory(total.memory, what, _CURE, host=True)
+    # An estimate may be too high, and each product checks its own memory too.
+    if total.memory > 2 * host_memory():
+        require_memory(total.memory, what, _CURE, host=True)
     if total.seconds > _MOST_SECONDS:
         raise ValueError(f"{what} would take {total}. {_CURE}")
     return total
