@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The tests of values, gradients, ties and floors, with all that a GPU runs forced on the CPU.
 test-gpu-form: $(VENV)/.has-test
