@@ -171,18 +171,24 @@ def _(layout: Layout, real: bool, primals: Any, tangents: Any) -> tuple[Lowest, 
     def lifted(image: Array, x: Array) -> Array:
         return image + lift * jnp.vdot(psi, x) * psi
 
-    def solve(_: Any, b: Array) -> Array:
+    def solve(b: Array) -> Array:
         return _conjugate_gradients(
             lambda x: lifted(_polynomial(layout, shifted, 1, x[None])[0], x), b * allowed
         )
 
+    # On real and imaginary parts a Hermitian operator is symmetric, and needs no transpose.
     moved = lax.custom_linear_solve(
-        lambda x: lifted(apply(layout, shifted, x), x),
-        change * psi - image,
-        solve,
-        lambda _, b: solve(_, b.conj()).conj(),
+        functools.partial(_on_planes, lambda x: lifted(apply(layout, shifted, x), x)),
+        ((source := change * psi - image).real, source.imag),
+        lambda _, b: _on_planes(solve, b),
+        symmetric=True,
     )
-    return found, Lowest(moved, change, 0 * change, 0 * change)
+    return found, Lowest(lax.complex(*moved), change, 0 * change, 0 * change)
+
+
+def _on_planes(function: Any, planes: tuple[Array, Array]) -> tuple[Array, Array]:
+    result = function(lax.complex(*planes))
+    return result.real, result.imag
 
 
 def _conjugate_gradients(operator: Any, b: Complex[Array, " dim"]) -> Complex[Array, " dim"]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdyn._checks import integer, numbers
 from jaxdyn.interop.optional import library
-from jaxdyn.model.names import QUBIT
+from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.terms import Terms, named_terms, terms
 
 # For each value of QuSpin's flag, the sizes of x, y, z and of +, − against jaxdyn's letters.
@@ -21,19 +21,18 @@ _Letters = dict[str, dict[str, complex]]
 _Product = tuple[tuple[str, ...], tuple[int, ...], complex]
 
 
-def _gathered(products: Iterable[_Product]) -> Terms:
+def _gathered(products: Iterable[_Product], qubits: bool = True) -> Terms:
     groups, total = collections.defaultdict(list), Terms()
     for words, sites, strength in products:
-        plain = set(words) <= set(QUBIT) and len(set(sites)) == len(sites)
-        groups[words, plain].append((sites, strength))
-    for (words, plain), members in groups.items():
+        groups[words, len(set(sites)) == len(sites)].append((sites, strength))
+    for (words, apart), members in groups.items():
         supports, strengths = zip(*members, strict=True)
         values = numbers(np.real_if_close(strengths, tol=1e-300), "A strength")
-        total += (
-            terms("".join(words), supports, values)
-            if plain
-            else named_terms(words, supports, values)
-        )
+        if qubits and apart:
+            total += terms("".join(words), supports, values)
+        else:
+            named = named_terms(words, supports, values)
+            total += named.fitted(Lattice((np.max(supports) + 1,))) if qubits else named
     return total
 
 
@@ -105,7 +104,7 @@ def from_quspin(static: Iterable[Any], *, pauli: int = 1, basis: str = "qubit") 
             for choice in itertools.product(*sums):
                 words, factors = zip(*choice, strict=True)
                 products.append((words, support, strength * math.prod(factors)))
-    return _gathered(products)
+    return _gathered(products, basis == "qubit")
 
 
 def from_qiskit(operator: Any) -> Terms:

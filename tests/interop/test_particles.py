@@ -96,6 +96,8 @@ def test_a_fermi_hubbard_quench_on_a_grid():
 )
 def test_random_operator_strings(kind, d, basis, letters):
     rng, basis = np.random.default_rng(0), basis()
+    one = jd.interop.from_quspin([["I", [[2.0, 1]]]], basis=kind)
+    np.testing.assert_allclose(dense(one, jd.Lattice((2,), d)), 2 * np.eye(d * d))
     for size in rng.integers(1, 5, 12):
         static = [
             ["".join(rng.choice(list(letters), size)), [[0.3 - 1j, *rng.integers(0, 3, size)]]]
