@@ -105,8 +105,8 @@ def main():
     row("row", "amplitudes", "intervals", "s", "compile s", "ratio", "with symmetry", "gradient")
     _quench("XXZ, 20 sites", _spins(20), 64)
     _quench("XXZ, 24 sites", _spins(24), 8)
-    _quench("12 bosons, 4 levels", _bosons(12, 4), 16)
-    _quench("12 bosons, 13 levels", _bosons(12, 13), 8)
+    _quench("12 bosons, 4 levels", _bosons(12, 4), 64)
+    _quench("12 bosons, 13 levels", _bosons(12, 13), 64)
     _ground(20)
     (evolution, spectrum, floor), peak = alone(_largest, 28)
     row(

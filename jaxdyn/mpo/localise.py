@@ -6,7 +6,7 @@ cost. Where they are not enough and B is small, the commutators themselves are w
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.commutators import commutator_bound
@@ -30,19 +30,25 @@ class Junctions:
     def __init__(self, chain: Chain, frobenius: bool):
         self.chain, self.frobenius = chain, frobenius
         self.spread = Spread(chain)
+        # For each overlap: where `_furthest` stopped, its bound so far, and the kinds of B it saw.
+        self._searches: dict[int, tuple[int, float, set]] = {}
         self._known: dict[tuple[bytes, int, int], float] = {}
 
     def _key(self, middle: range) -> tuple[bytes, int, int]:
         around = self.chain.around(middle)
         return self.chain.key(around), middle.start - around.start, len(middle)
 
-    def _distinct(self, overlap: int) -> Iterator[range]:
-        """One of each kind of B that has so many sites."""
-        seen = set()
-        for middle in (range(i, i + overlap) for i in range(1, self.chain.size - overlap)):
-            if (key := self._key(middle)) not in seen:
+    def _furthest(self, overlap: int, allowed: float) -> float:
+        """The largest bound for so many sites, either way in time, or one over `allowed`."""
+        chain, cells = self.chain, even_cells(self.chain.peaks * self.chain.exposure[0])
+        start, most, seen = self._searches.get(overlap, (1, 0.0, set()))
+        while start < chain.size - overlap and most <= allowed:
+            if (key := self._key(middle := range(start, start + overlap))) not in seen:
                 seen.add(key)
-                yield middle
+                most = max(most, self.spread.bound(middle, cells))
+            start += 1
+        self._searches[overlap] = start, most, seen
+        return most
 
     def _one(self, middle: range, aim: float) -> float:
         chain, key = self.chain, self._key(middle)
@@ -60,13 +66,8 @@ class Junctions:
         """How many sites left of B a junction's error reaches, and the size of what is beyond."""
         chain = self.chain
         if self.frobenius and not chain.is_channel:
-            cells = even_cells(chain.peaks * chain.exposure[0])
             for sites in range(chain.range, min(chain.size, 40 * chain.range), chain.range):
-                beyond = 0.0
-                for middle in self._distinct(sites):
-                    if (beyond := max(beyond, 2 * self.spread.bound(middle, cells))) > allowed:
-                        break
-                else:
+                if (beyond := 2 * self._furthest(sites, allowed / 2)) <= allowed:
                     return sites, beyond
         return chain.size, 0.0
 

@@ -15,6 +15,7 @@ def closeness(drive):
     return -jnp.sum(gap**2) - 50 * (gap[0] - gap[1]) ** 2
 
 
+@pytest.mark.slow
 def test_a_state_transfer_on_three_qubits_reaches_rounding():
     chain = jd.Lattice((3,))
     drift = jd.terms("ZZ", chain.bonds, [1.0, 0.8]) + jd.terms("Z", chain.sites, [0.3, -0.2, 0.5])

@@ -134,6 +134,7 @@ def test_kernel_agrees_with_pure_jax_on_real_models(n):
 
 
 @pytest.mark.parametrize("lanes", ["2", "4"])
+@pytest.mark.slow
 def test_narrower_vectors_read_unaligned_runs(lanes):
     """A qutrit's runs start at odd offsets. The width is fixed once in each process."""
     test = "test_state_is_within_its_bound_of_dense_evolution(4, 3)"

@@ -154,6 +154,7 @@ def test_every_double_precision_derivative_stays_in_the_kernel():
         assert "stablehlo.while" not in text
 
 
+@pytest.mark.slow
 def test_a_search_follows_the_true_drive():
     model, start = standard(4)
 

@@ -48,6 +48,7 @@ def measures(state, start):
     return overlap.imag + jd.expectation(state, observable).real + jd.schmidt(state, 3).renyi(2.0)
 
 
+@pytest.mark.slow
 def test_a_batch_of_gradients_in_every_number_and_at_zero():
     sites, rng = jd.Lattice((8,)), np.random.default_rng(0)
     factors = complex_normal(rng, 8, 2)

@@ -123,6 +123,7 @@ def test_refusals_name_the_true_cause():
             jd.schmidt(zero, 1)
 
 
+@pytest.mark.slow
 def test_second_derivatives_where_a_value_is_zero():
     def measures(a):
         spectrum = jd.schmidt(jd.State(PAIR, jnp.array([jnp.cos(a), 0, 0, -1j * jnp.sin(a)])), 1)
