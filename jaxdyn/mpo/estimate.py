@@ -1,4 +1,4 @@
-"""The time and the memory that an MPO will take, to within a few times, before it is built."""
+"""The time and the memory that an MPO will take, roughly, before it is built."""
 
 import math
 from typing import NamedTuple
