@@ -1,7 +1,8 @@
-"""Singular value decompositions in double precision that do not give up."""
+"""Factorisations in double precision that neither give up nor hang."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,6 +24,30 @@ _BATCHED_SIZE = 256
 # Sums of up to this many numbers round little, whatever the numbers.
 _SHORT = 64
 _BY_QR = lax.linalg.SvdAlgorithm.QR
+
+
+def singly(factorise: Callable[[Array], Any], matrix: Array) -> Any:
+    """`factorise(matrix)`, without a reverse pass. Under vmap a CPU takes one matrix at a time.
+
+    No batch may reach LAPACK whole. JAX would share it out among its threads and wait for them,
+    so that as many batches at once as there are cores would wait for ever.
+    """
+    in_turn = jax.custom_batching.sequential_vmap(lambda x: factorise(x))
+    return lax.platform_dependent(matrix, cpu=in_turn, default=factorise)
+
+
+@jax.custom_jvp
+def safe_eigh(matrix: Array) -> tuple[Array, Array]:
+    """The ascending eigenvalues of a Hermitian matrix, and its eigenvectors."""
+    return tuple(singly(jnp.linalg.eigh, matrix))
+
+
+@safe_eigh.defjvp
+def _(primals: Arrays, tangents: Arrays) -> Any:
+    (values, basis), one = safe_eigh(*primals), jnp.eye(len(primals[0]))
+    change = basis.conj().T @ ((tangents[0] + tangents[0].conj().T) / 2) @ basis
+    mixing = (1 - one) / (values[None] - values[:, None] + one) * change
+    return (values, basis), (jnp.diagonal(change).real, basis @ mixing)
 
 
 def safe_svd(matrix: Array, *, vectors: bool = True) -> Any:
@@ -94,8 +119,7 @@ def _on_gpu(matrix: Array, vectors: bool) -> Any:
 
 
 def _on_cpu(matrix: Array, vectors: bool) -> Any:
-    """A batch goes one at a time. JAX would share it out among threads and wait for them, so that
-    as many batches at once as there are cores would wait for ever."""
+    """As `singly`, where the device is already known."""
     return jax.custom_batching.sequential_vmap(lambda x: _by_lapack(x, vectors))(matrix)
 
 

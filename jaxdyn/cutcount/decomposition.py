@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import known, positive, require_memory
+from jaxdyn._linalg import safe_svd
 from jaxdyn.cutcount.branches import MAX_ORDER, Branches, branch_counts, phase_branches
 from jaxdyn.cutcount.buffered import ProductSum, truncated
 from jaxdyn.cutcount.series import native_parts
@@ -89,8 +90,8 @@ class Decomposition(eqx.Module):
 def _term_norms(part: Terms) -> Array:
     def norm(group: TermGroup) -> Array:
         g = lax.stop_gradient(group)
-        size = jnp.abs(g.entries).max() if len(g.shifts) == 1 else jnp.linalg.norm(g.matrix, 2)
-        return size * jnp.abs(g.strength)
+        values = jnp.abs(g.entries) if len(g.shifts) == 1 else safe_svd(g.matrix, vectors=False)
+        return values.max() * jnp.abs(g.strength)
 
     return jnp.concatenate([jnp.zeros(0), *map(norm, part.groups)])
 

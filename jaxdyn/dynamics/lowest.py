@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from jaxdyn._linalg import singly
 from jaxdyn._native import on_cpu
 from jaxdyn.dynamics.operator.layout import Layout
 from jaxdyn.dynamics.operator.tables import apply, by_hop, enclosure, norm_bound
@@ -107,7 +108,7 @@ class _Search(NamedTuple):
         columns = both.conj() @ _polynomial(layout, table, 1, new).T
         diagonal = jnp.append(self.energies, 2.0 * ~new.any(axis=1))
         matrix = jnp.diag(diagonal) + jnp.pad(columns, ((0, 0), (_KEPT, 0)))
-        energies, mix = jnp.linalg.eigh(matrix, "U", symmetrize_input=False)
+        energies, mix = singly(lambda x: jnp.linalg.eigh(x, "U", symmetrize_input=False), matrix)
         basis = mix[:, :_KEPT].T @ both
         images = _polynomial(layout, table, 1, basis[:2])
         # Taking the energies afresh keeps roundings from adding up over the rounds.

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxdyn._linalg import safe_svd
+from jaxdyn._linalg import safe_svd, singly
 from jaxdyn.precision import ROUNDOFF
 
 Stack = Complex[Array, "sites bond d bond"]
@@ -69,7 +69,7 @@ def right_form(chain: Stack) -> tuple[Stack, Stack]:
     def step(weight: Array, tensor: Array) -> tuple[Array, tuple[Array, Array]]:
         centre = tensor @ weight
         # With the bond as the slower index, unused directions are those of the nearest sites.
-        q, r = jnp.linalg.qr(centre.T.reshape(-1, len(centre)))
+        q, r = singly(jnp.linalg.qr, centre.T.reshape(-1, len(centre)))
         return r.T, (q.reshape(centre.shape).T, centre)
 
     return lax.scan(step, jnp.eye(chain.shape[-1], dtype=complex), chain, reverse=True)[1]
@@ -119,7 +119,8 @@ def sweep(
     def step(front: Array, data: Any) -> Any:
         ket, gate, own = data
         matrix = acted(gate, absorbed(front, ket)).reshape(bond * d, -1)
-        triangle = jnp.linalg.qr(jnp.vstack([matrix.T, jnp.diag(norm * own.ravel())]), "r")
+        tall = jnp.vstack([matrix.T, jnp.diag(norm * own.ravel())])
+        triangle = singly(lambda x: jnp.linalg.qr(x, "r"), tall)
         u, values, _ = safe_svd(triangle.T)
         front = (u[:, :bond].conj().T @ matrix).reshape(front.shape)
         return front, (u[:, :bond].reshape(bond, d, bond), jnp.sum(values[bond:] ** 2))

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Complex
 
 from jaxdyn._autodiff import Arrays, Indices, Rule
+from jaxdyn._linalg import singly
 from jaxdyn.model.terms import TermGroup, Terms, string_entries, terms
 from jaxdyn.mps.frames import Frame, from_left, from_right
 from jaxdyn.mps.steps import Sweeps
@@ -60,7 +61,8 @@ def _moving_left(left: Array, right: Array, change: Array) -> Array:
 def _(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     left, right, _ = primals
     weights = from_right(right, left)[1:-1].swapaxes(1, 2)
-    inverses = jnp.concatenate([jnp.linalg.pinv(weights, _SMALLEST), jnp.eye(left.shape[1])[None]])
+    invert = functools.partial(singly, lambda x: jnp.linalg.pinv(x, _SMALLEST))
+    inverses = jnp.concatenate([jax.vmap(invert)(weights), jnp.eye(left.shape[1])[None]])
     return left, jnp.einsum("nasb,nbc->nasc", tangents[2], inverses)
 
 

@@ -19,6 +19,7 @@ from jaxdyn.model.terms import terms
 from jaxdyn.protocols.static import Protocol
 from jaxdyn.spectra.product import ProductSpectrum
 from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.spectra.singular_values import singular_values
 
 
 def _swap(level: int) -> np.ndarray:
@@ -79,7 +80,7 @@ def flat_sector(state: State) -> Float[Array, " 2**bits"]:
     block = state.vector.reshape([3] * state.lattice.size)[
         (slice(1, 3),) * b + (1, 1) + (slice(1, 3),) * b
     ]
-    return jnp.linalg.svd(block.reshape(2**b, 2**b), compute_uv=False)
+    return singular_values(block.reshape(2**b, 2**b), jnp.zeros(()))[0]
 
 
 def driven_spectrum(

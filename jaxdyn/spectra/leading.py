@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdyn._autodiff import Arrays, Indices, Moving, Rule
-from jaxdyn._linalg import safe_svd
+from jaxdyn._linalg import safe_svd, singly
 
 Mesh = jax.sharding.Mesh | None
 Matrix = Complex[Array, "m n"]
@@ -47,9 +47,9 @@ def _by_rows(x: Array, mesh: Mesh) -> Array:
 def _orthonormal(x: Complex[Array, "m width"], mesh: Mesh) -> Complex[Array, "m width"]:
     """A basis for the columns. Each device factorises its own rows, and shares only a triangle."""
     if mesh is None or len(x) % mesh.size:
-        return jnp.linalg.qr(x)[0]
-    own, triangles = jnp.linalg.qr(_by_rows(x.reshape(mesh.size, -1, x.shape[1]), mesh))
-    joint = jnp.linalg.qr(triangles.reshape(-1, x.shape[1]))[0]
+        return singly(jnp.linalg.qr, x)[0]
+    own, triangles = singly(jnp.linalg.qr, _by_rows(x.reshape(mesh.size, -1, x.shape[1]), mesh))
+    joint = singly(jnp.linalg.qr, triangles.reshape(-1, x.shape[1]))[0]
     return (own @ joint.reshape(mesh.size, -1, x.shape[1])).reshape(x.shape)
 
 

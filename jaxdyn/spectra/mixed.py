@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, require_float64, require_memory
+from jaxdyn._linalg import safe_eigh
 from jaxdyn.model.blocks import traced_out
 from jaxdyn.model.lattice import Lattice, sublattice
 from jaxdyn.model.operators import DensityMatrix
@@ -224,7 +225,7 @@ def _negativity(rho: DensityMatrix, sites: tuple[int, ...]) -> Array:
 
     def one(rho: DensityMatrix) -> Array:
         turned = rho.matrix.reshape(dims * 2).transpose(order).reshape(rho.matrix.shape)
-        values, trace, floor = jnp.linalg.eigvalsh(turned), jnp.trace(turned).real, _floor(rho)
+        values, trace, floor = safe_eigh(turned)[0], jnp.trace(turned).real, _floor(rho)
         negative = values < -jnp.minimum(floor, NOISE * trace)
         open_ = ~(floor * math.sqrt(len(turned)) <= ABSOLUTE_MARGIN * trace)
         return unless(open_, jnp.sum(-values * negative) / trace + 0.0, trace)
@@ -235,13 +236,13 @@ def _negativity(rho: DensityMatrix, sites: tuple[int, ...]) -> Array:
 @jax.custom_jvp
 def _root(matrix: Complex[Array, "n n"], noise: Array) -> Complex[Array, "n n"]:
     """The square root, with the eigenvalues under `noise` held at zero."""
-    values, basis = jnp.linalg.eigh(matrix)
+    values, basis = safe_eigh(matrix)
     return (basis * jnp.sqrt(values * (values > noise))[None]) @ basis.conj().T
 
 
 @_root.defjvp
 def _(primals: Any, tangents: Any) -> Any:
-    values, basis = jnp.linalg.eigh(primals[0])
+    values, basis = safe_eigh(primals[0])
     roots = jnp.sqrt(values * (values > primals[1]))
     sums = roots[:, None] + roots[None]
     change = basis.conj().T @ tangents[0] @ basis * jnp.where(sums > 0, 1 / sums, 0)
