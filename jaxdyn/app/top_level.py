@@ -63,6 +63,7 @@ def top_level(meter: Meter, drives: Sequence[Drive]) -> dict[str, float]:
     if not sites:
         return {"top_population": 0.0}
     found = np.real(list(map(jax.jit(populations), drives))).reshape(-1, len(sites))
+    # A population that is NaN leaves the summary open, and hides no warning of the others.
     most = np.nan_to_num(found).max(axis=0)
     if most.max() > _LARGE:
         say(
@@ -70,4 +71,4 @@ def top_level(meter: Meter, drives: Sequence[Drive]) -> dict[str, float]:
             f"{most.max():.2g}, so the results depend on where the bosons are cut off. Raise "
             "model.local_dim."
         )
-    return {"top_population": float(most.max())}
+    return {"top_population": float(found.max())}
