@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import json
 import re
 import types
 from pathlib import Path
@@ -26,6 +27,12 @@ def test_public_modules_are_real():
     for name in jd.__all__:
         if isinstance(module := getattr(jd, name), types.ModuleType):
             assert importlib.import_module(f"jaxdyn.{name}") is module
+
+
+def test_released_names_stay_where_pickles_look_for_them():
+    released = json.loads((ROOT / "tests/data/released_names.json").read_text("utf-8"))
+    for module, names in released.items():
+        assert set(names) <= set(dir(importlib.import_module(module))), module
 
 
 def test_every_public_name_and_config_key_is_listed():

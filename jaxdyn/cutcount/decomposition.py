@@ -13,8 +13,8 @@ from jaxdyn._checks import known, positive, require_memory
 from jaxdyn._linalg import safe_svd
 from jaxdyn.cutcount.branches import MAX_ORDER, Branches, branch_counts, phase_branches
 from jaxdyn.cutcount.buffered import ProductSum, truncated
+from jaxdyn.cutcount.generating_function import Evolution, Regions, crossings
 from jaxdyn.cutcount.series import native_parts
-from jaxdyn.cutcount.twist import Evolution, Regions, crossings
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.dynamics.engine import explain_failure

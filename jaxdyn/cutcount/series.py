@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxdyn._checks import integer, known, require_memory
 from jaxdyn.cutcount.branches import MAX_BRANCHES, MAX_ORDER, phase_branches
-from jaxdyn.cutcount.twist import Evolution, line_jet
+from jaxdyn.cutcount.generating_function import Evolution, line_jet
 
 Function = Callable[[Array], Array]
 

@@ -31,7 +31,7 @@ _MOST_LINKS = 40_000
 _MOST_ORDERS = 400
 
 # On each cell of time, |u_c(t)| · width is the sum over rows of |cells[:, row, c]|, at most.
-Cells = Float[Array, "cells rows parts"]
+Cells = Float[Any, "cells rows parts"]
 
 
 class Paths(NamedTuple):

@@ -1,4 +1,4 @@
-"""Collective jump operators: sums of terms, L = Σ_a L_a, that act as one."""
+"""The products that a jump operator L enters. A *collective* one is a sum of terms, Σ_a L_a."""
 
 import collections
 import itertools
@@ -59,6 +59,25 @@ def as_one_term(jump: Terms, dims: Sequence[int]) -> Terms:
         )
     with jax.ensure_compile_time_eval():
         return _summed((_widened(x, sites, dims) for x in _diagonals(jump)), dims)
+
+
+def offset(group: TermGroup, *offsets: int) -> tuple[Support, ...]:
+    """Each support of the group, as one copy of its sites for each offset."""
+    return tuple(tuple(site + k for k in offsets for site in support) for support in group.supports)
+
+
+def each_alone(group: TermGroup, n: int) -> tuple[Terms, Terms]:
+    """`pairs_of`, summed over a group of independent jumps on a lattice of n sites."""
+    d, rate = group.dims, (group.strength * group.strength.conj()).real
+    pairs = list(itertools.product(group.shifts, repeat=2))
+    entries, both = jnp.kron(group.entries.conj(), group.entries), tuple(a + b for a, b in pairs)
+    sandwich = TermGroup(entries, rate, offset(group, 0, n), both, compact(d + d), None)
+    shifts = tuple(sorted({tuple((np.subtract(b, a) % d).tolist()) for a, b in pairs}))
+    square = group.matrix.conj().T @ group.matrix
+    loss = square[np.arange(len(square))[None], np.stack([shifted(s, d) for s in shifts])]
+    return Terms((sandwich,)), Terms(
+        (TermGroup(loss, rate, group.supports, shifts, group.local_dim, None),)
+    )
 
 
 def pairs_of(jump: Terms, dims: tuple[int, ...]) -> tuple[Terms, Terms]:

@@ -1,18 +1,15 @@
 """Open systems."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 
 from jaxdyn._checks import warn
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.jumps import as_one_term, pairs_of
-from jaxdyn.model.lattice import Lattice, compact, sublattice
-from jaxdyn.model.terms import TermGroup, Terms, shifted
+from jaxdyn.model.jumps import as_one_term, each_alone, offset, pairs_of
+from jaxdyn.model.lattice import Lattice, sublattice
+from jaxdyn.model.terms import TermGroup, Terms
 
 
 class Lindbladian(eqx.Module):
@@ -84,31 +81,12 @@ def check_model(model: object) -> None:
         )
 
 
-def _on(group: TermGroup, *offsets: int) -> tuple[tuple[int, ...], ...]:
-    return tuple(tuple(site + k for k in offsets for site in support) for support in group.supports)
-
-
 def _both_sides(group: TermGroup, n: int) -> Terms:
     """ρ → Kρ − ρK†."""
     rest = (group.shifts, group.local_dim, None)
-    ket = TermGroup(group.entries, group.strength, _on(group, n), *rest)
+    ket = TermGroup(group.entries, group.strength, offset(group, n), *rest)
     return Terms(
         (ket, TermGroup(group.entries.conj(), -group.strength.conj(), group.supports, *rest))
-    )
-
-
-def _dissipator(group: TermGroup, n: int) -> Terms:
-    d, rate = group.dims, (group.strength * group.strength.conj()).real
-    pairs = list(itertools.product(group.shifts, repeat=2))
-    entries = jnp.kron(group.entries.conj(), group.entries)
-    jump = TermGroup(
-        entries, 1j * rate, _on(group, 0, n), tuple(a + b for a, b in pairs), compact(d + d), None
-    )
-    shifts = tuple(sorted({tuple(((np.subtract(b, a)) % d).tolist()) for a, b in pairs}))
-    square = group.matrix.conj().T @ group.matrix
-    loss = square[np.arange(len(square))[None], np.stack([shifted(s, d) for s in shifts])]
-    return Terms((jump,)) + _both_sides(
-        TermGroup(loss, -0.5j * rate, group.supports, shifts, group.local_dim, None), n
     )
 
 
@@ -118,10 +96,10 @@ def doubled(model: Lindbladian) -> tuple[Terms, ...]:
     parts = [
         sum((_both_sides(g, n) for g in part.groups), Terms()) for part in model.hamiltonian.parts
     ]
-    for jump in model.collective:
-        sandwiches, square = pairs_of(jump, model.lattice.dims)
+    products = [pairs_of(jump, model.lattice.dims) for jump in model.collective]
+    for sandwiches, square in products + [each_alone(group, n) for group in model.jumps.groups]:
         parts[0] += sum((_both_sides(g, n) for g in (square * -0.5j).groups), sandwiches * 1j)
-    return (sum((_dissipator(group, n) for group in model.jumps.groups), parts[0]), *parts[1:])
+    return tuple(parts)
 
 
 def with_local_jumps(model: Model) -> Model:

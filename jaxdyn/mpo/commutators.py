@@ -8,7 +8,7 @@ Cauchy–Schwarz then loses less.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -120,27 +120,40 @@ def commutator_bound(
         return math.inf
     frobenius &= not chain.is_channel
     sizes = functools.partial(_sizes, chain, sites, frobenius)
-    x = legendre.leggauss(count)[0] if frobenius and static else -chebyshev_nodes(count)
-    times = (np.cumsum(widths) - widths)[:, None] + widths[:, None] * (x + 1) / 2
-    weights = np.outer(
-        widths / 2, legendre.leggauss(count)[1] if frobenius and static else cardinal_sizes(x)
-    )
+    by_squares = frobenius and static
+    times, weights = _quadrature(widths, count, by_squares)
     evolved = np.array(
         [chain.padded(u, middle, sites) for u in chain.propagators(middle, times.ravel())]
     )
     back = np.linalg.inv(evolved) if chain.is_channel else evolved.conj().swapaxes(1, 2)
     if static:
-        # Only the difference of the two times matters.
         moved = (a @ right @ b for a, b in zip(back, evolved, strict=True))
-        found = np.array([sizes(left[:, None] @ x - x @ left[:, None]) for x in moved])
-        found = found.reshape(*times.shape, -1)
-        weights = (weights * (widths.sum() - times))[..., None]
-        by_squares = np.sqrt(weights.sum(axis=1) * (weights * found**2).sum(axis=1))
-        total = (by_squares if frobenius else weights * found).sum()
+        total = _static(left, moved, weights * (widths.sum() - times), sizes, by_squares)
     else:
         early, late = (back[:, None] @ x @ evolved[:, None] for x in (left, right))
         total = growth * _driven(early, late, weights, sizes, most)
     return float(total) + remainder * ellipse**-count
+
+
+def _quadrature(widths: np.ndarray, count: int, gauss: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Times and weights, of shape (pieces, count): Gauss's, or ∫|ℓ_k| at Chebyshev's nodes."""
+    if gauss:
+        nodes, weights = legendre.leggauss(count)
+    else:
+        weights = cardinal_sizes(nodes := -chebyshev_nodes(count))
+    times = (np.cumsum(widths) - widths)[:, None] + widths[:, None] * (nodes + 1) / 2
+    return times, np.outer(widths / 2, weights)
+
+
+def _static(
+    left: np.ndarray, moved: Iterable[np.ndarray], weights: np.ndarray, sizes: Sizes, squares: bool
+) -> float:
+    """The sum over single nodes, since only the difference of the two times matters."""
+    found = np.array([sizes(left[:, None] @ x - x @ left[:, None]) for x in moved])
+    found, weights = found.reshape(*weights.shape, -1), weights[..., None]
+    if squares:
+        return np.sqrt(weights.sum(axis=1) * (weights * found**2).sum(axis=1)).sum()
+    return (weights * found).sum()
 
 
 def _driven(

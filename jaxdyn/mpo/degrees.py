@@ -71,14 +71,14 @@ def _cutoff(actions: np.ndarray, allowed: float) -> int:
     raise ValueError('The degrees would pass 500. Shorten the time, or use method="auto".')
 
 
-def sub_blocks(size: int, width: int) -> tuple[int, ...]:
+def _sub_blocks(size: int, width: int) -> tuple[int, ...]:
     """The first site of each. The last takes in what is left, if that is half a width or less."""
     return tuple(range(0, max(size - width // 2, 1), width))
 
 
-def actions_of(sites: range, strokes: Sequence[Stroke], width: int) -> np.ndarray:
+def _actions(sites: range, strokes: Sequence[Stroke], width: int) -> np.ndarray:
     """∫‖G_j‖dt for each sub-block. A term belongs to that of its first site."""
-    actions = np.zeros(len(sub_blocks(len(sites), width)))
+    actions = np.zeros(len(_sub_blocks(len(sites), width)))
     for stroke in strokes:
         for term in (*stroke.terms, *stroke.undone):
             block = min((term.first - sites.start) // width, len(actions) - 1)
@@ -90,7 +90,7 @@ def resolve(
     chain: Chain, sites: range, strokes: Sequence[Stroke], width: int, cutoff: int, aim: float
 ) -> DegreeResolved:
     """All coefficients beneath the cutoff, to about `aim` in the normalised Frobenius norm."""
-    blocks = sub_blocks(len(sites), width)
+    blocks = _sub_blocks(len(sites), width)
     dims = compact(chain.local_dims[sites.start : sites.stop])
     return DegreeResolved(
         sites, blocks, cutoff, dims, series(chain, sites, strokes, aim, blocks, cutoff)[0]
@@ -112,7 +112,7 @@ def by_degrees(
     digits than they need. Their sum is measured against the `plain` series instead, whose 2-norm
     counts `widening` times.
     """
-    cutoff = _cutoff(actions_of(sites, strokes, width), allowed / 4)
+    cutoff = _cutoff(_actions(sites, strokes, width), allowed / 4)
     for aim in allowed / widening * np.array([2, 0.1, 1e-3]):
         resolved = resolve(chain, sites, strokes, width, cutoff, aim)
         summed = resolved.contracted([np.ones(cutoff)] * len(resolved.blocks))

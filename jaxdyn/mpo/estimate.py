@@ -34,6 +34,11 @@ class Estimate(NamedTuple):
         return f"about {max(self.seconds / size, 1):.2g} {unit} and {memory:.2g} GiB"
 
 
+class _Cost(NamedTuple):
+    operations: float
+    memory: float
+
+
 def _actions(chain: Chain) -> list[float]:
     return [chain.action(chain.across(cut)) for cut in range(1, chain.size)] or [0.0]
 
@@ -77,8 +82,8 @@ def _ranks(chain: Chain, sites: range) -> np.ndarray:
     return np.exp(2 * np.minimum(logs, logs[-1] - logs).clip(max=30))[:-1]
 
 
-def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> Estimate:
-    """Its operations and its bytes."""
+def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> _Cost:
+    """That of building one factor."""
     legs = max(chain.dims) ** 2
     if plan.by_gates:
         rows = chain.rows(sites[: plan.overlap])
@@ -86,13 +91,13 @@ def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> Estimate:
             bond, float(legs) ** np.arange(steps_of(chain, sites, plan.overlap)).clip(0, 20)
         )
         work = 8 * legs * rows**2 * np.sum(bonds * (rows + 3 * np.minimum(bond, legs * bonds)))
-        return Estimate(work + 30 * (legs**0.5 * rows) ** 3, 64 * legs * rows**2 * bonds.max())
+        return _Cost(work + 30 * (legs**0.5 * rows) ** 3, 64 * legs * rows**2 * bonds.max())
     # A product with the generator has about 8 times the bond, and so has a train with degrees.
     bonds = np.minimum(8 * bond, (8 if plan.block else 4) * _ranks(chain, sites))
     strokes = math.ceil(chain.action(chain.within(sites)) / 4) + np.count_nonzero(
         chain.schedule.widths
     )
-    return Estimate(
+    return _Cost(
         (8000 if plan.block else 400) * strokes * legs * np.sum(bonds**3),
         200 * legs * np.sum(bonds**2),
     )
@@ -106,9 +111,8 @@ def estimated(chain: Chain, plan: Plan, error: float) -> Estimate:
     costs = [_factor(chain, plan, sites, bond) for sites in kinds.values()]
     if len(plan.windows) > 1:
         wide = min(bond**2 / 3, bond * float(legs) ** min(plan.overlap // 2, 20))
-        costs += [Estimate(8 * legs * wide**3, 100 * legs * wide**2)] * min(
-            len(kinds), len(plan.windows) - 1
-        )
+        merging = _Cost(8 * legs * wide**3, 100 * legs * wide**2)
+        costs += [merging] * min(len(kinds), len(plan.windows) - 1)
     bonds = np.minimum(bond * min(len(plan.windows), 2), _ranks(chain, range(chain.size)))
     result = 64 * legs * (bonds @ np.append(bonds[1:], 1))
     work, memory = zip(*costs, strict=True)

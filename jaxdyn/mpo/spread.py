@@ -11,13 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdyn.lightcone.nodes import nodes_of, strengths_of
-from jaxdyn.lightcone.paths import CELLS, Weighted, leak, paths_from, weighted
+from jaxdyn.lightcone.paths import CELLS, Cells, Weighted, leak, paths_from, weighted
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.terms import Terms, terms
 from jaxdyn.mpo.chain import Chain
-
-Cells = Float[np.ndarray, "cells rows parts"]
 
 
 def _stand_in(model: Model) -> Hamiltonian:

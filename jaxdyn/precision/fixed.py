@@ -6,7 +6,7 @@ reorders. In *tidy* form no entry after limb 0 is much above 2^20, and thousands
 added without rounding. Sums, signs and indexing are those of plain arrays.
 
 Under `jax.vjp` a cotangent is a fixed-point number too, and holds ∂/∂Re + i ∂/∂Im. That is not the
-calculus of the limbs as real numbers, so only `lifted.py` may differentiate this code.
+calculus of the limbs as real numbers, so only `wide_form.py` may differentiate this code.
 """
 
 import functools

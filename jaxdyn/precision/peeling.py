@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxdyn._autodiff import Arrays, Indices, Moving
 from jaxdyn._linalg import safe_svd
 from jaxdyn.precision import fixed as fx
-from jaxdyn.precision import lifted
+from jaxdyn.precision import wide_form
 from jaxdyn.precision.fixed import Limbs
 from jaxdyn.precision.product import adjoint, product
 
@@ -57,13 +57,13 @@ def _short(x: Array) -> Limbs:
     return fx.from_float(x, _SHORT)
 
 
-def _peel(wide: lifted.Wide, floor: Array, record: bool) -> tuple[Array, Any, Array]:
+def _peel(wide: wide_form.Wide, floor: Array, record: bool) -> tuple[Array, Any, Array]:
     """The values and, if they are recorded, the rounds and their number."""
     limbs, size = len(wide) // 3, min(wide.shape[2:])
     width = min(size, max(4, min(size // 4, 48)))
     most = min(size, size // width + math.ceil(limbs * fx.BITS / -math.log2(_ACCEPTED))) + 1
 
-    top = lifted.exponent_of(wide)
+    top = wide_form.exponent_of(wide)
 
     def one_round(block: Limbs, exponent: Array, values: Array, first: Array) -> Any:
         shift = fx.exponent_of(block) - 3
@@ -95,7 +95,7 @@ def _peel(wide: lifted.Wide, floor: Array, record: bool) -> tuple[Array, Any, Ar
         state, kept = one_round(*state)
         return state, jax.tree.map(lambda all, x: all.at[count].set(x), rounds, kept), count + 1
 
-    start = (lifted.narrow(wide, top, limbs), top, jnp.zeros(2 * size), jnp.zeros((), int))
+    start = (wide_form.narrow(wide, top, limbs), top, jnp.zeros(2 * size), jnp.zeros((), int))
     shapes = jax.eval_shape(one_round, *start)[1]
     empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
     (*_, values, first), rounds, count = lax.while_loop(
@@ -110,13 +110,13 @@ def _slots(this: _Round, size: int) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Peeling(lifted.FirstOrderRule):
+class _Peeling(wide_form.FirstOrderRule):
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         return (_peel(inputs[0], fixed[0], False)[0],)
 
     def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         values, rounds, count = _peel(inputs[0], fixed[0], True)
-        exponent = lifted.exponent_of(tangents[0])
+        exponent = wide_form.exponent_of(tangents[0])
 
         def forward(i: Array, carry: Arrays) -> Arrays:
             block, changes = carry
@@ -127,7 +127,7 @@ class _Peeling(lifted.FirstOrderRule):
             block -= product(product(block, _short(this.v)), this.right)
             return block, changes.at[_slots(this, len(values))].set(found, mode="drop")
 
-        start = (lifted.narrow(tangents[0], exponent, len(inputs[0]) // 3), 0 * values)
+        start = (wide_form.narrow(tangents[0], exponent, len(inputs[0]) // 3), 0 * values)
         return (jnp.where(values <= fixed[0], 0, lax.fori_loop(0, count, forward, start)[1]),)
 
     def pullback(
@@ -146,10 +146,10 @@ class _Peeling(lifted.FirstOrderRule):
 
         total = lax.fori_loop(0, count, backward, jnp.zeros((limbs, *inputs[0].shape[1:])))
         poison = jnp.where(jnp.isfinite(weights + values).all(), 1, jnp.nan)
-        return (lifted.widen(total, exponent, 3 * limbs) * poison,)
+        return (wide_form.widen(total, exponent, 3 * limbs) * poison,)
 
 
-def singular_values(matrix: lifted.Wide, floor: Float[Array, ""]) -> Float[Array, " n"]:
+def singular_values(matrix: wide_form.Wide, floor: Float[Array, ""]) -> Float[Array, " n"]:
     """The singular values, descending. Those beneath `floor` have no derivative."""
     values = _Peeling()((lax.stop_gradient(floor),), (matrix,))[0]
     # Values from different rounds that tie may be out of order in their last digits.

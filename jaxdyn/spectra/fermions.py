@@ -58,7 +58,7 @@ def hopping(pairs: Iterable[tuple[int, int]], strength: Any = 1.0) -> Terms:
     >>> hopping([(0, 2)])
     Terms(1 -Z+ on (0, 1, 2) + 1 +Z- on (0, 1, 2))
     """
-    return _quadratic("-+", pairs, strength)
+    return _quadratic("c+ c", "c+ c", pairs, strength)
 
 
 def pairing(pairs: Iterable[tuple[int, int]], strength: Any = 1.0) -> Terms:
@@ -74,27 +74,26 @@ def pairing(pairs: Iterable[tuple[int, int]], strength: Any = 1.0) -> Terms:
     >>> pairing([(0, 1)])
     Terms(1 -- on (0, 1) + 1 ++ on (0, 1))
     """
-    return _quadratic("--", pairs, strength)
+    return _quadratic("c+ c+", "c c", pairs, strength)
 
 
-def _quadratic(ends: str, pairs: Iterable[tuple[int, int]], strength: Any) -> Terms:
-    listed, total = np.array(list(pairs)).reshape(-1, 2), Terms()
-    gaps = listed[:, 1] - listed[:, 0]
-    if not gaps.all():
+def _quadratic(op: str, conjugate: str, pairs: Iterable[tuple[int, int]], strength: Any) -> Terms:
+    """`op` on each pair (i, j), and `conjugate` on (j, i), as strings on qubits."""
+    listed = np.array(list(pairs)).reshape(-1, 2)
+    if (listed[:, 0] == listed[:, 1]).any():
         raise ValueError("Each pair needs two different sites. For a single site use potential().")
     with jax.ensure_compile_time_eval():
-        values = jnp.broadcast_to(numbers(strength, "strength"), gaps.shape)
-        for gap in np.unique(gaps).tolist():
-            supports = [range(i, j + np.sign(gap), np.sign(gap)) for i, j in listed[gaps == gap]]
-            word = ends[0] + "Z" * (abs(gap) - 1) + ends[1]
-            chosen = values[gaps == gap] * (-1 if ends == "--" and gap < 0 else 1)
-            conjugate = word.translate(str.maketrans("+-", "-+"))
-            total += terms(word, supports, chosen) + terms(conjugate, supports, chosen.conj())
-    return total
+        values = jnp.broadcast_to(numbers(strength, "strength"), len(listed))
+        total = terms(op, listed, values) + terms(conjugate, listed[:, ::-1], values.conj())
+    return Terms(tuple(group.on((2,) * len(group.dims)) for group in total.groups))
 
 
 def _leak(action: Any, hops: int) -> Any:
-    """A bound on the paths of `hops` or more hops in Γ, whose two indices both move."""
+    """A bound on the paths of `hops` or more hops in Γ, whose two indices both move.
+
+    The paths of the light cone bound a many-body operator, and so weigh all the terms of a layer
+    together. These are the paths of one particle, which have a closed form at any width.
+    """
     ratio = 2 * action / (hops + 1)
     first = jnp.exp(hops * jnp.log(2 * action) - math.lgamma(hops + 1))
     return jnp.where(ratio < 1, jnp.minimum(first / (1 - ratio), 2), 2)

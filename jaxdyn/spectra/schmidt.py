@@ -24,7 +24,7 @@ from jaxdyn.model.states import (
     spread,
 )
 from jaxdyn.precision import ROUNDOFF, peeling
-from jaxdyn.precision.lifted import Wide
+from jaxdyn.precision.wide_form import Wide
 from jaxdyn.spectra import by_charge
 from jaxdyn.spectra.leading import is_worth_it, leading_values
 from jaxdyn.spectra.margins import NOISE

@@ -12,8 +12,8 @@ from jaxdyn.app import plots as pages
 from jaxdyn.app.problem import Problem, at_key
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
 from jaxdyn.cutcount.decomposition import Decomposition, cut_count
+from jaxdyn.cutcount.generating_function import checked_cuts
 from jaxdyn.cutcount.norms import norm_above
-from jaxdyn.cutcount.twist import checked_cuts
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.dynamics.propagator import propagator
 

@@ -2,15 +2,24 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from jaxdyn.dynamics.operator.layout import Layout, restriction
-from jaxdyn.dynamics.operator.sector import sector_plan
+from jaxdyn.dynamics.operator.sector import moves_of
+from jaxdyn.model.sectors import Sector
 from jaxdyn.model.terms import shifted
 
 # The kernel keeps this many amplitudes in registers; kChunk in kernel/plan.h.
 _CHUNK = 32
+# In a sector, rows are padded to a multiple of this, and blocks to one of a chunk.
+_LANES = 8
+
+
+def _hops(layout: Layout) -> list[tuple[int, int, bool]]:
+    """The slots of each hop, and whether it is diagonal."""
+    return [(hop.slots.start, hop.slots.stop, not any(hop.shift)) for hop in layout.hops]
 
 
 @functools.lru_cache(maxsize=256)
@@ -24,7 +33,7 @@ def plan_of(layout: Layout) -> np.ndarray:
     five sites, and their shifts are XORs, so each of their hops is a single move.
     """
     if layout.sector is not None:
-        return sector_plan(layout)
+        return _sector_plan(layout, layout.sector)
     dims, n, qubits = layout.dims, len(layout.dims), set(layout.dims) == {2}
     sizes_of_rows = {k: math.prod(dims[n - k :]) for k in range(1, n + 1)}
     widths = {k: -(-x // _CHUNK) * _CHUNK for k, x in sizes_of_rows.items() if k == 1 or x <= 512}
@@ -63,7 +72,7 @@ def plan_of(layout: Layout) -> np.ndarray:
                     constant_values=-1,
                 )
                 source.append(padded if wide else [first])
-    hops = [(hop.slots.start, hop.slots.stop, not any(hop.shift)) for hop in layout.hops]
+    hops = _hops(layout)
     sizes = (
         len(outer[0]),
         len(inner[0]),
@@ -76,3 +85,22 @@ def plan_of(layout: Layout) -> np.ndarray:
     )
     pieces = [sizes, np.transpose(outer), np.transpose(inner), entries, moves, hops, *source]
     return np.concatenate([np.ravel(piece) for piece in pieces]).astype(np.int64)
+
+
+def _sector_plan(layout: Layout, sector: Sector) -> np.ndarray:
+    """The layout as the integers that kernel/plan.h and kernel/sector.h read."""
+    blocks, start = [], 0
+    for _, rows, columns in sector.blocks():
+        width = -(-len(columns) // _LANES) * _LANES
+        blocks.append((rows[0], len(rows), columns[0], len(columns), width, start))
+        start += -(-len(rows) * width // _CHUNK) * _CHUNK
+    hops, moves = _hops(layout), moves_of(layout)
+    pieces: list[Any] = [
+        (1, start // _CHUNK, _CHUNK, _CHUNK, 0, 0, len(hops), 0),
+        hops,
+        (len(blocks), *(len(half.digits) for half in sector.halves)),
+        blocks,
+        [[x is not None for x in pair] for pair in moves],
+        *(x.source.astype(np.int64) << 32 | x.slot for pair in moves for x in pair if x),
+    ]
+    return np.concatenate([np.ravel(piece).astype(np.int64) for piece in pieces])

@@ -1,4 +1,4 @@
-"""H·ψ within a sector: what each hop does to the states of each half, in JAX and for the kernel.
+"""H·ψ within a sector: what each hop does to the states of each half, and the product in JAX.
 
 Only the slots that keep the charge are read, so this is the part of H that conserves it.
 """
@@ -16,8 +16,6 @@ from jaxtyping import Array, Float, Inexact, Int
 from jaxdyn.dynamics.operator.layout import Hop, Layout
 from jaxdyn.model.sectors import Basis, Sector, looked_up, on_device
 
-# Rows are padded to a multiple of the first, and blocks of the second; see kernel/sector.h.
-_LANES, _CHUNK = 8, 32
 # The bits of a packed number that hold a place in the state.
 _PLACE = 36
 
@@ -121,23 +119,3 @@ def enclosure_in_sector(
     )
     low, high = (left + right[::-1]).max(axis=0) + crossing
     return -low, high
-
-
-def sector_plan(layout: Layout) -> np.ndarray:
-    """The layout as the integers that kernel/plan.h and kernel/sector.h read."""
-    sector, blocks, start = _sector(layout), [], 0
-    for _, rows, columns in sector.blocks():
-        width = -(-len(columns) // _LANES) * _LANES
-        blocks.append((rows[0], len(rows), columns[0], len(columns), width, start))
-        start += -(-len(rows) * width // _CHUNK) * _CHUNK
-    hops = [(hop.slots.start, hop.slots.stop, not any(hop.shift)) for hop in layout.hops]
-    moves = moves_of(layout)
-    pieces: list[Any] = [
-        (1, start // _CHUNK, _CHUNK, _CHUNK, 0, 0, len(hops), 0),
-        hops,
-        (len(blocks), *(len(half.digits) for half in sector.halves)),
-        blocks,
-        [[x is not None for x in pair] for pair in moves],
-        *(x.source.astype(np.int64) << 32 | x.slot for pair in moves for x in pair if x),
-    ]
-    return np.concatenate([np.ravel(piece).astype(np.int64) for piece in pieces])

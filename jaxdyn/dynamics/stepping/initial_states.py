@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxdyn.dynamics.stepping.arithmetic import Arithmetic, Extended
 from jaxdyn.model.states import State, assemble_state, factors_of, limbs_of
 from jaxdyn.precision import fixed as fx
-from jaxdyn.precision import lifted
+from jaxdyn.precision import wide_form
 
 
 class Start(NamedTuple):
@@ -59,7 +59,7 @@ def expand(ar: Arithmetic, factors: Array, dims: tuple[int, ...]) -> Array:
 
 def run_core(
     ar: Arithmetic,
-    core: lifted.Core,
+    core: wide_form.Core,
     fixed: tuple[Array, ...],
     inputs: tuple[Array, ...],
     exponent_in: Array,
@@ -70,13 +70,13 @@ def run_core(
     `core` is told 0 limbs for double precision.
     """
     if isinstance(ar, Extended):
-        return lifted.in_limbs(core, ar.limbs, fixed, inputs, exponent_in, exponent_out)
+        return wide_form.in_limbs(core, ar.limbs, fixed, inputs, exponent_in, exponent_out)
     return core(0, fixed, inputs) * fx.two_to(exponent_out)
 
 
 def finished(like: State, result: Array, error: Array, digits: int | None) -> State:
     """A state, or a stack of them, from the result of `run_core`."""
-    vector = result if digits is None else lifted.rounded(result)
+    vector = result if digits is None else wide_form.rounded(result)
     # A failed step shows in the bound.
     error = lax.stop_gradient(error + 0 * jnp.abs(vector).max(axis=-1))
     limbs = None if digits is None else jnp.moveaxis(result, (0, 1), (-3, -2))
