@@ -31,6 +31,7 @@ def _dense_terms(x):
 
 
 FUNCTIONS = {
+    "spectrum": lambda t: jd.schmidt(_evolved(8, t), 4).renyi(2.0),
     "fidelity": lambda t: jd.fidelity(_mixed(t), _mixed(2 * t)),
     "negativity": lambda t: jd.negativity(_mixed(t), [0]),
     "largest values": lambda t: jd.schmidt(_evolved(18, t), 9, count=4).tail(2),

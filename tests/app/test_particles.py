@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
+from jaxdyn.app.measure import Meter
 from jaxdyn.app.run import _difference
+from jaxdyn.app.top_level import top_level
 from tests.app.test_long_chains import run
 from tests.systems import problem_in
 
@@ -44,6 +46,13 @@ def test_a_quench_from_a_ground_state_warns_of_its_top_level(tmp_path, capsys):
     )
     assert "Raise model.local_dim" in said and "is an estimate" in said
     assert data["summary"]["error_is_estimate"] and data["summary"]["charge"] == 4
+
+
+def test_a_failed_evolution_leaves_the_top_population_open(tmp_path, capsys):
+    found = problem(tmp_path, 'initial = "1"')
+    drives = [jd.Pulse([0.5], 0.7), jd.Pulse([1e12], 0.7)]
+    assert np.isnan(top_level(Meter.of(found, found.config.spectrum), drives)["top_population"])
+    assert "Raise model.local_dim" in capsys.readouterr().out
 
 
 @pytest.mark.slow

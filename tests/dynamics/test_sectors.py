@@ -223,11 +223,3 @@ def test_a_window_of_a_light_cone_takes_its_sector():
         lambda x: jd.schmidt(jd.evolve(*window, jd.Pulse(x, 0.6), sector="off"), 8).renyi(2.0)
     )
     np.testing.assert_allclose(jax.grad(entropy)(jnp.ones(2)), expected(jnp.ones(2)), atol=1e-11)
-
-
-def test_batches_of_several_blocks_do_not_wait_for_each_other():
-    # Two batched LAPACK calls at once used up both threads of a small machine, and hung.
-    program = jax.jit(jax.vmap(lambda x: jd.schmidt(jd.State(jd.Lattice((8,)), x), 4).values))
-    text = program.lower(np.ones((5, 256), complex)).as_text()
-    calls = [line for line in text.splitlines() if "lapack_" in line]
-    assert calls and not any("5x16x16" in line for line in calls)
