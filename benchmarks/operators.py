@@ -25,6 +25,7 @@ def _driven():
     builds = [lambda x=x: jd.mpo(_model(32), x, error=1e-5) for x in (0.7, jd.Pulse(signs, 0.7))]
     (constant, pulse), _ = in_turns(*builds)
     row("mpo, 32 sites: constant, 32 intervals, and their ratio", constant, pulse, pulse / constant)
+    row("their largest bonds", *(max(build().bond_dims) for build in builds))
 
 
 def _other(name):

@@ -48,6 +48,13 @@ def test_lapack_gets_one_matrix_at_a_time(name):
     assert shapes and all(shape.count("x") == 2 for shape in shapes)
 
 
+def test_values_without_derivatives_go_one_at_a_time_too():
+    program = jax.jit(jax.vmap(lambda x: jd.schmidt(jd.State(jd.Lattice((8,)), x), 4).values))
+    text = program.lower(np.ones((5, 256), complex)).as_text()
+    calls = [line for line in text.splitlines() if "lapack_" in line]
+    assert calls and not any("5x16x16" in line for line in calls)
+
+
 def test_eigenvalues_and_projectors_have_the_derivatives_of_jax():
     a, b = np.random.default_rng(0).normal(size=(2, 5, 5, 2)) @ [1, 1j]
 
