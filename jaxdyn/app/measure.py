@@ -18,7 +18,7 @@ from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import say
 from jaxdyn.control.batch import largest_chunk
 from jaxdyn.drives.drive import Drive
-from jaxdyn.dynamics.choose import choose_sector
+from jaxdyn.dynamics.choose_sector import choose_sector
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.dynamics.propagator import propagator, rows_of

@@ -19,11 +19,12 @@ from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.dynamics.engine import explain_failure
 from jaxdyn.dynamics.propagator import rows_of
+from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.operators import DensityMatrix
 from jaxdyn.model.states import State
-from jaxdyn.model.terms import TermGroup, Terms
+from jaxdyn.model.terms import Terms
 
 # Branches times orders times entries. A CPU does some 1e7 of them a second, for each unit of time.
 MAX_WORK = 1e12

@@ -83,7 +83,7 @@ def advance_in_limbs(
     core = _InLimbs(stepper, start.is_product)
     result = run_core(stepper.ar, core, fixed, inputs, start.exponent, start.exponent)
     error = state.error + 2 * start.norm * (stepper.error(grid) + leftover)[schedule.stops]
-    return finished(state, result, error, digits)
+    return finished(model.lattice, state, result, error, digits)
 
 
 def explain_failure(error: Array, vouched: bool = False) -> None:

@@ -1,7 +1,7 @@
 """The front door of time evolution: it checks, chooses a method, and calls the engine."""
 
 import functools
-from typing import Any, Literal
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import positive, require_memory
+from jaxdyn._checks import is_traced, known, positive, require_memory
+from jaxdyn._guards import no_derivative
 from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.schedule import checked_times, schedule_of
-from jaxdyn.dynamics.choose import Method, choose, choose_sector
+from jaxdyn.dynamics import choose_sector as sectors
+from jaxdyn.dynamics.choose import Method, choose
 from jaxdyn.dynamics.engine import advance, advance_in_limbs, explain_failure
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lindbladian import Lindbladian, Model, check_model
-from jaxdyn.model.operators import DensityMatrix
+from jaxdyn.model.lindbladian import Lindbladian, Model, check_model, knowing_kinds
+from jaxdyn.model.operators import DensityMatrix, assemble_mixed
 from jaxdyn.model.sectors import Sector
 from jaxdyn.model.states import (
     FEWER_SITES,
@@ -24,13 +26,12 @@ from jaxdyn.model.states import (
     amplitudes_of,
     assemble_state,
     mesh_of,
-    norm_outside,
     spread,
+    warn_if_sharded,
 )
 from jaxdyn.precision import ROUNDOFF
 
-# A start may have this share of its norm outside a sector, as rounding leaves it.
-_STRAY = 1e-13
+Evolved = TypeVar("Evolved", State, DensityMatrix)
 
 
 def evolve(
@@ -42,7 +43,7 @@ def evolve(
     digits: int | None = None,
     tolerance: ArrayLike | None = None,
     bond: int | None = None,
-    sector: int | Literal["auto", "off"] = "auto",
+    sector: sectors.Given = "auto",
 ) -> Any:
     """The state at the end of `drive`, or the states at `times`, stacked.
 
@@ -65,7 +66,8 @@ def evolve(
             `.error` then includes all that the bonds lose.
         sector: If the model and the start are known to keep one *charge*, the sum of the local
             indices, only those amplitudes are carried. A number vouches for that charge where
-            they are traced, and a breach then gives an error or NaN.
+            they are traced, and a breach then gives an error or NaN. For fermions with spin give
+            the pair (up, down).
 
     Returns:
         One state or, with `times`, a stack of shape (times,).
@@ -79,7 +81,7 @@ def evolve(
     outputs = None if times is None else checked_times(times)
     allowed = None if tolerance is None else positive(tolerance, "tolerance")
     if isinstance(sector, str) and sector not in ("auto", "off"):
-        raise ValueError(f'sector must be "auto", "off" or a whole number, got {sector!r}.')
+        raise ValueError(f'sector must be "auto", "off", a number or a pair, got {sector!r}.')
     plain = isinstance(state, State) and state.digits is None and mesh_of(state) is None
     plain &= isinstance(model, Hamiltonian) and bond is None and digits is None
     if not plain and not isinstance(sector, str):
@@ -90,14 +92,19 @@ def evolve(
     if bond is not None:
         if digits is not None:
             raise TypeError("An MPS has double precision. Leave digits= out, or use a light cone.")
-        return evolve_with_bond(state, model, drive, bond, outputs, allowed)
+        warn_if_sharded(state, "an MPS")
+        chain = evolve_with_bond(state, model, drive, bond, outputs, allowed)
+        return _with_kinks_marked(chain, drive, outputs)
     check_pair(model, state)
+    model = knowing_kinds(model, state.lattice)
     mesh, within, dim = None, None, model.lattice.dim
     if isinstance(model, Hamiltonian) and isinstance(state, State):
         digits, mesh = state.digits if digits is None else digits, mesh_of(state)
-        within = choose_sector(model, state, sector) if plain else None
+        if plain:
+            within, model, state = _in_a_sector(model, state, sector)
         what = f"Evolving {model.lattice.size} sites"
     else:
+        warn_if_sharded(state, "a Lindbladian")
         model = model if isinstance(model, Lindbladian) else Lindbladian(model, None)
         what, dim = f"A density matrix on {model.lattice.size} sites", dim**2
     method, piecewise, drive_error = choose(
@@ -110,7 +117,33 @@ def evolve(
     require_memory(size // (1 if mesh is None else mesh.size), what, cure)
     result = _evolve(method, digits, within, model, state, piecewise, outputs, allowed, drive_error)
     explain_failure(result.error, not isinstance(sector, str))
-    return result
+    return _with_kinks_marked(result, drive, outputs)
+
+
+def _in_a_sector(
+    model: Hamiltonian, state: State, given: sectors.Given
+) -> tuple[Sector | None, Hamiltonian, State]:
+    """The sector to evolve in, and the inputs, guarded against derivatives that leave it."""
+    within = sectors.choose_sector(model, state, given)
+    if within is None or isinstance(given, str | Sector):
+        return within, model, state
+    doubtful = sectors.may_leave(model, state)
+    if sectors.needs_whole_space(within, doubtful):
+        return None, sectors.held_to(within, model, state), state
+    return within, *sectors.with_warnings((model, state), doubtful)
+
+
+def _with_kinks_marked(result: Evolved, drive: Drive | ArrayLike, times: Array | None) -> Evolved:
+    """`result`, whose error has no derivative in a hidden time of zero.
+
+    There some measures have only a slope from the right. Under `jit` they cannot warn of that, so
+    they take their NaN from this mark: see `margins.with_kink`.
+    """
+    end = getattr(drive, "duration", drive) if times is None else times
+    if not is_traced(end) or known(end) is not None:
+        return result
+    end = jnp.asarray(end, float)
+    return eqx.tree_at(lambda x: x.error, result, result.error + no_derivative(end, end == 0))
 
 
 @functools.singledispatch
@@ -165,9 +198,8 @@ def _evolve(
         mesh = mesh_of(state)
         start, inherited = spread(amplitudes_of(state, sector)[None], mesh), state.error
         if sector is not None:
-            stray = norm_outside(state, sector)
-            sound = stray <= _STRAY * jnp.linalg.norm(lax.stop_gradient(start))
-            start, inherited = start * jnp.where(sound, 1, jnp.nan), inherited + stray
+            stray, sound = sectors.soundness(state, sector)
+            start, inherited = start * sound, inherited + stray
         columns, error = advance(method, model, start, schedule, tolerance, mesh, sector)
         vectors = spread(columns, mesh)[:, 0]
         # The norm is that of the result, so that a failed step shows in the bound.
@@ -190,6 +222,8 @@ def _evolve(
         size = jnp.maximum(jnp.abs(jnp.trace(rho)), jnp.linalg.norm(lax.stop_gradient(rho)))
         inherited = state.error * (3 * jnp.sqrt(size) if pure else lattice.dim**0.5)
         error = inherited + size * (error + 2 * drive_error) + 0 * columns[:, 0, 0].real
-        found = (columns.reshape(-1, *rho.shape).swapaxes(1, 2), lax.stop_gradient(error))
-        states = eqx.tree_at(lambda s: (s.matrix, s.error), DensityMatrix(lattice, rho), found)
+        matrices = columns.reshape(-1, *rho.shape).swapaxes(1, 2)
+        states = assemble_mixed(
+            lattice, matrices, lax.stop_gradient(error), state.error_is_estimate
+        )
     return states[0] if times is None else states[jnp.argsort(jnp.argsort(times))]

@@ -19,6 +19,7 @@ from jaxdyn.dynamics.evolve import check_pair
 from jaxdyn.dynamics.operator.layout import layout_of
 from jaxdyn.dynamics.probe.boundary import boundary_of
 from jaxdyn.dynamics.probe.quadrature import highest_frequency
+from jaxdyn.dynamics.probe.reordering import model_in_front
 from jaxdyn.dynamics.probe.sweep import Probe
 from jaxdyn.dynamics.series.stepper import Stepper
 from jaxdyn.dynamics.stepping import substeps
@@ -27,7 +28,9 @@ from jaxdyn.dynamics.stepping.exact_times import corrections
 from jaxdyn.dynamics.stepping.initial_states import finished, run_core, start_of
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut, Sides
-from jaxdyn.model.states import State
+from jaxdyn.model.lindbladian import knowing_kinds
+from jaxdyn.model.parity import exchanges_fermions
+from jaxdyn.model.states import State, in_front, on_lattice, warn_if_sharded
 from jaxdyn.precision import fixed as fx
 
 
@@ -63,6 +66,8 @@ def first_order(
     if not isinstance(model, Hamiltonian) or not isinstance(state, State):
         raise TypeError("first_order() needs a Hamiltonian and a pure State.")
     check_pair(model, state)
+    warn_if_sharded(state, "first_order()")
+    model = knowing_kinds(model, state.lattice)
     sides = model.lattice.sides(cut)
     if not any(part.crossing(sides[0]).groups for part in model.parts):
         raise ValueError(f"No term crosses the cut {cut}, so χ is zero. Check the cut.")
@@ -71,9 +76,14 @@ def first_order(
     size = 16 * model.lattice.dim * (4 if digits is None else 24 * fx.limbs_for(digits))
     require_memory(size, f"χ on {model.lattice.size} sites", "Use fewer sites or digits.")
     joined = digits is not None and isinstance(piecewise, Pulse) and not is_traced(piecewise)
+    signed = (
+        model_in_front(model, sides[0]) if exchanges_fermions(model.lattice, sides[0]) else None
+    )
+    if signed is not None:
+        model, state = signed, in_front(on_lattice(state, model.lattice), sides[0])
     result = _first_order(model, state, piecewise, drive_error, method, sides, digits, joined)
     explain_failure(result.error)
-    return result
+    return result if signed is None else in_front(result, sides[0])
 
 
 def _n_nodes(ar: Arithmetic, degree: int, sites: int, intervals: float) -> int:
@@ -150,4 +160,4 @@ def _first_order(
     drift = leftover + sum(s.error(grid)[-1] for s, grid in zip(steppers, grids[:2], strict=True))
     relative = (2 * drift + 8 * ar.unit * counts.sum()) * math.sqrt(rank)
     error = action * state.error + start.norm * (action * relative + drive_error * (1 + 2 * action))
-    return finished(state, result, error, digits)
+    return finished(model.lattice, state, result, error, digits)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxdyn._checks import integer, numbers
 from jaxdyn.interop.optional import library
 from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.names import CENTRED, PAULI
 from jaxdyn.model.terms import Terms, named_terms, terms
 
 # For each value of QuSpin's flag, the sizes of x, y, z and of +, − against jaxdyn's letters.
@@ -49,11 +50,13 @@ def _letters(basis: str, pauli: int) -> list[_Letters]:
         raise ValueError(f"pauli must be 1, 0 or -1, as in the QuSpin basis; got {pauli!r}.")
     sizes = dict(zip("xyz+-", np.repeat(_SCALES[pauli], [3, 2]).tolist(), strict=True))
     one: _Letters = {"I": {"I": 1}}
-    # QuSpin's z of a boson is n less its middle level.
-    boson: _Letters = {"+": {"b+": 1}, "-": {"b": 1}, "n": {"n": 1}, "z": {"Sz": -1}}
+    # QuSpin heeds the flag for a spin 1/2 alone, and only the lattice will tell S.
+    doubled = {"xyz": pauli != 0, "+-": pauli == 1}
+    spin: _Letters = {x: {f"S{x}" + f"*{PAULI}" * on: 1} for xs, on in doubled.items() for x in xs}
+    boson: _Letters = {"+": {"b+": 1}, "-": {"b": 1}, "n": {"n": 1}, "z": {CENTRED: 1}}
     known: dict[str, list[_Letters]] = {
         "qubit": [{x: {x.upper(): size} for x, size in sizes.items()} | one],
-        "spin": [{x: {f"S{x}": 1} for x in sizes} | one],
+        "spin": [spin | one],
         "boson": [boson | one],
         "spinless_fermion": [_fermion("c", "n")],
         "spinful_fermion": [_fermion("up", "n_up"), _fermion("down", "n_down")],
@@ -67,7 +70,8 @@ def from_quspin(static: Iterable[Any], *, pauli: int = 1, basis: str = "qubit") 
     """The terms of a list such as `[["zz", [[J, 0, 1]]], ["x", [[h, 0], [h, 1]]]]`.
 
     `pauli` is the flag of a spin-1/2 basis. With 1, its default, the matrices are Pauli's and "+"
-    is X + iY. With −1 they are Pauli's and "+" is |0><1|. With 0 they are the spin operators.
+    is X + iY. With −1 they are Pauli's and "+" is |0><1|. With 0 they are the spin operators. A
+    larger spin has its spin operators whatever the flag, as in QuSpin.
 
     Args:
         static: QuSpin's list of strings and couplings.

@@ -22,10 +22,11 @@ from jaxdyn.lightcone.geometry import HORIZON, Place
 from jaxdyn.lightcone.nodes import frozen, unique_rows
 from jaxdyn.lightcone.shells import log_size, shells_of
 from jaxdyn.lightcone.windows import Cone
+from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.states import State, factors_of
-from jaxdyn.model.terms import TermGroup, Terms
+from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import limbs_for
 from jaxdyn.spectra import schmidt as exact
 from jaxdyn.spectra.spectrum import Spectrum, padded

@@ -18,8 +18,8 @@ import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
 from jaxdyn._checks import known
+from jaxdyn.model.groups import TermGroup, shifted, string_entries
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.terms import TermGroup, shifted, string_entries
 
 # The most rows of a matrix that is multiplied out, and of one whose row sums are kept apart.
 _DENSE, _ROWS = 256, 64

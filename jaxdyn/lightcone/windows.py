@@ -16,15 +16,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._checks import integer, is_traced, known, positive
 from jaxdyn.drives.drive import Drive, as_piecewise
-from jaxdyn.dynamics.choose import is_worth_a_sector
+from jaxdyn.dynamics.choose_sector import is_worth_a_sector
 from jaxdyn.dynamics.operator.conservation import any_sector, cancels, stand_ins
 from jaxdyn.lightcone.geometry import HORIZON, Geometry, Place, geometry_of
 from jaxdyn.lightcone.nodes import groups_of, nodes_of, strengths_of
 from jaxdyn.lightcone.paths import Cells, cells_of, leaks, paths_from, weighted
+from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.lattice import Lattice, fermions_of, with_fermions
+from jaxdyn.model.sectors import Sector
 from jaxdyn.model.states import State, assemble_state, factors_of
-from jaxdyn.model.terms import TermGroup, Terms
+from jaxdyn.model.terms import Terms
 
 ERROR = 1e-10
 # Over this many windows, the reverse pass computes each again instead of keeping its state.
@@ -37,6 +39,7 @@ class Skeleton(NamedTuple):
     dims: tuple[int, ...]
     n_parts: int
     groups: tuple[tuple[Any, ...], ...]
+    fermions: tuple[int, ...] = ()
 
     def sums(self, strengths: Any, entries: Any) -> list[Terms]:
         """The drift and the controls."""
@@ -62,7 +65,8 @@ class Skeleton(NamedTuple):
 
     def filled(self, strengths: Array, entries: Array, factors: Any) -> tuple[Hamiltonian, Any]:
         """The model and the start."""
-        lattice, sums = Lattice((len(self.dims),), self.dims), self.sums(strengths, entries)
+        lattice = with_fermions(Lattice((len(self.dims),), self.dims), self.fermions)
+        sums = self.sums(strengths, entries)
         model = Hamiltonian(lattice, sums[0], sums[1:])
         if factors is None:
             return model, None
@@ -86,6 +90,11 @@ class Cone:
             )
         nodes = nodes_of(model)
         return Cone(model, geometry_of(model.lattice, nodes), strengths_of(model, nodes))
+
+    @functools.cached_property
+    def fermions(self) -> frozenset[int]:
+        """The sites that are fermions."""
+        return fermions_of(self.model.lattice)
 
     def cells(self, drive: Drive | ArrayLike) -> Cells:
         """The drive, as the bounds take it. Known numbers stay known, under `jit` too."""
@@ -170,7 +179,8 @@ class Cone:
             factors = None if state is None else numbers[2][indices[2]]
             charges = skeleton.charges(plain[0][indices[0]], plain[1][indices[1]], factors)
             for member, charge in zip(members, charges, strict=True):
-                kinds[skeleton, "off" if charge is None else charge, note].append(member)
+                sector = "off" if charge is None else Sector(skeleton.dims, charge)
+                kinds[skeleton, sector, note].append(member)
         for (skeleton, sector, note), members in kinds.items():
             which, *indices = zip(*members, strict=True)
             data = [x[np.array(index)] for x, index in zip(numbers, indices, strict=False)]
@@ -199,7 +209,8 @@ class Cone:
             for own, (part, group) in ((own, groups[g]) for g, own in supports.items())
         )
         dims = tuple(self.geometry.dims[sites].tolist())
-        return Skeleton(dims, len(self.model.parts), statics), terms, list(supports)
+        fermions = tuple(k for site, k in number.items() if site in self.fermions)
+        return Skeleton(dims, len(self.model.parts), statics, fermions), terms, list(supports)
 
 
 _CURE = " Raise error=, or take an MPS with evolve(..., bond=)."

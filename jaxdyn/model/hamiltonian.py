@@ -1,15 +1,17 @@
 """Controlled Hamiltonians."""
 
 import collections
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from jaxdyn._checks import known
-from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.terms import TermGroup, Terms, shifted
+from jaxdyn._checks import known, warn
+from jaxdyn.model.groups import TermGroup, shifted
+from jaxdyn.model.lattice import Lattice, fermions_of
+from jaxdyn.model.names import STRING, fermion_dims
+from jaxdyn.model.terms import Terms, with_named_fermions
 
 HERMITIAN_TOLERANCE = 1e-12
 
@@ -21,7 +23,7 @@ class Hamiltonian(eqx.Module):
     same sites. `drift` may be None.
 
     Args:
-        lattice: The sites.
+        lattice: The sites. If they have no `kind`, the attribute has those that the terms show.
         drift: The terms that are always on.
         controls: One sum of terms for each control.
 
@@ -38,14 +40,15 @@ class Hamiltonian(eqx.Module):
             raise TypeError(f"lattice must be a Lattice, such as Lattice((12,)); got {lattice!r}.")
         if isinstance(controls, Terms):
             raise TypeError("controls must be a list with one sum of terms for each control.")
-        self.lattice = lattice
-        parts = []
-        for index, part in enumerate([Terms() if drift is None else drift, *controls]):
-            name = f"controls[{index - 1}]" if index else "drift"
+        given = {"drift": Terms() if drift is None else drift}
+        given |= {f"controls[{index}]": part for index, part in enumerate(controls)}
+        for name, part in given.items():
             if not isinstance(part, Terms):
                 raise TypeError(f"{name} must be made by terms(), got {type(part).__name__}.")
-            parts.append(part.fitted(lattice))
-            _check_hermitian(parts[-1], name)
+        self.lattice = lattice_for(lattice, [*given.values()])
+        parts = [part.fitted(self.lattice) for part in given.values()]
+        for name, part in zip(given, parts, strict=True):
+            _check_hermitian(part, name)
         self.drift, self.controls = parts[0], tuple(parts[1:])
 
     def __repr__(self) -> str:
@@ -56,6 +59,36 @@ class Hamiltonian(eqx.Module):
     def parts(self) -> tuple[Terms, ...]:
         """The drift, then the controls."""
         return (self.drift, *self.controls)
+
+
+def _words_and_sites(parts: Sequence[Terms]) -> Iterator[tuple[str, tuple[int, ...]]]:
+    for group in (group for part in parts for group in part.groups):
+        for k, sites in enumerate(zip(*group.supports, strict=True)):
+            yield group.words[k] if group.words else "matrix", sites
+
+
+def crossed_only(lattice: Lattice, parts: Sequence[Terms]) -> set[int]:
+    """The sites that these terms make fermions only because a string crosses them."""
+    guessed = set(fermions_of(with_named_fermions(lattice, parts)) - fermions_of(lattice))
+    for word, sites in _words_and_sites(parts) if guessed else ():
+        if fermion_dims(word):
+            guessed.difference_update(sites)
+    return guessed
+
+
+def lattice_for(lattice: Lattice, parts: Sequence[Terms]) -> Lattice:
+    """The lattice of a model with these terms. It warns of a fermion that is a doubtful guess."""
+    crossed, doubtful = crossed_only(lattice, parts), set[int]()
+    for word, sites in _words_and_sites(parts) if crossed else ():
+        if set(word.split("*")) - {STRING, "I", "n", "0", "1"}:
+            doubtful |= crossed.intersection(sites)
+    if doubtful:
+        warn(
+            f"A Jordan–Wigner string crosses site {min(doubtful)}, so it is taken for a fermion, "
+            "though other terms treat it as a spin or a boson. Say what each site is, as in "
+            'Lattice(..., kind=["fermion", "spin", "fermion"]).'
+        )
+    return with_named_fermions(lattice, parts)
 
 
 def _check_hermitian(part: Terms, name: str) -> None:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from jaxdyn.model.groups import MAX_ROWS, Shift, Support, TermGroup, shifted
 from jaxdyn.model.lattice import compact
-from jaxdyn.model.terms import MAX_ROWS, Shift, Support, TermGroup, Terms, shifted
+from jaxdyn.model.terms import Terms
 
 
 class _Diagonal(NamedTuple):

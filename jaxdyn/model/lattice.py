@@ -3,6 +3,7 @@
 import collections
 import math
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import equinox as eqx
 import numpy as np
@@ -10,6 +11,8 @@ from jaxtyping import Array, Inexact
 
 from jaxdyn._checks import integer
 from jaxdyn._printing import brief
+from jaxdyn.model.kinds import Inferred, Kind, Kinds, checked_kinds
+from jaxdyn.model.stacks import Picklable, unchecked
 
 MAX_SITES = 100_000
 
@@ -29,7 +32,7 @@ def compact(dims: Sequence[int]) -> int | tuple[int, ...]:
     return dims[0] if len(set(dims)) == 1 else tuple(dims)
 
 
-class Lattice(eqx.Module):
+class Lattice(Picklable):
     """A chain or a grid in any dimension, with its sites numbered row-major.
 
     Args:
@@ -37,22 +40,31 @@ class Lattice(eqx.Module):
         local_dim: The dimension of every site, or a list of one for each site. The attribute is an
             integer whenever they are all equal.
         periodic: One flag, or one for each axis. A periodic axis of two sites has one bond.
+        kind: `"spin"`, `"boson"` or `"fermion"`, or a list of one for each site. It decides what
+            `n` and `Sz` mean, where Jordan–Wigner strings go, and the signs of subsystems. A name
+            that does not suit it is refused. Without it, a model takes the sites that its fermion
+            operators act on or cross for fermions, and its states learn that from it.
 
     >>> Lattice((2, 2)).bonds
     ((0, 1), (0, 2), (1, 3), (2, 3))
     >>> Lattice((2,), local_dim=[2, 15]).dim
     30
+    >>> Lattice((3,), kind=["fermion", "spin", "fermion"]).kind
+    ('fermion', 'spin', 'fermion')
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     local_dim: int | tuple[int, ...] = eqx.field(static=True)
     periodic: tuple[bool, ...] = eqx.field(static=True)
+    _declared: Kinds | None = eqx.field(static=True, default=None)
+    _inferred: Inferred = eqx.field(static=True, default=Inferred())
 
     def __init__(
         self,
         shape: int | Sequence[int],
         local_dim: LocalDim = 2,
         periodic: bool | Sequence[bool] = False,
+        kind: Kind | Sequence[Kind] | None = None,
     ):
         lengths = shape if isinstance(shape, Iterable) else (shape,)
         self.shape = tuple(integer(n, "A lattice's length", 1) for n in lengths)
@@ -73,6 +85,8 @@ class Lattice(eqx.Module):
                 f"periodic needs one flag, or one for each of {len(self.shape)} axes; "
                 f"got {len(self.periodic)}."
             )
+        self._declared = None if kind is None else checked_kinds(kind, self.dims)
+        self._inferred = Inferred()
 
     def __repr__(self) -> str:
         dims = (
@@ -81,7 +95,21 @@ class Lattice(eqx.Module):
         options = f", local_dim={dims}" * (dims != 2) + f", periodic={self.periodic}" * any(
             self.periodic
         )
+        if self._declared is not None or self._inferred.fermions:
+            kind = self.kind
+            shown = f"[{kind[0]!r}, …]" if isinstance(kind, tuple) and len(kind) > 8 else repr(kind)
+            options += f", kind={shown}"
         return f"Lattice({self.shape}{options})"
+
+    @property
+    def kind(self) -> Kind | None | tuple[Kind | None, ...]:
+        """The kind of all sites, or of each. It is None where neither user nor model has said."""
+        if self._declared is not None:
+            return self._declared
+        fermions, others = self._inferred.fermions, self._inferred.others
+        if len(fermions) in (0, self.size):
+            return "fermion" if fermions else others
+        return tuple("fermion" if site in fermions else others for site in self.sites)
 
     @property
     def size(self) -> int:
@@ -137,10 +165,61 @@ class Lattice(eqx.Module):
         return tuple(sorted(inside)), tuple(s for s in self.sites if s not in inside)
 
 
+def declared_kinds(lattice: Lattice) -> tuple[Kind, ...] | None:
+    """The kind of each site, if the user gave them."""
+    kinds = lattice._declared
+    return (kinds,) * lattice.size if isinstance(kinds, str) else kinds
+
+
+def fermions_of(lattice: Lattice) -> frozenset[int]:
+    """The sites that are fermions, whether the user or a model said so."""
+    if (kinds := declared_kinds(lattice)) is None:
+        return lattice._inferred.fermions
+    return frozenset(site for site, kind in enumerate(kinds) if kind == "fermion")
+
+
+def _changed(lattice: Lattice, **fields: object) -> Lattice:
+    return unchecked(Lattice, **vars(lattice) | fields)
+
+
+def with_fermions(lattice: Lattice, sites: Iterable[int]) -> Lattice:
+    """`lattice` with these sites as fermions too, unless the user gave its kinds."""
+    old = lattice._inferred
+    if lattice._declared is not None or (fermions := old.fermions.union(sites)) == old.fermions:
+        return lattice
+    return _changed(lattice, _inferred=Inferred(fermions, old.others))
+
+
+def taken_for(lattice: Lattice, kind: Literal["spin", "boson"]) -> Lattice:
+    """`lattice` with all sites of the kind that a named model is for, unless the user gave one."""
+    if not isinstance(lattice, Lattice) or lattice._declared is not None:
+        return lattice
+    return _changed(lattice, _inferred=Inferred(others=kind))
+
+
+def with_kinds_of(lattice: Lattice, other: Lattice) -> Lattice:
+    """`lattice`, with all that a lattice of the same sites knows about their kinds."""
+    if other._declared is None:
+        return with_fermions(lattice, other._inferred.fermions)
+    if lattice._declared is None:
+        return _changed(lattice, _declared=other._declared, _inferred=Inferred())
+    if lattice._declared != other._declared:
+        raise ValueError(
+            f"The model is on {lattice!r}, but the state on {other!r}. Build both on one lattice."
+        )
+    return lattice
+
+
 def sublattice(lattice: Lattice, sites: Sequence[int]) -> Lattice:
     """A chain of these sites of `lattice`."""
-    d = lattice.local_dim
-    return Lattice((len(sites),), d if isinstance(d, int) else [d[site] for site in sites])
+    d, kinds, inferred = lattice.local_dim, lattice._declared, lattice._inferred
+    chain = Lattice(
+        (len(sites),),
+        d if isinstance(d, int) else [d[site] for site in sites],
+        kind=[kinds[site] for site in sites] if isinstance(kinds, tuple) else kinds,
+    )
+    fermions = frozenset(k for k, site in enumerate(sites) if site in inferred.fermions)
+    return _changed(chain, _inferred=Inferred(fermions, inferred.others))
 
 
 def split_sites(

@@ -1,15 +1,16 @@
 """Open systems."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 
 from jaxdyn._checks import warn
-from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.groups import TermGroup
+from jaxdyn.model.hamiltonian import Hamiltonian, lattice_for
 from jaxdyn.model.jumps import as_one_term, each_alone, offset, pairs_of
-from jaxdyn.model.lattice import Lattice, sublattice
-from jaxdyn.model.terms import TermGroup, Terms
+from jaxdyn.model.lattice import Lattice, sublattice, with_kinds_of
+from jaxdyn.model.terms import Terms, with_named_fermions
 
 
 class Lindbladian(eqx.Module):
@@ -52,8 +53,11 @@ class Lindbladian(eqx.Module):
                 "QuTiP's c_ops. Pass a sum that is one jump as collective=. If independent jumps "
                 "are meant, list the terms apart.",
             )
-        self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms()).fitted(hamiltonian.lattice)
-        self.collective = tuple(x.fitted(hamiltonian.lattice) for x in sums if x.groups)
+        lattice = lattice_for(hamiltonian.lattice, [*hamiltonian.parts, *listed, *sums])
+        if lattice is not hamiltonian.lattice:
+            hamiltonian = Hamiltonian(lattice, hamiltonian.drift, hamiltonian.controls)
+        self.hamiltonian, self.jumps = hamiltonian, sum(listed, Terms()).fitted(lattice)
+        self.collective = tuple(x.fitted(lattice) for x in sums if x.groups)
 
     def __repr__(self) -> str:
         collective = f", collective={list(self.collective)}" * bool(self.collective)
@@ -71,6 +75,7 @@ class Lindbladian(eqx.Module):
 
 
 Model = Hamiltonian | Lindbladian
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 def check_model(model: object) -> None:
@@ -79,6 +84,19 @@ def check_model(model: object) -> None:
         raise TypeError(
             f"model must be a Hamiltonian or a Lindbladian, got {type(model).__name__}."
         )
+
+
+def knowing_kinds(model: AnyModel, other: Lattice) -> AnyModel:
+    """`model`, on sites that also have the kinds which the lattice of a state knows of."""
+    if isinstance(model, Lindbladian):
+        if (closed := knowing_kinds(model.hamiltonian, other)) is model.hamiltonian:
+            return model
+        return Lindbladian(closed, model.jumps, collective=model.collective)  # type: ignore[return-value]
+    # A model that was unpickled, or changed as a pytree, may name fermions that its lattice lacks.
+    lattice = with_named_fermions(with_kinds_of(model.lattice, other), model.parts)
+    if lattice is model.lattice:
+        return model
+    return Hamiltonian(lattice, model.drift, model.controls)  # type: ignore[return-value]
 
 
 def _both_sides(group: TermGroup, n: int) -> Terms:

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 from jaxdyn._checks import is_traced, known, numbers
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.lattice import Lattice, taken_for
 from jaxdyn.model.terms import Terms, terms
 
 
@@ -33,7 +33,7 @@ def mixed_field_ising(
     Terms(1 ZZ on 2 supports + 0.809 Z on 3 supports + 0.9045 X on 3 supports)
     """
     drift = terms("ZZ", lattice.bonds, coupling) + _fields(lattice, longitudinal, transverse)
-    return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
+    return _of_spins(lattice, drift, [terms("X", lattice.sites)])
 
 
 def xxz(
@@ -59,7 +59,7 @@ def xxz(
     """
     xx, yy, zz = (terms(op, lattice.bonds, coupling) for op in ("XX", "YY", "ZZ"))
     drift = xx + yy + zz * anisotropy + terms("Z", lattice.sites, field)
-    return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
+    return _of_spins(lattice, drift, [terms("X", lattice.sites)])
 
 
 def rydberg(
@@ -81,7 +81,7 @@ def rydberg(
     """
     pairs, distance = _pairs(lattice) if positions is None else _pairs_at(lattice, positions)
     controls = [terms("X", lattice.sites, 0.5), terms("1", lattice.sites, -1.0)]
-    return Hamiltonian(lattice, terms("11", pairs, distance**-6) * interaction, controls)
+    return _of_spins(lattice, terms("11", pairs, distance**-6) * interaction, controls)
 
 
 def pxp(lattice: Lattice, *, rabi: ArrayLike = 1.0, detuning: ArrayLike = 0.0) -> Hamiltonian:
@@ -107,7 +107,7 @@ def pxp(lattice: Lattice, *, rabi: ArrayLike = 1.0, detuning: ArrayLike = 0.0) -
         strength = flips.placed(chosen, [(site,) for site in chosen]).strength
         drift += terms("X" + "0" * (size - 1), [supports[site] for site in chosen], strength)
     drift -= terms("1", lattice.sites, detuning)
-    return Hamiltonian(lattice, drift, [terms("1", lattice.sites, -1.0)])
+    return _of_spins(lattice, drift, [terms("1", lattice.sites, -1.0)])
 
 
 def exponential_couplings(
@@ -134,7 +134,11 @@ def exponential_couplings(
     pairs, distance = _pairs(lattice)
     couplings = terms("ZZ", pairs, np.e ** (-(distance - 1) * decay)) * coupling
     drift = couplings + _fields(lattice, longitudinal, transverse)
-    return Hamiltonian(lattice, drift, [terms("X", lattice.sites)])
+    return _of_spins(lattice, drift, [terms("X", lattice.sites)])
+
+
+def _of_spins(lattice: Lattice, drift: Terms, controls: list[Terms]) -> Hamiltonian:
+    return Hamiltonian(taken_for(lattice, "spin"), drift, controls)
 
 
 def _fields(lattice: Lattice, longitudinal: ArrayLike, transverse: ArrayLike) -> Terms:

@@ -1,4 +1,4 @@
-"""Operators by name. Their matrices follow from the dimensions of the sites that they meet.
+"""Operators by name. Their matrices follow from the kinds and dimensions of their sites.
 
 A *word* is one or more names joined by `*`, and is the product of their matrices on one site.
 """
@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Complex
+
+from jaxdyn.model.kinds import Kind
 
 Matrix = Complex[np.ndarray, "d d"]
 
@@ -30,9 +32,37 @@ _FERMIONIC = {
 }
 _FERMIONIC |= {f"{name}+": matrix.T for name, matrix in _FERMIONIC.items()}
 _FIXED = QUBIT | _FERMIONIC | {"n_up": np.diag([0, 1, 0, 1]), "n_down": np.diag([0, 0, 1, 1])}
-# The parity of the fermions on a site, which Jordan–Wigner strings are made of.
-_PARITY = {2: "Z", 4: "F"}
 _FIXED["F"] = np.diag([1, -1, -1, 1])
+
+# The names below are the library's own. Users do not type them.
+# A Jordan–Wigner string: the parity of a site that is a fermion, and nothing on any other.
+STRING = "JW"
+# What these names mean for a fermion with spin. Fitting a term to one adds the suffix.
+_SUFFIX = "_f"
+_RAISING = _FIXED["up+"] @ _FIXED["down"]
+_SPINFUL = {
+    "n": _FIXED["n_up"] + _FIXED["n_down"],
+    "Sx": (_RAISING + _RAISING.T) / 2,
+    "Sy": (_RAISING - _RAISING.T) / 2j,
+    "Sz": (_FIXED["n_up"] - _FIXED["n_down"]) / 2,
+    "S+": _RAISING,
+    "S-": _RAISING.T,
+}
+_OF_FERMIONS = {name: x for name, x in _FIXED.items() if name not in QUBIT}
+_OF_FERMIONS |= {name + _SUFFIX: x for name, x in _SPINFUL.items()}
+# A minus sign; a factor of 2 for a spin 1/2 alone; and a boson's n, less its middle level.
+MINUS, PAULI, CENTRED = "-1", "pauli", "dn"
+
+_SPINS = ("Sx", "Sy", "Sz", "S+", "S-")
+# The names that suit each kind of site, with two levels and with more.
+_SUITED = {
+    "spin": ((*_SPINS, *"XYZ+-01n"), _SPINS),
+    "boson": ((*BOSONIC, "n", "top", "0", "1"), (*BOSONIC, "n", "top")),
+    "fermion": (
+        ("c", "c+", "n", "Z", "0", "1"),
+        ("up", "up+", "down", "down+", "n_up", "n_down", "F", *_SPINFUL),
+    ),
+}
 
 
 @functools.lru_cache(maxsize=16)
@@ -70,16 +100,62 @@ def checked_words(op: str) -> list[str]:
     return op.split()
 
 
+def _library_own(d: int) -> dict[str, Matrix]:
+    one = np.eye(d)
+    return {
+        STRING: _FIXED["Z" if d == 2 else "F"],
+        MINUS: -one,
+        PAULI: 2 * one if d == 2 else one,
+        CENTRED: -_for_any(d)["Sz"],
+    }
+
+
+def as_typed(names: str) -> str:
+    """Names as a user would recognise them."""
+    return names.replace(_SUFFIX, "").replace(f"*{PAULI}", "")
+
+
 def matrix_of(word: str, d: int) -> Matrix:
     """The matrix of a word, on a site of dimension `d`."""
-    known = _FIXED | _for_any(d)
+    known = _FIXED | _OF_FERMIONS | _for_any(d) | _library_own(d)
     for name in word.split("*"):
         if (own := len(known[name])) != d:
             raise ValueError(
-                f'"{name}" acts on a site of dimension {own}, and this one has {d}. Set the '
-                "lattice's local_dim, or use a name that suits it."
+                f'"{as_typed(name)}" acts on a site of dimension {own}, and this one has {d}. Set '
+                "the lattice's local_dim, or use a name that suits it."
             )
     return functools.reduce(np.matmul, (known[x].astype(complex) for x in word.split("*")))
+
+
+def fermion_dims(word: str) -> set[int]:
+    """The dimensions of the fermions that a word names: 2, 4 or none."""
+    return {len(_OF_FERMIONS[x]) for x in word.split("*") if x in _OF_FERMIONS}
+
+
+def is_odd(word: str) -> bool:
+    """Whether a word changes the parity of a site, if that is a fermion."""
+    flips = (*_FERMIONIC, "X", "Y", "+", "-")
+    return sum(name in flips for name in word.split("*")) % 2 == 1
+
+
+def check_suits(word: str, site: int, kind: Kind, d: int) -> None:
+    """Raise unless each name of a word suits a site of the kind that the user gave it."""
+    suited = _SUITED[kind][d > 2]
+    unseen = ("I", STRING, MINUS, *[CENTRED] * (kind == "boson"))
+    for name in as_typed(word).split("*"):
+        if name not in (*suited, *unseen):
+            raise ValueError(
+                f'"{name}" does not suit site {site}, which is a {kind} of dimension {d}. Use one '
+                f"of {' '.join(suited)}, or a matrix; or change the lattice's kind."
+            )
+
+
+def meaning(word: str, is_fermion: bool, d: int) -> str:
+    """A word as one site reads it. It is empty for a string that passes over the site."""
+    names = word.split("*")
+    if not is_fermion:
+        return "*".join(x for x in names if x != STRING)
+    return "*".join(x + _SUFFIX * (d == 4 and x in _SPINFUL) for x in names)
 
 
 def as_letters(words: Sequence[str]) -> tuple[str | None, int]:
@@ -93,20 +169,24 @@ def as_letters(words: Sequence[str]) -> tuple[str | None, int]:
     return letters, sign
 
 
+def times_string(names: Sequence[str]) -> list[str]:
+    """The factors on one site, times a string from the right. Two strings cancel."""
+    return [*names[:-1]] if [*names[-1:]] == [STRING] else [*names, STRING]
+
+
 def with_strings(words: Sequence[str], support: Sequence[int]) -> tuple[str, tuple[int, ...]]:
     """A product in the order given, as one word for each site that it and its strings reach."""
     factors = [
         (x, site) for word, site in zip(words, support, strict=True) for x in word.split("*")
     ]
-    odd = [(_PARITY[len(_FIXED[x])], site) for x, site in factors if x in _FERMIONIC]
+    odd = [x for x, _ in factors if x in _FERMIONIC]
     first = min(support) if len(odd) % 2 == 0 else 0
     sites = range(first, max(support) + 1) if odd else dict.fromkeys(support)
     on: dict[int, list[str]] = {site: [] for site in sites}
     for name, site in factors:
         on[site].append(name)
         for earlier in range(first, site) if name in _FERMIONIC else ():
-            parity, own = _PARITY[len(_FIXED[name])], on[earlier]
-            on[earlier] = own[:-1] if own[-1:] == [parity] else [*own, parity]
+            on[earlier] = times_string(on[earlier])
     kept = {site: "*".join(x or ["I"]) for site, x in on.items() if set(x) - {"I"}}
     kept = kept or {support[0]: "I"}
     return " ".join(kept.values()), tuple(kept)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxdyn._checks import known, numbers
 from jaxdyn._printing import brief, counted, largest, stack_of
 from jaxdyn.model.lattice import Lattice, LocalDim, Sides, per_site
-from jaxdyn.model.stacks import Stackable
+from jaxdyn.model.stacks import Stackable, unchecked
 
 
 class Operator(eqx.Module):
@@ -63,6 +63,7 @@ class DensityMatrix(Stackable):
 
     Attributes:
         error: A bound on the distance from the exact matrix, in the Frobenius norm.
+        error_is_estimate: Whether `error` rests on the estimated gap of a `ground_state`.
 
     >>> DensityMatrix(jd.Lattice((1,)), np.eye(2) / 2)
     DensityMatrix([[0.5, 0], [0, 0.5]], 1 site, error 0)
@@ -71,6 +72,7 @@ class DensityMatrix(Stackable):
     lattice: Lattice
     matrix: Complex[Array, "*times dim dim"]
     error: Float[Array, "*times"]
+    error_is_estimate: bool = eqx.field(static=True, default=False)
 
     def __init__(self, lattice: Lattice, matrix: ArrayLike):
         values = numbers(matrix, "A density matrix")
@@ -83,10 +85,23 @@ class DensityMatrix(Stackable):
         if value is not None and np.abs(value - value.conj().T).max() > 1e-8 * np.abs(value).max():
             raise ValueError("A density matrix must be Hermitian.")
         self.lattice, self.matrix, self.error = lattice, values.astype(complex), jnp.zeros(())
+        self.error_is_estimate = False
 
     def __repr__(self) -> str:
         sites = stack_of(self.error) + counted(self.lattice.size, "site")
-        return f"DensityMatrix({brief(self.matrix)}, {sites}, error {largest(self.error)})"
+        error = f"{'estimated ' * self.error_is_estimate}error {largest(self.error)}"
+        return f"DensityMatrix({brief(self.matrix)}, {sites}, {error})"
+
+
+def assemble_mixed(
+    lattice: Lattice,
+    matrix: Complex[Array, "*times dim dim"],
+    error: Float[Array, "*times"],
+    estimate: bool,
+) -> DensityMatrix:
+    """A DensityMatrix from parts that the library computed, and so need no checks."""
+    parts = {"matrix": matrix, "error": error, "error_is_estimate": estimate}
+    return unchecked(DensityMatrix, lattice=lattice, **parts)
 
 
 def _site_order(sides: Sides, copies: int) -> list[int]:

@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike
 
 from jaxdyn._checks import numbers
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.lattice import Lattice, taken_for
 from jaxdyn.model.terms import Terms, terms
 
 
@@ -42,7 +42,8 @@ def bose_hubbard(
         return terms("b+*b+*b*b", lattice.sites, strength) * 0.5
 
     drift = _hopping("b", lattice, hopping) + pairs(interaction)
-    return Hamiltonian(lattice, drift + terms("n", lattice.sites, potential), [pairs(1.0)])
+    drift += terms("n", lattice.sites, potential)
+    return Hamiltonian(taken_for(lattice, "boson"), drift, [pairs(1.0)])
 
 
 def fermi_hubbard(

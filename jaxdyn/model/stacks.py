@@ -1,5 +1,6 @@
 """Stacks of states or spectra, which behave like sequences."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self, TypeVar
 
@@ -10,7 +11,18 @@ import numpy as np
 Kind = TypeVar("Kind")
 
 
-class Stackable(eqx.Module):
+class Picklable(eqx.Module):
+    """Something whose older pickles get the defaults of the fields that they lack.
+
+    Without them it would be a pytree of another structure than a new object's.
+    """
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, state.get(field.name, field.default))
+
+
+class Stackable(Picklable):
     """Something whose arrays may all have the same leading axes."""
 
     @property

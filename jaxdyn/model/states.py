@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Shaped
 
-from jaxdyn._checks import is_traced, known, numbers, require_float64, require_memory
+from jaxdyn._checks import is_traced, known, numbers, require_float64, require_memory, warn
 from jaxdyn._machine import device
 from jaxdyn._printing import brief, counted, largest, stack_of
 from jaxdyn.model.lattice import Lattice
+from jaxdyn.model.parity import exchange_signs, exchanges_fermions, sign_of
 from jaxdyn.model.sectors import Sector
 from jaxdyn.model.stacks import Stackable, unchecked
 
@@ -110,6 +111,32 @@ def amplitudes_of(state: State, sector: Sector | None) -> Complex[Array, "*times
     return jnp.zeros((*state.error.shape, sector.dim), complex)
 
 
+def weighted_by(state: State, weights: Shaped[Array, " dim"]) -> State:
+    """`state` with each stored amplitude times 0, 1 or −1, which is exact in limbs too."""
+    vector = amplitudes_of(state, state._sector) * weights
+    limbs = None if state._limbs is None else state._limbs * weights
+    return unchecked(State, **vars(state) | {"_vector": vector, "_limbs": limbs, "_factors": None})
+
+
+def on_lattice(state: State, lattice: Lattice) -> State:
+    """`state` on a lattice of the same sites, which knows more about their kinds."""
+    return unchecked(State, **vars(state) | {"lattice": lattice})
+
+
+def in_front(state: State, sites: Sequence[int]) -> State:
+    """`state` with the signs that fermions get when these sites come first. No leg is moved."""
+    if not exchanges_fermions(state.lattice, sites):
+        return state
+    if state._factors is not None and charge_of(state) is not None:
+        # A basis state only gets an overall sign, and stays a product.
+        levels = np.nonzero(np.asarray(state._factors))[1]
+        factors = state._factors * np.array(
+            [[sign_of(levels, state.lattice, sites)]] + [[1]] * (len(levels) - 1)
+        )
+        return unchecked(State, **vars(state) | {"_factors": factors})
+    return weighted_by(state, exchange_signs(state.lattice, sites, state._sector))
+
+
 def _charges(dims: tuple[int, ...], xp: Any) -> Any:
     """The charge of every basis state."""
     halves = (dims[: len(dims) // 2], dims[len(dims) // 2 :])
@@ -166,6 +193,15 @@ def limbs_of(state: State) -> Float[Array, "*times limbs 2 dim"] | None:
 def mesh_of(state: State) -> jax.sharding.Mesh | None:
     """The devices over which `state` is split, if it is."""
     return state._mesh
+
+
+def warn_if_sharded(state: object, what: str) -> None:
+    """Say that `what` leaves a sharded state on one device."""
+    if isinstance(state, State) and state._mesh is not None:
+        warn(
+            f"sharded() has no effect on {what}, which runs on one device. Leave it out, and "
+            "spread a batch over the devices with batched()."
+        )
 
 
 def device_mesh() -> jax.sharding.Mesh:

@@ -1,9 +1,6 @@
 """Sums of local terms: the one representation from which every method starts."""
 
 import collections
-import dataclasses
-import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,110 +8,31 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._checks import integer, known, numbers
 from jaxdyn._printing import brief, counted
-from jaxdyn.model.lattice import Lattice, LocalDim, compact, per_site
-from jaxdyn.model.names import QUBIT, as_letters, checked_words, matrix_of, with_strings
-
-Support = tuple[int, ...]
-Shift = tuple[int, ...]
-
-MAX_STRING = 20
-MAX_ROWS = 2**MAX_STRING
-
-
-def shifted(shift: Shift, local_dim: LocalDim) -> np.ndarray:
-    """For each basis state of a few sites, the state with `shift` added site by site, mod d."""
-    dims = per_site(local_dim, len(shift))
-    states = np.arange(math.prod(dims)).reshape(dims)
-    return np.roll(states, [-s for s in shift], range(len(shift))).ravel()
-
-
-def _product(words: Iterable[str], dims: Iterable[int]) -> tuple[np.ndarray, tuple[Shift, ...]]:
-    """The entries and the shifts of a product of words. Its dense matrix is never formed."""
-    entries, shifts = np.ones((1, 1), complex), [tuple[int, ...]()]
-    for word, d in zip(words, dims, strict=True):
-        matrix, rows = matrix_of(word, d), np.arange(d)
-        own = np.unique(-np.subtract(*np.nonzero(matrix)) % d).tolist() or [0]
-        entries = np.kron(entries, matrix[rows, (rows + np.array(own)[:, None]) % d])
-        shifts = [(*shift, s) for shift in shifts for s in own]
-    return entries, tuple(shifts)
-
-
-def string_entries(letters: str) -> np.ndarray:
-    """The one entry in each row of a string's matrix."""
-    return _product(letters, [2] * len(letters))[0][0]
-
-
-class TermGroup(eqx.Module):
-    """One operator M, placed on several supports with a strength for each.
-
-    M is kept by its cyclic diagonals, entries[s, i] = M[i, i + shifts[s]], since H·ψ costs one
-    pass for each of them. A Pauli string has a single one. The shifts depend on the dimensions of
-    the sites, which are a guess from M's size until `Terms.fitted` has met a lattice. Until
-    then an operator given by `names` has sites of dimension 1.
-    """
-
-    entries: Complex[Array, "shifts rows"]
-    strength: Inexact[Array, " supports"]
-    supports: tuple[Support, ...] = eqx.field(static=True)
-    shifts: tuple[Shift, ...] = eqx.field(static=True)
-    local_dim: int | tuple[int, ...] = eqx.field(static=True)
-    letters: str | None = eqx.field(static=True)
-    names: str | None = eqx.field(static=True, default=None)
-
-    @property
-    def dims(self) -> tuple[int, ...]:
-        """The dimension of each site of a support."""
-        return per_site(self.local_dim, len(self.shifts[0]))
-
-    @property
-    def name(self) -> str:
-        """What error messages call this operator."""
-        rows, given = self.entries.shape[-1], self.letters or self.names
-        return f'"{given}"' if given else f"{rows}×{rows} matrix"
-
-    @property
-    def matrix(self) -> Complex[Array, "rows rows"]:
-        """M as a dense matrix."""
-        rows = np.arange(self.entries.shape[-1])
-        columns = np.stack([shifted(shift, self.local_dim) for shift in self.shifts])
-        with jax.ensure_compile_time_eval():
-            empty = jnp.zeros((len(rows), len(rows)), complex)
-            return empty.at[rows[None], columns].set(self.entries)
-
-    def on(self, dims: tuple[int, ...]) -> "TermGroup":
-        """The same operator on sites of these dimensions, which multiply to its size."""
-        if dims == self.dims:
-            return self
-        if self.names is not None:
-            return _from_names(self.names, self.supports, self.strength, dims)
-        ones = eqx.tree_at(lambda group: group.entries, self, np.ones(self.entries.shape))
-        with jax.ensure_compile_time_eval():
-            return _by_diagonals(self.matrix, self.supports, self.strength, dims, ones.matrix)
-
-    def padded(self, d: int) -> "TermGroup":
-        """The same operator on sites of dimension `d`. It is zero on the levels that they gain."""
-        if set(self.dims) == {d}:
-            return self
-        ones = eqx.tree_at(lambda group: group.entries, self, np.ones(self.entries.shape))
-        dims, widths = (d,) * len(self.dims), [(0, d - own) for own in self.dims * 2]
-        with jax.ensure_compile_time_eval():
-            matrix, filled = (
-                jnp.pad(x.matrix.reshape(self.dims * 2), widths).reshape(math.prod(dims), -1)
-                for x in (self, ones)
-            )
-            return _by_diagonals(matrix, self.supports, self.strength, dims, filled)
-
-    def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
-        """The `chosen` terms of this group, moved to new supports."""
-        index = np.fromiter(chosen, int)
-        # Known strengths stay known, and need no gather to be compiled for each length.
-        traced = isinstance(self.strength, jax.core.Tracer)
-        strength: Any = self.strength[index] if traced else np.asarray(self.strength)[index]
-        return dataclasses.replace(self, strength=strength, supports=tuple(supports))
+from jaxdyn.model.groups import (
+    Support,
+    TermGroup,
+    fitted_group,
+    from_matrix,
+    from_string,
+)
+from jaxdyn.model.lattice import (
+    Lattice,
+    declared_kinds,
+    fermions_of,
+    with_fermions,
+)
+from jaxdyn.model.names import (
+    QUBIT,
+    STRING,
+    check_suits,
+    checked_words,
+    fermion_dims,
+    with_strings,
+)
 
 
 class Terms(eqx.Module):
@@ -202,33 +120,45 @@ class Terms(eqx.Module):
         return self.where(lambda support: 0 < len(inside.intersection(support)) < len(support))
 
     def fitted(self, lattice: Lattice) -> "Terms":
-        """The same sum, with each term told the dimensions of its sites. Misfits are refused."""
-        groups, dims = [], lattice.dims
+        """The same sum, with each term told the sites that it acts on. Misfits are refused."""
+        lattice = with_named_fermions(lattice, [self])
+        dims, kinds, fermions = lattice.dims, declared_kinds(lattice), fermions_of(lattice)
+        groups = []
         for group in self.groups:
-            alike: dict[tuple[int, ...], list[int]] = {}
+            # Supports on which the operator is one matrix stay one group.
+            alike: dict[tuple[object, ...], list[int]] = {}
             for index, support in enumerate(group.supports):
                 if max(support) >= len(dims):
                     raise ValueError(
                         f"The term {group.name} on {support}: site {max(support)} is out of "
                         f"range. The lattice has sites 0 to {len(dims) - 1}."
                     )
-                alike.setdefault(tuple(dims[site] for site in support), []).append(index)
-            for shape, chosen in alike.items():
-                supports, own, rows = (
-                    [group.supports[i] for i in chosen],
-                    group.dims,
-                    math.prod(shape),
-                )
-                if rows != math.prod(own) and group.names is None:
-                    raise ValueError(
-                        f"The term {group.name} has shape {(math.prod(own),) * 2}, but its sites "
-                        f"{supports[0]} have dimensions {shape}, which need shape {(rows, rows)}. "
-                        f"Give a {rows}×{rows} matrix."
-                    )
-                groups.append(
-                    (group if len(alike) == 1 else group.placed(chosen, supports)).on(shape)
-                )
+                key: tuple[object, ...] = tuple(dims[site] for site in support)
+                if kinds or (fermions and group.names):
+                    key += tuple(kinds[site] if kinds else site in fermions for site in support)
+                alike.setdefault(key, []).append(index)
+            for chosen in alike.values():
+                supports = [group.supports[i] for i in chosen]
+                for word, site in zip(group.words, supports[0], strict=False) if kinds else ():
+                    check_suits(word, site, kinds[site], dims[site])  # type: ignore[index]
+                own = group if len(alike) == 1 else group.placed(chosen, supports)
+                groups.append(fitted_group(own, dims, fermions))
         return Terms(tuple(groups))
+
+
+def with_named_fermions(lattice: Lattice, parts: Iterable[Terms]) -> Lattice:
+    """`lattice`, with the sites that fermion operators act on or cross taken for fermions.
+
+    A string makes a fermion only of a site with the dimension of its own ends.
+    """
+    found: set[int] = set()
+    for group in (group for part in parts for group in part.groups if group.names):
+        ends, dims = set().union(*map(fermion_dims, group.words)), lattice.dims
+        for k, word in enumerate(group.words if ends else ()):
+            allowed = ends if STRING in word.split("*") else fermion_dims(word)
+            sites = (support[k] for support in group.supports)
+            found.update(site for site in sites if site < len(dims) and dims[site] in allowed)
+    return with_fermions(lattice, found)
 
 
 def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
@@ -241,7 +171,8 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
 
     It may also be k names with spaces between them, which adapt to the lattice: `Sx Sy Sz S+ S-`
     for spins; `b b+ n top` for bosons; `c c+` for spinless fermions, and `up up+ down down+ n_up
-    n_down` for spinful ones, with their signs. `*` multiplies on one site, as in `"n*n"`.
+    n_down` for spinful ones, with their signs. There `n` counts both spins, and `Sx` and the
+    others are the site's own spin. `*` multiplies on one site, as in `"n*n"`.
 
     Args:
         op: A string of k letters or k names, or a matrix on k sites.
@@ -269,8 +200,9 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
         if isinstance(op, str) and not (op and set(op) <= set(QUBIT)):
             return named_terms(checked_words(op), placed, values)
         if isinstance(op, str):
-            return Terms((_from_string(op, placed, values),))
-        return Terms((_from_matrix(numbers(op, "op").astype(complex), placed, values),))
+            _check_length(op, len(op), placed[0])
+            return Terms((from_string(op, placed, values),))
+        return Terms((from_matrix(numbers(op, "op").astype(complex), placed, values),))
 
 
 def _supports(supports: Iterable[Any]) -> tuple[Support, ...]:
@@ -317,61 +249,3 @@ def named_terms(words: Sequence[str], supports: Iterable[Support], strength: Arr
         own = strength[np.array(chosen)]
         groups.append(TermGroup(jnp.ones((1, 1), complex), own, placed, shifts, 1, None, names))
     return Terms(tuple(groups))
-
-
-def _from_names(
-    names: str, supports: tuple[Support, ...], strength: Array, dims: tuple[int, ...]
-) -> TermGroup:
-    if math.prod(dims) > MAX_ROWS:
-        raise ValueError(
-            f"The term on sites {supports[0]} has over {MAX_ROWS:,} rows, with any Jordan–Wigner "
-            "string. Number the sites so that those of a term lie closer, or use fewer levels."
-        )
-    entries, shifts = _product(names.split(), dims)
-    letters, sign = as_letters(names.split()) if set(dims) == {2} else (None, 1)
-    with jax.ensure_compile_time_eval():
-        if sign < 0:
-            return _from_string(letters or "", supports, -strength)
-        return TermGroup(
-            jnp.asarray(entries), strength, supports, shifts, compact(dims), letters, names
-        )
-
-
-def _from_string(op: str, supports: tuple[Support, ...], strength: Array) -> TermGroup:
-    _check_length(op, len(op), supports[0])
-    # Identities do not belong to the support: "ZI" does not cross a cut.
-    active = [i for i, letter in enumerate(op) if letter != "I"] or [0]
-    integer(len(active), "The number of letters in a term other than I", 1, MAX_STRING)
-    letters = "".join(op[i] for i in active)
-    entries, shifts = _product(letters, [2] * len(letters))
-    supports = tuple(tuple(support[i] for i in active) for support in supports)
-    return TermGroup(jnp.asarray(entries), strength, supports, shifts, 2, letters)
-
-
-def _from_matrix(matrix: Array, supports: tuple[Support, ...], strength: Array) -> TermGroup:
-    sites = len(supports[0])
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2**sites:
-        raise ValueError(
-            f"A matrix on {sites} site(s) must be square, with the product of their dimensions as "
-            f"its size; got shape {matrix.shape}."
-        )
-    root = round(len(matrix) ** (1 / sites))
-    dims = (root,) * sites if root**sites == len(matrix) else (len(matrix),) + (1,) * (sites - 1)
-    return _by_diagonals(matrix, supports, strength, dims, np.ones(matrix.shape))
-
-
-def _by_diagonals(
-    matrix: Array,
-    supports: tuple[Support, ...],
-    strength: Array,
-    dims: tuple[int, ...],
-    filled: Any,
-) -> TermGroup:
-    """`filled` marks the entries that may be nonzero, for a matrix that is traced."""
-    rows = np.arange(len(matrix))
-    columns = {s: shifted(s, dims) for s in itertools.product(*map(range, dims))}
-    # An entry that is being differentiated matters even where it is zero.
-    value = np.asarray(filled if isinstance(matrix, jax.core.Tracer) else matrix)
-    shifts = [s for s in columns if value[rows, columns[s]].any()] or [(0,) * len(dims)]
-    entries = matrix[rows[None], np.stack([columns[s] for s in shifts])]
-    return TermGroup(entries, strength, supports, tuple(shifts), compact(dims), None)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Complex
 
 from jaxdyn._autodiff import Arrays, Indices, Rule
 from jaxdyn._linalg import singly
-from jaxdyn.model.terms import TermGroup, Terms, string_entries, terms
+from jaxdyn.model.groups import TermGroup, string_entries
+from jaxdyn.model.terms import Terms, terms
 from jaxdyn.mps.frames import Frame, from_left, from_right
 from jaxdyn.mps.steps import Sweeps
 

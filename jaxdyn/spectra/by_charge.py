@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,10 +30,18 @@ def all_values(stacks: Stacks, noise: Float[Array, ""], length: int) -> tuple[Ar
     return values[:length], spreads[:length].at[-1].add(spreads[length:].sum())
 
 
-def largest_values(
-    stacks: Stacks, noise: Float[Array, ""], count: int
-) -> tuple[Float[Array, " count"], Float[Array, " count"], Float[Array, ""], Float[Array, ""]]:
-    """The largest values, their spreads, the summed squares of the rest, and the error of each."""
+class Largest(NamedTuple):
+    """The largest values and their spreads, the same summed over the rest, and each one's error."""
+
+    values: Float[Array, " count"]
+    spreads: Float[Array, " count"]
+    rest: Float[Array, ""]
+    rest_spread: Float[Array, ""]
+    error: Float[Array, ""]
+
+
+def largest_values(stacks: Stacks, noise: Float[Array, ""], count: int) -> Largest:
+    """So many of the largest values of all blocks."""
     small = [x for x in stacks if not is_worth_it(min(x.shape[1:]), count)]
     size = sum(len(x) * min(x.shape[1:]) for x in small)
     found = [all_values(small, noise, size)] if small else []
@@ -44,7 +53,8 @@ def largest_values(
             rest, error = rest + rests.sum(), jnp.hypot(error, jnp.linalg.norm(errors))
     found.append((jnp.zeros(count),) * 2)
     values, spreads = _descending(*map(jnp.concatenate, zip(*found, strict=True)))
-    return values[:count], spreads[:count], rest + jnp.sum((values**2 + spreads)[count:]), error
+    rest += jnp.sum((values**2 + spreads)[count:])
+    return Largest(values[:count], spreads[:count], rest, spreads[count:].sum(), error)
 
 
 def length_of(sector: Sector, sides: Sides, charge: int | None) -> int:

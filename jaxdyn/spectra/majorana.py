@@ -18,10 +18,11 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jaxdyn._checks import known
+from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.states import State, factors_of
-from jaxdyn.model.terms import TermGroup, Terms
+from jaxdyn.model.terms import Terms
 
 _PAULIS: dict[str, dict[str, complex]] = {
     "+": {"X": 0.5, "Y": 0.5j},

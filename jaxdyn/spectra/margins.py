@@ -6,9 +6,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdyn._checks import PrecisionError, PrecisionWarning, known, warn
+from jaxdyn._guards import derivative_order, no_derivative
 
 # In units of the state's norm: the largest value that may be dropped as noise, and the floor
 # beyond which the margins apply, since it is then no longer rounding that sets it.
@@ -17,6 +18,8 @@ NOISE, COARSE = 1e-12, 1e-9
 ABSOLUTE_MARGIN, RELATIVE_MARGIN = 1e-2, 0.1
 # An entropy whose bounds are further apart than this is flagged, under any floor.
 ENTROPY_GAP = 1e-3
+# A spectrum that sinks smoothly into the noise has a value within this factor of it.
+_CLEAR = 1e6
 
 # The words for a question that the floor leaves open.
 Explain = Callable[[], str]
@@ -24,7 +27,34 @@ Explain = Callable[[], str]
 
 def unless(open_: Bool[Array, "..."], answer: Array, anchor: Array) -> Array:
     """`answer`, or NaN where it is open: in its value, and in its derivatives through `anchor`."""
-    return answer + jnp.where(open_, jnp.nan, 0) * anchor
+    nan = jnp.where(open_, jnp.nan, 0) * jax.lax.stop_gradient(anchor)
+    return answer + nan + no_derivative(anchor, open_, along_any_tangent=True)
+
+
+def has_gap_to_zeros(values: Float[Array, "... n"], noise: Float[Array, "..."]) -> Array:
+    """Whether some values are zero, and the others stand well clear of the noise."""
+    zero, clear = (jnp.abs(values) <= x * noise[..., None] for x in (1, _CLEAR))
+    return zero.any(axis=-1) & (zero == clear).all(axis=-1)
+
+
+def with_kink(answer: Array, kinked: Bool[Array, "..."], error: Array, question: str) -> Array:
+    """`answer`, which where `kinked` grows like |x| if a value of zero starts to move.
+
+    No linear map gives that slope, and whether a zero moves is not known in the reverse pass. So
+    there is a warning if the numbers are known. If they are hidden, the slope in a time of zero is
+    NaN, through the mark that `evolve` leaves on the `error`.
+    """
+    if (flags := known(kinked)) is None:
+        mark = error - jax.lax.stop_gradient(error)
+        return answer + jnp.where(kinked, mark[(..., *[None] * (answer.ndim - mark.ndim))], 0)
+    if flags.any() and derivative_order(answer):
+        warn(
+            f"{question} has a kink where a value is zero, as in a product state. This derivative "
+            "holds those values at zero, so it lacks their slope from the right if they grow. Take "
+            "it slightly away from this point, or use an entropy of an order above 1/2.",
+            PrecisionWarning,
+        )
+    return answer
 
 
 def refuse(open_: Bool[Array, "..."], explain: Explain) -> None:

@@ -5,18 +5,18 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxdyn._checks import integer, require_float64, require_memory
-from jaxdyn._linalg import safe_eigh
+from jaxdyn._checks import PrecisionWarning, integer, known, require_float64, require_memory, warn
+from jaxdyn._linalg import safe_eigh, singly
 from jaxdyn.model.blocks import traced_out
 from jaxdyn.model.lattice import Lattice, sublattice
-from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import State, amplitudes_of, sector_of
+from jaxdyn.model.operators import DensityMatrix, assemble_mixed
+from jaxdyn.model.parity import matrix_in_front
+from jaxdyn.model.states import State, amplitudes_of, in_front, sector_of
 from jaxdyn.precision import ROUNDOFF
 from jaxdyn.spectra import margins, renyi
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, COARSE, NOISE, unless
@@ -24,6 +24,8 @@ from jaxdyn.spectra.schmidt import schmidt, svd_rounding
 from jaxdyn.spectra.singular_values import singular_values
 
 _CURE = "That is the .error of the state: lower any tolerance=."
+# An eigenvalue below minus this share of the trace is more than the rounding of a user's matrix.
+_NEGATIVE = 1e-6
 
 
 def _checked_sites(sites: Iterable[int], lattice: Lattice, name: str) -> tuple[int, ...]:
@@ -58,12 +60,39 @@ def _refuse(answers: Array, question: str) -> Array:
     return answers
 
 
+@jax.jit
+def _is_positive(rho: DensityMatrix) -> Bool[Array, "*batch"]:
+    def one(rho: DensityMatrix) -> Array:
+        slack = rho.error + _NEGATIVE * jnp.abs(jnp.trace(rho.matrix))
+        factor = singly(jnp.linalg.cholesky, rho.matrix + slack * jnp.eye(len(rho.matrix)))
+        return jnp.isfinite(factor).all() | ~rho.matrix.any()
+
+    return _each(one, lax.stop_gradient(rho))
+
+
+def _if_positive(answers: Array, *states: object) -> Array:
+    """`answers`, with a warning if a matrix is no density matrix, or NaN if that is hidden."""
+    for rho in (x for x in states if isinstance(x, DensityMatrix)):
+        positive = _is_positive(rho)
+        if (flags := known(positive)) is None:
+            open_ = ~positive[(..., *[None] * (answers.ndim - positive.ndim))]
+            answers = unless(open_, answers, answers)
+        elif not flags.all():
+            warn(
+                "This matrix has a negative eigenvalue, so it is no density matrix, and the answer "
+                "has no meaning. Set its negative eigenvalues to zero first.",
+                PrecisionWarning,
+            )
+    return answers
+
+
 def reduced(x: State | DensityMatrix, sites: Iterable[int]) -> DensityMatrix:
     """The density matrix of some sites, with all others traced out.
 
     Args:
         x: A pure or a mixed state, or a stack of them.
-        sites: The sites to keep. They become sites 0, 1, … in the order given.
+        sites: The sites to keep. They become sites 0, 1, … in the order given. Fermions get
+            their signs, so an operator on these sites has the same mean as in `x`.
 
     Returns:
         A `DensityMatrix`, or a stack of them. Its `.error` follows from that of `x`.
@@ -90,7 +119,7 @@ def _reduced(x: Any, kept: tuple[int, ...]) -> DensityMatrix:
 
     def one(x: Any) -> DensityMatrix:
         if isinstance(x, State):
-            vector = amplitudes_of(x, sector)
+            vector = amplitudes_of(in_front(x, kept), sector)
             if sector is None:
                 split = vector.reshape(dims).transpose(order).reshape(rows, rest)
                 matrix = split @ split.conj().T
@@ -99,11 +128,13 @@ def _reduced(x: Any, kept: tuple[int, ...]) -> DensityMatrix:
             norm = jnp.linalg.norm(vector)
             error = x.error * (2 * norm + x.error) + rounding * norm**2
         else:
-            legs = x.matrix.reshape(dims * 2).transpose(*order, *(len(dims) + i for i in order))
+            signed = matrix_in_front(x.matrix, x.lattice, kept)
+            legs = signed.reshape(dims * 2).transpose(*order, *(len(dims) + i for i in order))
             matrix = jnp.einsum("arbr->ab", legs.reshape(rows, rest, rows, rest))
             error = math.sqrt(rest) * x.error + rounding * jnp.abs(jnp.trace(matrix))
-        result = DensityMatrix(lattice, matrix)
-        return eqx.tree_at(lambda rho: rho.error, result, lax.stop_gradient(error))
+        # The last term carries the mark that `margins.with_kink` reads.
+        error = lax.stop_gradient(error) + (x.error - lax.stop_gradient(x.error))
+        return assemble_mixed(lattice, matrix, error, x.error_is_estimate)
 
     return _each(one, x)
 
@@ -134,14 +165,15 @@ def entropy(rho: DensityMatrix, alpha: ArrayLike = 1) -> Float[Array, "..."]:
             f"entropy() needs a DensityMatrix, got {type(rho).__name__}. For a subsystem pass "
             "reduced(state, sites), or use schmidt(state, cut).renyi(alpha)."
         )
-    entropies, gaps = _entropies(rho, renyi.checked_orders(alpha))
+    entropies, gaps, kinked = _entropies(rho, renyi.checked_orders(alpha))
     _refuse(entropies, f"entropy(alpha={alpha})")
     margins.flag_gap(gaps, alpha, lambda: "For a part of a pure state use schmidt().")
-    return entropies
+    entropies = margins.with_kink(entropies, kinked, rho.error, f"entropy(alpha={alpha})")
+    return _if_positive(entropies, rho)
 
 
 @jax.jit
-def _entropies(rho: DensityMatrix, orders: Array) -> tuple[Array, Array]:
+def _entropies(rho: DensityMatrix, orders: Array) -> tuple[Array, Array, Array]:
     def one(rho: DensityMatrix) -> Any:
         trace = jnp.trace(rho.matrix).real
         floor = _floor(rho) / lax.stop_gradient(trace)
@@ -153,7 +185,7 @@ def _entropies(rho: DensityMatrix, orders: Array) -> tuple[Array, Array]:
         # What the zero eigenvalues gain, and the second derivatives at ties.
         gain = lax.stop_gradient(jnp.sum(weights * kept)) - jnp.sum(weights * kept)
 
-        def at(alpha: Array) -> tuple[Array, Array]:
+        def at(alpha: Array) -> tuple[Array, Array, Array]:
             value = renyi.entropy(roots, kept, alpha)
             a, logs = lax.stop_gradient((jnp.minimum(alpha, 1e6), value + jnp.log(fixed + noise)))
             low = jnp.log(noise) + lax.stop_gradient(value)
@@ -162,7 +194,8 @@ def _entropies(rho: DensityMatrix, orders: Array) -> tuple[Array, Array]:
             value += slope * gain + jnp.sum(kept * curvature * spread) / 2
             lower, upper = renyi.entropy_bounds(jnp.sqrt(fixed), margin, lax.stop_gradient(alpha))
             open_ = margins.too_wide(lower, upper, floor > COARSE) | jnp.isnan(value)
-            return unless(open_, value, weights[0]), upper - lower
+            kinked = (alpha <= 0.5) & margins.has_gap_to_zeros(fixed, noise)
+            return unless(open_, value, weights[0]), upper - lower, kinked
 
         return jax.tree.map(lambda x: x.reshape(orders.shape), jax.vmap(at)(orders.ravel()))
 
@@ -202,6 +235,9 @@ def mutual_information(
 def negativity(rho: DensityMatrix | State, sites: Iterable[int]) -> Float[Array, "*batch"]:
     """(‖ρ^Γ‖₁ − 1)/2 at unit trace, which is zero for a separable state.
 
+    For fermions Γ is the ordinary partial transpose, once `sites` have moved to the front with
+    their signs.
+
     Args:
         rho: A mixed or a pure state, or a stack of them.
         sites: The sites on which Γ transposes.
@@ -214,21 +250,30 @@ def negativity(rho: DensityMatrix | State, sites: Iterable[int]) -> Float[Array,
     """
     lattice = _checked_state(rho, "negativity").lattice
     chosen = _checked_sites(sites, lattice, "sites")
-    mixed = rho if isinstance(rho, DensityMatrix) else reduced(rho, lattice.sites)
-    return _refuse(_negativity(mixed, chosen), "The negativity")
+    if isinstance(rho, State):
+        if len(chosen) == lattice.size:
+            return _refuse(0 * rho.error, "The negativity")
+        # For a pure state ‖ρ^Γ‖₁ is the squared sum of the Schmidt values (Vidal and Werner, 2002).
+        return jnp.expm1(schmidt(rho, chosen).renyi(0.5)) / 2
+    found, kinked = _negativity(rho, chosen)
+    found = margins.with_kink(_refuse(found, "The negativity"), kinked, rho.error, "The negativity")
+    return _if_positive(found, rho)
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _negativity(rho: DensityMatrix, sites: tuple[int, ...]) -> Array:
+def _negativity(rho: DensityMatrix, sites: tuple[int, ...]) -> tuple[Array, Array]:
+    """The negativity, and whether it has a kink."""
     dims, n = rho.lattice.dims, rho.lattice.size
     order = [(i + n * (i % n in sites)) % (2 * n) for i in range(2 * n)]
 
-    def one(rho: DensityMatrix) -> Array:
-        turned = rho.matrix.reshape(dims * 2).transpose(order).reshape(rho.matrix.shape)
+    def one(rho: DensityMatrix) -> tuple[Array, Array]:
+        signed = matrix_in_front(rho.matrix, rho.lattice, sites)
+        turned = signed.reshape(dims * 2).transpose(order).reshape(rho.matrix.shape)
         values, trace, floor = safe_eigh(turned)[0], jnp.trace(turned).real, _floor(rho)
-        negative = values < -jnp.minimum(floor, NOISE * trace)
+        noise = jnp.minimum(floor, NOISE * trace)
         open_ = ~(floor * math.sqrt(len(turned)) <= ABSOLUTE_MARGIN * trace)
-        return unless(open_, jnp.sum(-values * negative) / trace + 0.0, trace)
+        found = unless(open_, jnp.sum(-values * (values < -noise)) / trace + 0.0, trace)
+        return found, margins.has_gap_to_zeros(values, noise)
 
     return _each(one, rho)
 
@@ -271,7 +316,7 @@ def fidelity(x: Any, y: Any) -> Float[Array, "*batch"]:
         raise ValueError("The two states have different sites. Build both on one lattice.")
     if chains[1] or (not chains[0] and isinstance(y, State)):
         x, y = y, x
-    return _refuse(_fidelities(x, y), "The fidelity")
+    return _if_positive(_refuse(_fidelities(x, y), "The fidelity"), x, y)
 
 
 def _overlap(x: State, y: State) -> Array:

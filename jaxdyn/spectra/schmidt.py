@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
@@ -9,19 +10,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import integer, known, require_float64, require_memory
+from jaxdyn._checks import integer, is_traced, known, require_float64, require_memory
 from jaxdyn.model.blocks import stacks_of
 from jaxdyn.model.lattice import Cut, Sides, split_sites
 from jaxdyn.model.operators import DensityMatrix, Operator, split_operator
+from jaxdyn.model.parity import (
+    Numbers,
+    checked_numbers,
+    having,
+    matrix_in_front,
+    spinful_sites,
+    warn_of_spin,
+)
 from jaxdyn.model.sectors import Basis, Sector
 from jaxdyn.model.states import (
     FEWER_SITES,
     State,
     amplitudes_of,
+    in_front,
     limbs_of,
     mesh_of,
     sector_of,
     spread,
+    weighted_by,
 )
 from jaxdyn.precision import ROUNDOFF, peeling
 from jaxdyn.precision.wide_form import Wide
@@ -29,7 +40,7 @@ from jaxdyn.spectra import by_charge
 from jaxdyn.spectra.leading import is_worth_it, leading_values
 from jaxdyn.spectra.margins import NOISE
 from jaxdyn.spectra.singular_values import singular_values
-from jaxdyn.spectra.spectrum import Spectrum, of_an_operator, shortened, stacked
+from jaxdyn.spectra.spectrum import Spectrum, changed, of_an_operator, shortened, stacked
 
 _COUNT_CURE = "Raise count=, or leave it out. Beneath 1e-13 or so, pass digits= to evolve()."
 _DENSE_CURE = "It comes from the .error of the matrix, or from float64; digits= is for pure states."
@@ -40,12 +51,13 @@ def schmidt(
     cut: Cut | Literal["all"] | None = None,
     *,
     count: int | None = None,
-    charge: int | None = None,
+    charge: int | Numbers | None = None,
 ) -> Spectrum:
     """The Schmidt spectrum of a state or, scaled so that Σλ² = 1, of an operator or a channel.
 
     For a density matrix that is its *operator entanglement*, which is not the entropy of a
-    subsystem. For that, use `entropy(reduced(rho, sites))`.
+    subsystem. For that, use `entropy(reduced(rho, sites))`. Fermions get their signs, as if the
+    cut's sites came first.
 
     Args:
         x: A `State`, `DensityMatrix`, `Operator`, `MPS` or `MPO`, or a stack of states.
@@ -54,7 +66,8 @@ def schmidt(
         count: Keep only this many of the largest values, and the weight of the rest. For a large
             state in double precision that is far quicker, and leaves a sharded one where it is.
         charge: Take only the part of a `State` in which the local indices of the cut's sites sum
-            to this. The squares of its values sum to the probability of that charge.
+            to this. The squares of its values sum to the probability of that charge. For fermions
+            with spin give the pair (up, down).
 
     Returns:
         A `Spectrum`, or a stack of them.
@@ -79,8 +92,14 @@ def schmidt(
             raise ValueError('charge= needs one cut, not "all".')
         return stacked([schmidt(x, k, count=count) for k in range(1, size)])
     count = None if count is None else integer(count, "count", 1)
-    if charge is not None:
-        return _of_a_charge(x, cut, count, charge)
+    found = _at_one_cut(x, cut, count) if charge is None else _of_a_charge(x, cut, count, charge)
+    if is_traced(error := getattr(x, "error", None)):
+        # This carries the mark that `margins.with_kink` reads.
+        found = changed(found, floor=found.floor + (error - lax.stop_gradient(error)))
+    return changed(found, error_is_estimate=getattr(x, "error_is_estimate", False))
+
+
+def _at_one_cut(x: object, cut: Cut, count: int | None) -> Spectrum:
     if count is None:
         return spectrum_by_kind(x, cut)
     if isinstance(x, State) and sector_of(x) is not None:
@@ -124,10 +143,21 @@ def _(state: State, cut: Cut) -> Spectrum:
     return _of_state(state, sides)
 
 
-def _of_a_charge(state: object, cut: Cut, count: int | None, charge: int) -> Spectrum:
+def _of_a_charge(state: object, cut: Cut, count: int | None, charge: int | Numbers) -> Spectrum:
     if not isinstance(state, State):
         raise TypeError(f"charge= needs a State, got {type(state).__name__}. Leave it out.")
     sides = state.lattice.sides(cut)
+    if isinstance(charge, Sequence):
+        spinful = [site for site in spinful_sites(state.lattice) if site in sides[0]]
+        up, down = checked_numbers(charge, "charge", len(spinful))
+        state = weighted_by(
+            state, having((up, down), spinful, state.lattice.dims, sector_of(state))
+        )
+        if len(spinful) < len(sides[0]):
+            return _at_one_cut(state, cut, count)
+        charge = up + 2 * down
+    else:
+        warn_of_spin("charge", state.lattice, sides[0])
     most = sum(state.lattice.dims[site] - 1 for site in sides[0])
     charge = integer(charge, "charge, a sum of local indices on the cut's sites,", 0, most)
     if sector_of(state) is not None:
@@ -140,6 +170,7 @@ def _of_a_charge(state: object, cut: Cut, count: int | None, charge: int) -> Spe
 def _of_state(state: State, sides: Sides, charge: int | None = None) -> Spectrum:
     if state.error.ndim:
         return jax.vmap(lambda one: _of_state(one, sides, charge))(state)
+    state = in_front(state, sides[0])
     limbs, lattice = limbs_of(state), state.lattice
     matrix = split_sites(state.vector if limbs is None else limbs, sides, lattice.local_dim)
     if charge is not None:
@@ -163,7 +194,8 @@ def _by_blocks(
 ) -> Spectrum:
     if state.error.ndim:
         return jax.vmap(lambda one: _by_blocks(one, sector, sides, count, charge))(state)
-    stacks = [x.matrices for x in stacks_of(sector, amplitudes_of(state, sector), sides, charge)]
+    amplitudes = amplitudes_of(in_front(state, sides[0]), sector)
+    stacks = [x.matrices for x in stacks_of(sector, amplitudes, sides, charge)]
     stacks = stacks or [jnp.zeros((1, 1, 1), complex)]
     norm = jnp.sqrt(sum(jnp.linalg.norm(lax.stop_gradient(x)) ** 2 for x in stacks))
     floor = lax.stop_gradient(state.error + max(svd_rounding(x[0]) for x in stacks) * norm)
@@ -171,17 +203,24 @@ def _by_blocks(
     if count is None or count >= length:
         values, spreads = by_charge.all_values(stacks, noise, length)
         return Spectrum(values, floor, spreads)
-    values, spreads, rest, error = by_charge.largest_values(stacks, noise, count)
-    floor += lax.stop_gradient(error)
-    return Spectrum(values, floor, spreads, _rest=rest, _unlisted=length - count, _cure=_COUNT_CURE)
+    largest = by_charge.largest_values(stacks, noise, count)
+    return Spectrum(
+        largest.values,
+        floor + lax.stop_gradient(largest.error),
+        largest.spreads,
+        _rest=largest.rest,
+        _rest_spread=largest.rest_spread,
+        _unlisted=length - count,
+        _cure=_COUNT_CURE,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _leading(state: State, sides: Sides, count: int) -> Spectrum:
     if state.error.ndim:
         return jax.vmap(lambda one: _leading(one, sides, count))(state)
-    mesh = mesh_of(state)
-    matrix = split_sites(spread(state.vector, mesh), sides, state.lattice.local_dim)
+    mesh, vector = mesh_of(state), in_front(state, sides[0]).vector
+    matrix = split_sites(spread(vector, mesh), sides, state.lattice.local_dim)
     size, norm = min(matrix.shape), jnp.linalg.norm(lax.stop_gradient(matrix))
     known_to = state.error + svd_rounding(matrix) * norm
     values, rest, error = leading_values(matrix, count, jnp.fmin(known_to, NOISE * norm), mesh)
@@ -201,7 +240,8 @@ def _(operator: Operator | DensityMatrix, cut: Cut) -> Spectrum:
 def _of_operator(operator: Operator | DensityMatrix, sides: Sides) -> Spectrum:
     if operator.error.ndim:
         return jax.vmap(lambda one: _of_operator(one, sides))(operator)
-    matrix, norm = operator.matrix, jnp.linalg.norm(operator.matrix)
+    matrix = matrix_in_front(operator.matrix, operator.lattice, sides[0])
+    norm = jnp.linalg.norm(matrix)
     error = operator.error * (math.sqrt(len(matrix)) if isinstance(operator, Operator) else 1)
     split = split_operator(matrix, sides, operator.lattice.local_dim)
     return spectrum_of(split / norm, 2 * error / norm, _DENSE_CURE)

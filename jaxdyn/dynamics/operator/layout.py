@@ -13,8 +13,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxdyn.model.groups import Shift, Support, shifted
 from jaxdyn.model.sectors import Sector
-from jaxdyn.model.terms import Shift, Support, Terms, shifted
+from jaxdyn.model.terms import Terms
 
 # Larger tables would save passes, but they are rebuilt at every step.
 MAX_TABLE = 512

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdyn.dynamics.operator.layout import Layout, restriction
 from jaxdyn.dynamics.operator.sector import moves_of
+from jaxdyn.model.groups import shifted
 from jaxdyn.model.sectors import Sector
-from jaxdyn.model.terms import shifted
 
 # The kernel keeps this many amplitudes in registers; kChunk in kernel/plan.h.
 _CHUNK = 32

@@ -12,11 +12,12 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from jaxdyn.dynamics.operator.layout import Hop, Layout, layout_of, restriction
 from jaxdyn.dynamics.operator.sector import apply_in_sector, enclosure_in_sector
+from jaxdyn.model.groups import shifted
 from jaxdyn.model.hamiltonian import HERMITIAN_TOLERANCE
 from jaxdyn.model.lattice import LocalDim, per_site
 from jaxdyn.model.lindbladian import Lindbladian, Model, doubled
 from jaxdyn.model.sectors import Sector
-from jaxdyn.model.terms import Terms, shifted
+from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import exponent_above, two_to
 
 # A table, as one array for each hop of its layout, or None.

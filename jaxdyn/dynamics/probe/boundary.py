@@ -16,8 +16,9 @@ from jaxtyping import Array
 from jaxdyn.dynamics.operator.layout import restriction
 from jaxdyn.dynamics.stepping.arithmetic import Arithmetic
 from jaxdyn.dynamics.stepping.substeps import Numbers
+from jaxdyn.model.groups import shifted, string_entries
 from jaxdyn.model.lattice import Sides
-from jaxdyn.model.terms import Terms, shifted, string_entries
+from jaxdyn.model.terms import Terms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

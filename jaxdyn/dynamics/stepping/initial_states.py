@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdyn.dynamics.stepping.arithmetic import Arithmetic, Extended
+from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.states import State, assemble_state, factors_of, limbs_of
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision import wide_form
@@ -74,14 +75,16 @@ def run_core(
     return core(0, fixed, inputs) * fx.two_to(exponent_out)
 
 
-def finished(like: State, result: Array, error: Array, digits: int | None) -> State:
+def finished(
+    lattice: Lattice, like: State, result: Array, error: Array, digits: int | None
+) -> State:
     """A state, or a stack of them, from the result of `run_core`."""
     vector = result if digits is None else wide_form.rounded(result)
     # A failed step shows in the bound.
     error = lax.stop_gradient(error + 0 * jnp.abs(vector).max(axis=-1))
     limbs = None if digits is None else jnp.moveaxis(result, (0, 1), (-3, -2))
     return assemble_state(
-        like.lattice,
+        lattice,
         error,
         vector=vector,
         limbs=limbs,

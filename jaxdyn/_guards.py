@@ -1,0 +1,115 @@
+"""Derivatives that cannot be vouched for: they become NaN, or come with a warning.
+
+A plain product with NaN would do for one number. But 0 · NaN is NaN, so in the reverse pass it
+would also spoil the gradient of every other member of a stack, and of every other parameter.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Bool, Inexact
+
+from jaxdyn._autodiff import Arrays, Indices, Moving, Rule
+from jaxdyn._checks import PrecisionWarning, warn
+
+Tree = TypeVar("Tree")
+
+
+def derivative_order(tree: object) -> int:
+    """How many derivatives are being taken of the leaves of `tree`.
+
+    A `jit` or a loop hides those that are taken outside it, as in `grad(jit(f))`.
+    """
+
+    def depth(x: object) -> int:
+        if not isinstance(x, jax.core.Tracer):
+            return 0
+        # The tracers of jvp and grad wrap a `primal`, and that of vmap a `val`.
+        primal = getattr(x, "primal", None)
+        return depth(getattr(x, "val", None)) if primal is None else 1 + depth(primal)
+
+    return max(map(depth, jax.tree.leaves(tree)), default=0)
+
+
+def is_moving(tangents: object) -> bool:
+    """Whether a rule with `symbolic_zeros` was given a true tangent among these."""
+    return any(not isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents))
+
+
+def instantiated(tangents: Tree) -> Tree:
+    """The tangents of such a rule, with arrays of zeros for the symbolic ones."""
+    return jax.tree.map(
+        lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents
+    )
+
+
+def _nan_where(flags: Bool[Array, "*shape"], like: Inexact[Array, "*shape"]) -> Array:
+    return jnp.where(flags, jnp.nan, jnp.zeros_like(like))
+
+
+@jax.custom_jvp
+def _zero(x: Array, first: Array, second: Array) -> Array:
+    """Zeros with such derivatives, for forward mode alone."""
+    return jnp.zeros_like(x)
+
+
+@_zero.defjvp
+def _(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    return _zero(*primals), _marked(*primals, tangents[0] != 0)
+
+
+def _marked(x: Array, first: Array, second: Array, used: Array) -> Array:
+    """A tangent or a cotangent, which is NaN only in the entries that are `used`."""
+    curvature = _zero(x, second, second).sum()
+    return _nan_where(first & used, x) + jnp.where(second & used, curvature, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Undefined(Rule):
+    """Zeros. The fixed arguments say where the first and the second derivatives are NaN."""
+
+    along_any_tangent: bool
+
+    def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        return (_zero(inputs[0], *fixed),)
+
+    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
+        return (_marked(inputs[0], *fixed, (tangents[0] != 0) | self.along_any_tangent),)
+
+    def pullback(
+        self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
+    ) -> Arrays:
+        return (_marked(inputs[0], *fixed, cotangents[0] != 0),)
+
+
+def no_derivative(
+    x: Inexact[ArrayLike, "*shape"],
+    first: Bool[ArrayLike, "*shape"],
+    second: Bool[ArrayLike, "*shape"] = False,
+    *,
+    along_any_tangent: bool = False,
+) -> Inexact[Array, "*shape"]:
+    """Zeros whose derivative in `x` is NaN where `first`, and whose second is NaN where `second`.
+
+    Add them to a result. The NaN appears only if that entry is in use: if its cotangent is not
+    zero, or its tangent. With `along_any_tangent` a tangent of zero gets it too.
+    """
+    x, first, second = jnp.broadcast_arrays(x, first, second)
+    return _Undefined(along_any_tangent)((first, first | second), (x,))[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def warning_if_differentiated(message: str, arrays: Sequence[Array]) -> Sequence[Array]:
+    """`arrays`. To differentiate them gives a warning, under `jit` too."""
+    return arrays
+
+
+@warning_if_differentiated.defjvp
+def _(message: str, primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Arrays, Arrays]:
+    warn(message, PrecisionWarning)
+    return primals[0], tangents[0]

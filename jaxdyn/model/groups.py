@@ -1,0 +1,209 @@
+"""One operator on several supports, kept by its cyclic diagonals."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Inexact
+
+from jaxdyn._checks import integer
+from jaxdyn.model.lattice import LocalDim, compact, per_site
+from jaxdyn.model.names import MINUS, as_letters, as_typed, matrix_of, meaning
+
+Support = tuple[int, ...]
+Shift = tuple[int, ...]
+
+MAX_STRING = 20
+MAX_ROWS = 2**MAX_STRING
+
+
+def shifted(shift: Shift, local_dim: LocalDim) -> np.ndarray:
+    """For each basis state of a few sites, the state with `shift` added site by site, mod d."""
+    dims = per_site(local_dim, len(shift))
+    states = np.arange(math.prod(dims)).reshape(dims)
+    return np.roll(states, [-s for s in shift], range(len(shift))).ravel()
+
+
+def _product(words: Iterable[str], dims: Iterable[int]) -> tuple[np.ndarray, tuple[Shift, ...]]:
+    """The entries and the shifts of a product of words. Its dense matrix is never formed."""
+    entries, shifts = np.ones((1, 1), complex), [tuple[int, ...]()]
+    for word, d in zip(words, dims, strict=True):
+        matrix, rows = matrix_of(word, d), np.arange(d)
+        own = np.unique(-np.subtract(*np.nonzero(matrix)) % d).tolist() or [0]
+        entries = np.kron(entries, matrix[rows, (rows + np.array(own)[:, None]) % d])
+        shifts = [(*shift, s) for shift in shifts for s in own]
+    return entries, tuple(shifts)
+
+
+def string_entries(letters: str) -> np.ndarray:
+    """The one entry in each row of a string's matrix."""
+    return _product(letters, [2] * len(letters))[0][0]
+
+
+class TermGroup(eqx.Module):
+    """One operator M, placed on several supports with a strength for each.
+
+    M is kept by its cyclic diagonals, entries[s, i] = M[i, i + shifts[s]], since H·ψ costs one
+    pass for each of them. A Pauli string has a single one. The shifts depend on the dimensions of
+    the sites, which are a guess from M's size until `Terms.fitted` has met a lattice. Until
+    then an operator given by `names` has sites of dimension 1.
+    """
+
+    entries: Complex[Array, "shifts rows"]
+    strength: Inexact[Array, " supports"]
+    supports: tuple[Support, ...] = eqx.field(static=True)
+    shifts: tuple[Shift, ...] = eqx.field(static=True)
+    local_dim: int | tuple[int, ...] = eqx.field(static=True)
+    letters: str | None = eqx.field(static=True)
+    names: str | None = eqx.field(static=True, default=None)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The dimension of each site of a support."""
+        return per_site(self.local_dim, len(self.shifts[0]))
+
+    @property
+    def name(self) -> str:
+        """What error messages call this operator."""
+        rows, given = self.entries.shape[-1], self.letters or self.names
+        return f'"{as_typed(given)}"' if given else f"{rows}×{rows} matrix"
+
+    @property
+    def words(self) -> list[str]:
+        """The word or the letter on each site of a support. A matrix has none."""
+        return list(self.letters or "") if self.names is None else self.names.split()
+
+    def with_known_entries(self) -> "TermGroup":
+        """The group, with the entries that its words stand for in place of traced ones."""
+        if not self.words or not isinstance(self.entries, jax.core.Tracer):
+            return self
+        return dataclasses.replace(self, entries=_product(self.words, self.dims)[0])
+
+    @property
+    def matrix(self) -> Complex[Array, "rows rows"]:
+        """M as a dense matrix."""
+        rows = np.arange(self.entries.shape[-1])
+        columns = np.stack([shifted(shift, self.local_dim) for shift in self.shifts])
+        with jax.ensure_compile_time_eval():
+            empty = jnp.zeros((len(rows), len(rows)), complex)
+            return empty.at[rows[None], columns].set(self.entries)
+
+    def on(self, dims: tuple[int, ...]) -> "TermGroup":
+        """The same operator on sites of these dimensions, which multiply to its size."""
+        if dims == self.dims:
+            return self
+        if self.names is not None:
+            return from_names(self.names, self.supports, self.strength, dims)
+        ones = eqx.tree_at(lambda group: group.entries, self, np.ones(self.entries.shape))
+        with jax.ensure_compile_time_eval():
+            return _by_diagonals(self.matrix, self.supports, self.strength, dims, ones.matrix)
+
+    def padded(self, d: int) -> "TermGroup":
+        """The same operator on sites of dimension `d`. It is zero on the levels that they gain."""
+        if set(self.dims) == {d}:
+            return self
+        ones = eqx.tree_at(lambda group: group.entries, self, np.ones(self.entries.shape))
+        dims, widths = (d,) * len(self.dims), [(0, d - own) for own in self.dims * 2]
+        with jax.ensure_compile_time_eval():
+            matrix, filled = (
+                jnp.pad(x.matrix.reshape(self.dims * 2), widths).reshape(math.prod(dims), -1)
+                for x in (self, ones)
+            )
+            return _by_diagonals(matrix, self.supports, self.strength, dims, filled)
+
+    def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
+        """The `chosen` terms of this group, moved to new supports."""
+        index = np.fromiter(chosen, int)
+        # Known strengths stay known, and need no gather to be compiled for each length.
+        traced = isinstance(self.strength, jax.core.Tracer)
+        strength: Any = self.strength[index] if traced else np.asarray(self.strength)[index]
+        return dataclasses.replace(self, strength=strength, supports=tuple(supports))
+
+
+def fitted_group(group: TermGroup, dims: tuple[int, ...], fermions: frozenset[int]) -> TermGroup:
+    """A group whose supports all have sites alike, fitted to them."""
+    first = group.supports[0]
+    shape, own = tuple(dims[site] for site in first), math.prod(group.dims)
+    if group.names is None:
+        if (rows := math.prod(shape)) != own:
+            raise ValueError(
+                f"The term {group.name} has shape {(own, own)}, but its sites {first} have "
+                f"dimensions {shape}, which need shape {(rows, rows)}. Give a {rows}×{rows} matrix."
+            )
+        return group.on(shape)
+    words = [meaning(w, x in fermions, dims[x]) for w, x in zip(group.words, first, strict=True)]
+    if words == group.words:
+        return group.on(shape)
+    kept = [k for k, word in enumerate(words) if word]
+    return from_names(
+        " ".join(words[k] for k in kept),
+        tuple(tuple(support[k] for k in kept) for support in group.supports),
+        group.strength,
+        tuple(shape[k] for k in kept),
+    )
+
+
+def from_names(
+    names: str, supports: tuple[Support, ...], strength: Array, dims: tuple[int, ...]
+) -> TermGroup:
+    """A group from one word for each site."""
+    if math.prod(dims) > MAX_ROWS:
+        raise ValueError(
+            f"The term on sites {supports[0]} has over {MAX_ROWS:,} rows, with any Jordan–Wigner "
+            "string. Number the sites so that those of a term lie closer, or use fewer levels."
+        )
+    entries, shifts = _product(names.split(), dims)
+    letters, sign = as_letters(names.split()) if set(dims) == {2} else (None, 1)
+    with jax.ensure_compile_time_eval():
+        if sign < 0:
+            return from_names(f"{MINUS}*{names}", supports, -strength, dims)
+        return TermGroup(
+            jnp.asarray(entries), strength, supports, shifts, compact(dims), letters, names
+        )
+
+
+def from_string(op: str, supports: tuple[Support, ...], strength: Array) -> TermGroup:
+    """A group from one letter for each qubit."""
+    # Identities do not belong to the support: "ZI" does not cross a cut.
+    active = [i for i, letter in enumerate(op) if letter != "I"] or [0]
+    integer(len(active), "The number of letters in a term other than I", 1, MAX_STRING)
+    letters = "".join(op[i] for i in active)
+    entries, shifts = _product(letters, [2] * len(letters))
+    supports = tuple(tuple(support[i] for i in active) for support in supports)
+    return TermGroup(jnp.asarray(entries), strength, supports, shifts, 2, letters)
+
+
+def from_matrix(matrix: Array, supports: tuple[Support, ...], strength: Array) -> TermGroup:
+    """A group from a dense matrix."""
+    sites = len(supports[0])
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2**sites:
+        raise ValueError(
+            f"A matrix on {sites} site(s) must be square, with the product of their dimensions as "
+            f"its size; got shape {matrix.shape}."
+        )
+    root = round(len(matrix) ** (1 / sites))
+    dims = (root,) * sites if root**sites == len(matrix) else (len(matrix),) + (1,) * (sites - 1)
+    return _by_diagonals(matrix, supports, strength, dims, np.ones(matrix.shape))
+
+
+def _by_diagonals(
+    matrix: Array,
+    supports: tuple[Support, ...],
+    strength: Array,
+    dims: tuple[int, ...],
+    filled: Any,
+) -> TermGroup:
+    """`filled` marks the entries that may be nonzero, for a matrix that is traced."""
+    rows = np.arange(len(matrix))
+    columns = {s: shifted(s, dims) for s in itertools.product(*map(range, dims))}
+    # An entry that is being differentiated matters even where it is zero.
+    value = np.asarray(filled if isinstance(matrix, jax.core.Tracer) else matrix)
+    shifts = [s for s in columns if value[rows, columns[s]].any()] or [(0,) * len(dims)]
+    entries = matrix[rows[None], np.stack([columns[s] for s in shifts])]
+    return TermGroup(entries, strength, supports, tuple(shifts), compact(dims), None)
