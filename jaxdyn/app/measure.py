@@ -22,7 +22,7 @@ from jaxdyn.dynamics.choose_sector import choose_sector
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.dynamics.propagator import propagator, rows_of
-from jaxdyn.lightcone.measures import at_cut
+from jaxdyn.lightcone.cuts import at_cut
 from jaxdyn.lightcone.windows import Cone
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Model

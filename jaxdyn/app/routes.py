@@ -1,6 +1,7 @@
 """Exact state, light cone or MPS: which of them a job takes, and the width of a window."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,11 +13,12 @@ from jaxdyn.app.measure import ENTROPY_MARGIN, MARGIN, Meter, Questions, Route
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import say
 from jaxdyn.drives.drive import Drive
-from jaxdyn.lightcone.measures import amplitudes_that_fit
+from jaxdyn.lightcone.derivatives import SLACK, action_unit, derivative_bounds
 from jaxdyn.lightcone.paths import Cells
-from jaxdyn.lightcone.windows import Cone, too_far
+from jaxdyn.lightcone.windows import Cone, amplitudes_that_fit, too_far
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.states import factors_of
+from jaxdyn.mpo.evolution import work_of
 
 # A window of up to so many amplitudes is worth its time, if it brings the floor within so many
 # margins. The last is all that memory allows.
@@ -79,6 +81,7 @@ class Windows:
         room = amplitudes_that_fit(meter.first_digits) / (4 if gradient else 1)
         self.widths = np.arange(2, cone.widest(place, room ** (1 / power)) + 1)
         cells = cone.cells(cells) if isinstance(cells, Drive) else cells
+        self.cone, self.place, self.cells = cone, place, cells
         self.bounds = np.asarray(
             cone.leaks([(place, width) for width in self.widths.tolist()], cells)
         )
@@ -95,24 +98,45 @@ class Windows:
         route = Route("lightcone", int(width), certified=changes.pop("certified", False))
         return dataclasses.replace(self.meter, route=route, **changes)
 
+    @functools.cached_property
+    def derivative_bounds(self) -> np.ndarray:
+        """For each width, the bound on a derivative along any change with |δu_c(t)| ≤ 1."""
+        return np.asarray(
+            derivative_bounds(self.cone, self.place, self.widths.tolist(), self.cells)
+        )
+
+    @functools.cached_property
+    def _bounds_with_derivative(self) -> np.ndarray:
+        """The bounds of values, or those of derivatives on the same scale where they are larger."""
+        strengths, duration = self.cone.strengths, float(self.cells[:, 0, 0].sum())
+        action_of_one = float(np.abs(strengths[:, 1:]).sum(axis=1).max(initial=0)) * duration
+        large_change = float(action_unit(strengths, self.cells)) / (action_of_one or 1)
+        return np.maximum(self.bounds, self.derivative_bounds * large_change / SLACK)
+
     def _least(self, spectra: Sequence[np.ndarray], join: Any = all) -> int:
         """The least width that serves each question that some window can serve."""
+        if not (width := max(self._least_for_each(spectra, join, self.bounds))):
+            aim = ", ".join(self.meter.questions.labels) or "this time"
+            raise ValueError(too_far(self.bounds[-1], self.widths[-1], aim) + _MPS)
+        return width
+
+    def _least_for_each(
+        self, spectra: Sequence[np.ndarray], join: Any, bounds: np.ndarray
+    ) -> list[int]:
+        """For each question, the least width whose bound serves it, or 0 if none does."""
         chosen = []
         for question in self.meter.questions.each() or [Questions([], [], [1e-7], 1.0)]:
             fitting = (
                 width
                 for most, slack in _WORTH
                 for width, size, rank, bound in zip(
-                    self.widths, self.sizes, self.ranks, self.bounds, strict=True
+                    self.widths, self.sizes, self.ranks, bounds, strict=True
                 )
                 if size <= most
                 and join(_serves(question, x, int(rank), bound, slack) for x in spectra)
             )
-            chosen.append(next(fitting, 0))
-        if not max(chosen):
-            aim = ", ".join(self.meter.questions.labels) or "this time"
-            raise ValueError(too_far(self.bounds[-1], self.widths[-1], aim) + _MPS)
-        return int(max(chosen))
+            chosen.append(int(next(fitting, 0)))
+        return chosen
 
     def _probe(self, drives: Sequence[Drive]) -> tuple[Meter, int | None, list[np.ndarray]]:
         """A small window, the digits that it needs for the tails, and its spectra."""
@@ -126,21 +150,53 @@ class Windows:
             spectra.append(np.asarray(spectrum.values))
         return small, digits, spectra
 
-    def certified(self, drives: Sequence[Drive]) -> Meter:
+    def certified(self, drives: Sequence[Drive], *, with_derivative: bool = False) -> Meter:
         """The meter whose floor resolves the questions for drives like these."""
         meter = self.meter
         if meter.route.window is None:
             _, digits, spectra = self._probe(drives)
-            meter = self._at(self._least(spectra), certified=True, setting=digits or "off")
-        width = meter.route.window or 0
-        bound = self.bounds[np.minimum(np.searchsorted(self.widths, width), len(self.widths) - 1)]
-        say(f"Method: a light cone, on a window of {width} sites. Its bound is {bound:.2g}.")
+            width = self._least(spectra)
+            if with_derivative:
+                width = max(
+                    width, *self._least_for_each(spectra, all, self._bounds_with_derivative)
+                )
+            meter = self._at(width, certified=True, setting=digits or "off")
+        index = self._index(meter)
+        bound = self.bounds[index]
+        say(
+            f"Method: a light cone, on a window of {meter.route.window} sites. Its bound is "
+            f"{bound:.2g}."
+        )
+        if with_derivative:
+            say(f"The bound on its derivative is {self.derivative_bounds[index]:.2g}.")
         # More digits are of no use beneath the bound of the window.
         return (
             dataclasses.replace(meter, setting="off")
             if meter.setting == "auto" and bound > 1e-13
             else meter
         )
+
+    def _index(self, meter: Meter) -> int:
+        return min(int(np.searchsorted(self.widths, meter.route.window or 0)), len(self.widths) - 1)
+
+    def derivative_summary(self, meter: Meter, values: np.ndarray) -> dict[str, Any]:
+        """The bound on the derivative in a meter's window, and the gradients left open."""
+        index, questions = self._index(meter), meter.questions
+        rank, bound = int(self.ranks[index]), self._bounds_with_derivative[index]
+        unresolved = [
+            label
+            for label, question in zip(questions.labels, questions.each(), strict=True)
+            if not _serves(question, values, rank, bound, 1)
+        ]
+        if unresolved:
+            say(
+                f"Warning: the gradient of {', '.join(unresolved)} could be changed by what the "
+                "window leaves out. A larger window lowers the bound on the derivative."
+            )
+        return {
+            "derivative_bound": float(self.derivative_bounds[index]),
+            "unresolved_gradients": unresolved,
+        }
 
     def for_search(self, drives: Sequence[Drive]) -> Meter:
         """The least window on which the answers have settled. Its floor leaves the rest out."""
@@ -173,8 +229,16 @@ def _serves(question: Questions, values: np.ndarray, rank: int, bound: float, sl
     return alpha > 0 and 2 * gap <= slack**1.5 * ENTROPY_MARGIN * low
 
 
-def fitted(meter: Meter, cells: Cells | Drive, drives: Sequence[Drive], *, gradient: bool) -> Meter:
+def say_work(meter: Meter, drives: Sequence[Drive]) -> None:
+    """For an MPS, say how long an evolution under the first of these drives is likely to take."""
+    model, route = meter.problem.model, meter.route
+    if route.bond is not None and drives and isinstance(model, Hamiltonian):
+        say(f"One evolution takes {work_of(model, drives[0], route.bond, route.tolerance)}.")
+
+
+def fitted(meter: Meter, cells: Cells | Drive, drives: Sequence[Drive]) -> Meter:
     """`meter`, with its window chosen if it takes a light cone."""
+    say_work(meter, drives)
     if meter.route.method != "lightcone":
         return meter
-    return Windows(meter, cells, gradient=gradient).certified(drives)
+    return Windows(meter, cells, gradient=False).certified(drives)

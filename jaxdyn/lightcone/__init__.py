@@ -3,10 +3,19 @@
 from jaxdyn.lightcone.measures import (
     Bounded,
     cost,
+    derivative_bound,
     expectation,
     operator_schmidt,
     schmidt,
     spectra,
 )
 
-__all__ = ["Bounded", "cost", "expectation", "operator_schmidt", "schmidt", "spectra"]
+__all__ = [
+    "Bounded",
+    "cost",
+    "derivative_bound",
+    "expectation",
+    "operator_schmidt",
+    "schmidt",
+    "spectra",
+]

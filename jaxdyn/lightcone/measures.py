@@ -1,8 +1,6 @@
 """Spectra and expectation values of a long lattice, from windows of it."""
 
-import collections
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,29 +10,22 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import integer, is_traced
-from jaxdyn._machine import device_memory
+from jaxdyn._guards import derivative_order
 from jaxdyn.drives.drive import Drive, as_drive
 from jaxdyn.dynamics import expectation as dense
 from jaxdyn.dynamics.engine import explain_failure
 from jaxdyn.dynamics.evolve import check_pair, evolve
-from jaxdyn.dynamics.propagator import propagator
-from jaxdyn.lightcone.geometry import HORIZON, Place
-from jaxdyn.lightcone.nodes import frozen, unique_rows
-from jaxdyn.lightcone.shells import log_size, shells_of
-from jaxdyn.lightcone.windows import Cone
+from jaxdyn.lightcone.cuts import cone_for, only_member, spectra_at, surroundings
+from jaxdyn.lightcone.derivatives import derivative_bounds, guarded, width_for
+from jaxdyn.lightcone.geometry import Place
+from jaxdyn.lightcone.nodes import frozen
+from jaxdyn.lightcone.windows import Cone, amplitudes_that_fit, in_order
 from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import Terms
-from jaxdyn.precision.fixed import limbs_for
-from jaxdyn.spectra import schmidt as exact
-from jaxdyn.spectra.spectrum import Spectrum, padded
-
-_CURE = (
-    "That is the bound of the light cone's window, or rounding. Pass a smaller error= or a larger "
-    "width=, and beneath 1e-13 or so digits= as well."
-)
+from jaxdyn.spectra.spectrum import Spectrum
 
 
 class Bounded(NamedTuple):
@@ -82,7 +73,9 @@ def schmidt(
     >>> print(f"{schmidt(model, start, 0.3, cut=500, error=1e-6).renyi(2.0):.4f}")
     0.1582
     """
-    return _first(_spectra(model, _product(model, state), drive, [cut], error, width, digits))
+    return only_member(
+        spectra_at(model, _product(model, state), drive, [cut], error, width, digits)
+    )
 
 
 def operator_schmidt(
@@ -107,7 +100,7 @@ def operator_schmidt(
     >>> print(f"{operator_schmidt(model, 0.1, cut=500).values[1]:.6f}")
     0.099833
     """
-    return _first(_spectra(model, None, drive, [cut], error, width, None))
+    return only_member(spectra_at(model, None, drive, [cut], error, width, None))
 
 
 def spectra(
@@ -141,8 +134,8 @@ def spectra(
     chosen = np.array([integer(cut, "A cut", 1, size - 1) for cut in listed], int)
     if not len(chosen):
         raise ValueError("There is no cut. Give one or more, on two or more sites.")
-    _, firsts, inverse = np.unique(_surroundings(cone, state, chosen), True, True)
-    found = _spectra(model, state, drive, chosen[firsts], error, width, digits, False)
+    _, firsts, inverse = np.unique(surroundings(cone, state, chosen), True, True)
+    found = spectra_at(model, state, drive, chosen[firsts], error, width, digits, False)
     return jax.tree.map(lambda x: x[inverse], found)
 
 
@@ -201,32 +194,88 @@ def expectation(
     >>> print(f"{found.value.real:.6f}")
     0.960530
     """
-    cone, state = Cone.of(model), _product(model, state)
-    drive, observable = _drive(model, drive), dense.checked_observable(observable, model.lattice)
+    cone = cone_for(model, _product(model, state))
+    drive = as_drive(drive, len(model.controls))
+    observable = dense.checked_observable(observable, cone.model.lattice)
     if not observable.groups:
         return Bounded(jnp.zeros((), complex), jnp.zeros(()))
-    places, sizes = [], []
-    for group in observable.groups:
-        diagonal = not np.any(group.shifts)
-        places += [cone.geometry.about(support, diagonal) for support in group.supports]
-        strength, entries = frozen([group.strength, group.entries])
-        sizes.append(abs(strength) * abs(entries).max(axis=-1).sum())
-    norms = (jnp if is_traced(sizes) else np).concatenate(sizes)
-    least, cells = max(len(group.dims) for group in observable.groups), cone.cells(drive)
-    room = amplitudes_that_fit(None)
-    width = cone.width(places, cells, error, width, room, least=least, scale=2 * norms.sum())
-    value, remaining, rounding = jnp.zeros((), complex), iter(places), list[Array]()
+    places, norms = _places_and_norms(cone, observable)
+    # A term whose strength is differentiated counts in full, even while it is zero.
+    scale = 2 * (norms.clip(min=1) if derivative_order(observable) else norms).sum()
+    piecewise, room, is_given = cone.piecewise(drive), amplitudes_that_fit(None), width is not None
+    least, cells = max(len(group.dims) for group in observable.groups), cone.cells(piecewise)
+    width = width_for(cone, places, piecewise, cells, error, width, room, least=least, scale=scale)
+    remaining, results = iter(places), []
     for group in observable.groups:
         windows = []
         for support in group.supports:
             sites = np.sort(next(remaining).order[:width])
             note = (tuple(np.searchsorted(sites, support).tolist()), group.shifts, group.local_dim)
             windows.append((sites, note))
-        means, errors = _in_order(cone.over(_mean, state, windows, drive, group.entries))
-        value, rounding = value + means @ group.strength, [*rounding, errors]
-    bounds = cone.leaks([(place, width) for place in places], cells) + jnp.concatenate(rounding)
+        results.append(in_order(cone.over(_mean, state, windows, drive, group.entries)))
+    means, rounding = (jnp.concatenate(x) for x in zip(*results, strict=True))
+    every = [(place, width) for place in places]
+    if is_given:
+        means = guarded(means, cone, every, piecewise, cells)
+    bounds = cone.leaks(every, cells) + rounding
     explain_failure(bounds)
-    return Bounded(value, lax.stop_gradient(2 * norms @ bounds))
+    strengths = jnp.concatenate([group.strength for group in observable.groups])
+    return Bounded(means @ strengths, lax.stop_gradient(2 * norms @ bounds))
+
+
+def derivative_bound(
+    model: Hamiltonian,
+    drive: Drive | ArrayLike,
+    *,
+    width: int,
+    cut: Cut | None = None,
+    observable: Terms | None = None,
+) -> Float[Array, ""]:
+    """A bound on what a window leaves out of a derivative in the controls, from any start.
+
+    It holds along every change of the drive with |δu_c(t)| ≤ 1. So for a pulse it bounds the sum of
+    the errors of all entries of the gradient in the amplitudes.
+
+    Args:
+        width: The sites of the window.
+        cut: Bound the derivative of the state or the propagator, up to unitaries on the two sides.
+        observable: Or bound the derivative of its mean.
+        model, drive: As for `schmidt`.
+
+    Returns:
+        The bound. It leaves out rounding.
+
+    >>> chain = jd.Lattice((1000,))
+    >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds), [jd.terms("X", chain.sites)])
+    >>> off = jd.Pulse([0.0], 0.6)
+    >>> [round(float(derivative_bound(model, off, cut=500, width=n)), 2) for n in (2, 4)]
+    [0.29, 0.0]
+    """
+    if (cut is None) == (observable is None):
+        raise TypeError("Give either cut= or observable=.")
+    cone = cone_for(model, None)
+    cells = cone.cells(as_drive(drive, len(model.controls)))
+    if observable is not None:
+        observable = dense.checked_observable(observable, cone.model.lattice)
+        if not observable.groups:
+            return jnp.zeros(())
+        places, norms = _places_and_norms(cone, observable)
+        least, factors = max(len(group.dims) for group in observable.groups), 2 * norms
+    elif cut is not None:
+        places, least, factors = [cone.geometry.at_cut(cut, model.lattice)], 2, np.ones(1)
+    width = cone.width(places, cells, None, integer(width, "width", 1), 0, least=least)
+    return jnp.concatenate([derivative_bounds(cone, at, [width], cells) for at in places]) @ factors
+
+
+def _places_and_norms(cone: Cone, observable: Terms) -> tuple[list[Place], Float[Any, " terms"]]:
+    """The place of each term of an observable, and a bound on its norm."""
+    places, sizes = [], []
+    for group in observable.groups:
+        diagonal = not np.any(group.shifts)
+        places += [cone.geometry.about(support, diagonal) for support in group.supports]
+        strength, entries = frozen([group.strength, group.entries])
+        sizes.append(abs(strength) * abs(entries).max(axis=-1).sum())
+    return places, (jnp if is_traced(sizes) else np).concatenate(sizes)
 
 
 def _mean(
@@ -237,133 +286,8 @@ def _mean(
     return dense.expectation(state, observable), state.error * (1 + state.error)
 
 
-def amplitudes_that_fit(digits: int | None, operator: bool = False) -> float:
-    """The size of the largest window whose evolution and spectrum fit the device."""
-    count = device_memory() / (160 if digits is None else 320 * limbs_for(digits))
-    return math.sqrt(count) if operator else count
-
-
 def _product(model: Hamiltonian, state: State) -> State:
     check_pair(model, state)
     if not isinstance(state, State) or factors_of(state) is None:
         raise TypeError("A light cone starts from a product_state. For an MPS use evolve(bond=).")
     return state
-
-
-def _drive(model: Hamiltonian, drive: Drive | ArrayLike) -> Drive:
-    return as_drive(drive, len(model.controls))
-
-
-def _first(stack: Spectrum) -> Spectrum:
-    return jax.tree.map(lambda x: x[0], stack)
-
-
-def _in_order(results: list[tuple[list[int], Any]]) -> Any:
-    which, outputs = zip(*results, strict=True)
-    order = np.argsort(np.concatenate(which))
-    return jax.tree.map(lambda *xs: jnp.concatenate(xs)[order] if len(xs) > 1 else xs[0], *outputs)
-
-
-def _window_spectrum(
-    model: Hamiltonian,
-    start: State | None,
-    sector: Any,
-    note: Any,
-    drive: Drive,
-    digits: int | None,
-) -> Spectrum:
-    if start is None:
-        return exact.schmidt(propagator(model, drive), note)
-    state = evolve(model, start, drive, digits=digits, sector="off" if digits else sector)
-    return exact.schmidt(state, note)
-
-
-def _window_spectra(
-    cone: Cone,
-    state: State | None,
-    drive: Drive,
-    places: Sequence[Place],
-    width: int,
-    digits: int | None,
-) -> Spectrum:
-    """The stacked spectra of the windows themselves, as if nothing lay beyond them."""
-    windows = []
-    for place in places:
-        sites = np.sort(place.order[:width])
-        windows.append((sites, tuple(np.flatnonzero(place.side[sites]).tolist())))
-    results = cone.over(_window_spectrum, state, windows, drive, digits)
-    longest = max(found.values.shape[-1] for _, found in results)
-    return _in_order([(which, padded(found, longest)) for which, found in results])
-
-
-def at_cut(
-    model: Hamiltonian,
-    state: State | None,
-    drive: Drive | ArrayLike,
-    cut: Cut,
-    width: Any,
-    digits: int | None,
-    bounded: bool,
-) -> Spectrum:
-    """The spectrum of a state or the propagator; unless `bounded`, that of the window alone."""
-    if bounded:
-        return _first(_spectra(model, state, drive, [cut], None, width, digits))
-    cone = Cone.of(model)
-    place = cone.geometry.at_cut(cut, model.lattice)
-    return _first(_window_spectra(cone, state, _drive(model, drive), [place], width, digits))
-
-
-def _spectra(
-    model: Hamiltonian,
-    state: State | None,
-    drive: Drive | ArrayLike,
-    cuts: Any,
-    error: ArrayLike | None,
-    width: int | None,
-    digits: int | None,
-    alone: bool = True,
-) -> Spectrum:
-    cone = Cone.of(model)
-    if digits is not None and state is None:
-        raise TypeError("digits= is for pure states. Leave it out.")
-    drive, geometry, power = _drive(model, drive), cone.geometry, 2 if state is None else 1
-    places, cells = [geometry.at_cut(cut, model.lattice) for cut in cuts], cone.cells(drive)
-    width = cone.width(places, cells, error, width, amplitudes_that_fit(digits, state is None))
-    found = _window_spectra(cone, state, drive, places, width, digits)
-    explain_failure(found.floor)
-    if width == model.lattice.size:
-        return found
-    # One of several cuts may stand for others, which have more sites on their shorter side.
-    size = log_size(geometry, places[0]) if alone else np.log(geometry.dims).sum() / 2
-    shells = shells_of(geometry, places, width, cone.strengths, cells, size)
-    return Spectrum(
-        found.values,
-        found.floor + cone.leaks([(place, width) for place in places], cells),
-        found._spread,
-        found._relative,
-        _log_size=power * float(size),
-        _cure=_CURE,
-        _shells=shells * np.array([[[power], [1.0]]]),
-    )
-
-
-def _surroundings(cone: Cone, state: State | None, cuts: np.ndarray) -> np.ndarray:
-    """A number for each cut, the same where the model and the start look the same all around."""
-    model, size = cone.model, cone.model.lattice.size
-    reach = int(np.ptp(cone.geometry.nodes.sites, axis=1).max(initial=0))
-    if is_traced((model, state)) or reach > 8 or len(model.lattice.shape) > 1:
-        return cuts
-    marks: list[list[Any]] = [[d] for d in model.lattice.dims]
-    for site, factor in enumerate([] if state is None else np.asarray(factors_of(state)).tolist()):
-        marks[site] += factor
-    for g, group in enumerate(group for part in model.parts for group in part.groups):
-        for support, strength in zip(
-            group.supports, np.asarray(group.strength).tolist(), strict=True
-        ):
-            marks[support[0]].append((g, strength, *(x - support[0] for x in support)))
-    seen: dict[Any, int] = collections.defaultdict(lambda: len(seen))
-    labels, half = np.array([seen[tuple(mark)] for mark in marks]), HORIZON // 2 + 2 * reach + 1
-    if any(model.lattice.periodic) or size < 2 * half:
-        return cuts
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(labels + 1, half), 2 * half)
-    return unique_rows(around[cuts].astype(np.int32))[1]

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from jaxdyn._checks import known
+from jaxdyn._checks import is_traced, known
 from jaxdyn.model.groups import TermGroup, shifted, string_entries
 from jaxdyn.model.hamiltonian import Hamiltonian
 
@@ -39,7 +39,9 @@ class Kind(NamedTuple):
 
 def kind_of(group: TermGroup) -> Kind:
     """The kind of each of these terms. A string is known even where its entries are traced."""
-    entries, moves = known(group.entries), tuple(np.any(group.shifts, axis=0).tolist())
+    # Entries that are differentiated may commute now, and not after a change.
+    entries = None if is_traced(group.entries) else np.asarray(group.entries)
+    moves = tuple(np.any(group.shifts, axis=0).tolist())
     if entries is None and group.letters:
         entries = string_entries(group.letters)[None]
     if entries is None or (size := entries.shape[-1]) > _DENSE:

@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn._checks import integer, is_traced, known, positive
-from jaxdyn.drives.drive import Drive, as_piecewise
+from jaxdyn._machine import device_memory
+from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
 from jaxdyn.dynamics.choose_sector import is_worth_a_sector
 from jaxdyn.dynamics.operator.conservation import any_sector, cancels, stand_ins
 from jaxdyn.lightcone.geometry import HORIZON, Geometry, Place, geometry_of
@@ -27,6 +28,7 @@ from jaxdyn.model.lattice import Lattice, fermions_of, with_fermions
 from jaxdyn.model.sectors import Sector
 from jaxdyn.model.states import State, assemble_state, factors_of
 from jaxdyn.model.terms import Terms
+from jaxdyn.precision.fixed import limbs_for
 
 ERROR = 1e-10
 # Over this many windows, the reverse pass computes each again instead of keeping its state.
@@ -96,18 +98,20 @@ class Cone:
         """The sites that are fermions."""
         return fermions_of(self.model.lattice)
 
+    def piecewise(self, drive: Drive | ArrayLike) -> Piecewise:
+        """The drive on intervals. A Smooth one is resolved as if each control had unit norm."""
+        units = [Terms((TermGroup(jnp.ones((1, 2)), jnp.ones(1), ((0,),), ((0,),), 2, "I"),))]
+        return as_piecewise(drive, units * len(self.model.controls))[0]
+
     def cells(self, drive: Drive | ArrayLike) -> Cells:
         """The drive, as the bounds take it. Known numbers stay known, under `jit` too."""
-        # A Smooth drive is resolved as if each control had unit norm.
-        units = [Terms((TermGroup(jnp.ones((1, 2)), jnp.ones(1), ((0,),), ((0,),), 2, "I"),))]
-        piecewise = as_piecewise(drive, units * len(self.model.controls))[0]
-        return _eagerly(cells_of, piecewise)
+        return eagerly(cells_of, drive if isinstance(drive, Piecewise) else self.piecewise(drive))
 
     def leaks(self, windows: Sequence[tuple[Place, int]], cells: Cells) -> Float[Array, " windows"]:
         """The bound of each window, given as its place and its width."""
         nodes = self.geometry.nodes
         paths = [paths_from(nodes, place.roots, place.order[:width]) for place, width in windows]
-        return _eagerly(leaks, weighted(paths, self.strengths), cells)
+        return eagerly(leaks, weighted(paths, self.strengths), cells)
 
     def widest(self, place: Place, amplitudes: float) -> int:
         """The most sites whose state has no more than so many amplitudes."""
@@ -224,7 +228,8 @@ def too_far(best: float, width: int, aim: str) -> str:
     )
 
 
-def _eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
+def eagerly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` without derivatives, and at once if the arguments are known."""
     leaves, tree = jax.tree.flatten(arguments)
     values = [known(x) for x in leaves]
     if any(x is None for x in values):
@@ -251,3 +256,16 @@ def _mapped(function: Any, skeleton: Skeleton, notes: Any, data: list[Any], shar
         first = functools.partial(jax.tree.map, lambda x: x[0])
         return jax.tree.map(lambda x: x[None], one(first(data)))
     return lax.map(jax.checkpoint(one) if len(data[0]) > _KEPT else one, data)
+
+
+def amplitudes_that_fit(digits: int | None, operator: bool = False) -> float:
+    """The size of the largest window whose evolution and spectrum fit the device."""
+    count = device_memory() / (160 if digits is None else 320 * limbs_for(digits))
+    return math.sqrt(count) if operator else count
+
+
+def in_order(results: list[tuple[list[int], Any]]) -> Any:
+    """The outputs of `Cone.over`, as one stack in the order of the windows."""
+    which, outputs = zip(*results, strict=True)
+    order = np.argsort(np.concatenate(which))
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs)[order] if len(xs) > 1 else xs[0], *outputs)

@@ -117,6 +117,15 @@ class TermGroup(eqx.Module):
             )
             return _by_diagonals(matrix, self.supports, self.strength, dims, filled)
 
+    def adjoint(self) -> "TermGroup":
+        """The Hermitian conjugates of the terms."""
+        shifts = tuple(
+            tuple(-x % d for x, d in zip(shift, self.dims, strict=True)) for shift in self.shifts
+        )
+        columns = np.stack([shifted(shift, self.local_dim) for shift in shifts])
+        entries = jnp.take_along_axis(self.entries, columns, axis=1).conj()
+        return TermGroup(entries, self.strength.conj(), self.supports, shifts, self.local_dim, None)
+
     def placed(self, chosen: Iterable[int], supports: Iterable[Support]) -> "TermGroup":
         """The `chosen` terms of this group, moved to new supports."""
         index = np.fromiter(chosen, int)

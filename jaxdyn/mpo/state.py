@@ -20,6 +20,7 @@ from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo import trains
 from jaxdyn.mps import frames, measures
+from jaxdyn.mps.guide import Guide, with_changes_of
 from jaxdyn.spectra.schmidt import check_not_zero, spectrum_by_kind, spectrum_of
 from jaxdyn.spectra.spectrum import Spectrum, of_an_operator
 
@@ -67,10 +68,11 @@ class MPS(Stackable):
     error: Float[Array, "*times"]
     # What `evolve` made, in the form that carries its derivatives.
     _frame: frames.Frame | None = None
+    _guide: Guide | None = None
 
     def __init__(self, lattice: Lattice, tensors: Iterable[ArrayLike], error: ArrayLike = 0.0):
         self.lattice, self.tensors = lattice, check_chain(lattice, tensors, 3)
-        self.error, self._frame = jnp.asarray(error, float), None
+        self.error, self._frame, self._guide = jnp.asarray(error, float), None, None
 
     def __repr__(self) -> str:
         sites = stack_of(self.error) + counted(self.lattice.size, "site")
@@ -93,7 +95,7 @@ class MPS(Stackable):
         ket = as_chain(other)
         if other.lattice.dims != self.lattice.dims:
             raise ValueError("The two states have different sites. Build both on one lattice.")
-        return measures.overlap(as_chain(self), ket)
+        return measures.overlap(as_chain(self), ket) + _doubt(self) + _doubt(other)
 
     @staticmethod
     def of(state: State) -> "MPS":
@@ -145,10 +147,11 @@ class MPS(Stackable):
         if self.error.ndim:
             return jax.vmap(MPS.to_dense)(self)
         if self._frame is not None:
-            chain, legs = self._frame.carrier, jnp.eye(1, 2 * self._frame.left.shape[1])
+            chain = as_chain(self)
+            legs = jnp.eye(1, chain.shape[1])
             for tensor, d in zip(chain[:-1], dims, strict=False):
                 legs = (legs @ tensor[:, :d].reshape(len(tensor), -1)).reshape(-1, len(tensor))
-            return (legs @ chain[-1, :, : dims[-1], 0]).ravel()
+            return (legs @ chain[-1, :, : dims[-1], 0]).ravel() + _doubt(self)
         legs = functools.reduce(lambda x, y: jnp.tensordot(x, y, 1), self.tensors)
         if not self.is_mixed:
             return legs.ravel()
@@ -159,10 +162,15 @@ class MPS(Stackable):
         )
 
 
-def from_frame(lattice: Lattice, frame: frames.Frame, error: Array) -> MPS:
+def from_frame(lattice: Lattice, frame: frames.Frame, guide: Guide, error: Array) -> MPS:
     """An MPS that the library computed, and so needs no checks."""
-    tensors = measures.tensors_of(frame, lattice.dims)
-    return unchecked(MPS, lattice=lattice, tensors=tensors, error=error, _frame=frame)
+    tensors = tuple(x + guide.doubt for x in measures.tensors_of(frame, lattice.dims))
+    return unchecked(MPS, lattice=lattice, tensors=tensors, error=error, _frame=frame, _guide=guide)
+
+
+def _doubt(state: MPS | State) -> Array | float:
+    """Zero, whose derivative is NaN if that of the state had no room."""
+    return state._guide.doubt if isinstance(state, MPS) and state._guide else 0.0
 
 
 def as_chain(state: MPS | State) -> Complex[Array, "sites bond d bond"]:
@@ -171,6 +179,8 @@ def as_chain(state: MPS | State) -> Complex[Array, "sites bond d bond"]:
         return factors[:, None, :, None]
     if not isinstance(state, MPS) or state.is_mixed or state.error.ndim:
         raise TypeError("This needs a product_state, or one MPS of a pure state.")
+    if state._frame is not None and state._guide is not None:
+        return with_changes_of(state._frame.left, state._guide.frame)
     if state._frame is not None:
         return state._frame.carrier
     return frames.stacked(state.tensors, max((1, *state.bond_dims)), max(state.lattice.dims))
@@ -204,7 +214,8 @@ def _(state: MPS, observable: Terms) -> Complex[Array, ""]:
     if state.error.ndim:
         return jax.vmap(lambda one: expectation_by_kind(one, observable))(state)
     if _in_jax(state, observable):
-        return measures.mean(as_chain(state), checked_observable(observable, state.lattice))
+        observable = checked_observable(observable, state.lattice)
+        return measures.mean(as_chain(state), observable) + _doubt(state)
     (lefts, rights), dims, total = _environments(state), state.lattice.dims, 0j
     for group, index, support in checked_observable(observable, state.lattice).each():
         sites = sorted(support)
@@ -251,7 +262,8 @@ def _spectrum_in_jax(state: MPS, cut: int) -> Spectrum:
     found = spectrum_of(measures.bond_matrices(frame)[cut], error)
     count = frames.bonds_of(dims, frame.left.shape[1])[cut]
     cure = "That is the MPS's .error. Raise bond=, or lower tolerance=."
-    return Spectrum(found.values[:count], found.floor, _log_size=math.log(size), _cure=cure)
+    values = found.values[:count] + jnp.real(_doubt(state))
+    return Spectrum(values, found.floor, _log_size=math.log(size), _cure=cure)
 
 
 @spectrum_by_kind.register(MPS)

@@ -23,7 +23,7 @@ Stack = Complex[Array, "sites bond d bond"]
 Gates = Complex[Array, "sites rows rows"]
 
 # The weight, relative to the state's, that steers the bond's unused directions.
-_SPARE = 1e-13
+SPARE = 1e-13
 _ROUNDINGS = 200
 
 
@@ -97,7 +97,7 @@ def overlap_of(gates: Gates, d: int) -> int:
 
 
 def sweep(
-    chain: Stack, gates: Gates, dims: tuple[int, ...], bond: int
+    chain: Stack, gates: Gates, dims: tuple[int, ...], bond: int, spare: float = SPARE
 ) -> tuple[Stack, Float[Array, ""]]:
     """The `left` form of a chain after gate i on the sites from i on, and a bound on what it lost.
 
@@ -110,11 +110,11 @@ def sweep(
     front = jnp.zeros((bond, 1, wide), complex).at[0, 0, 0].set(1)
     for ket in kets[:shared]:
         front = absorbed(front, ket)
-    # Where the state leaves room, the bond takes in the nearest sites whole. A derivative needs
-    # them, if it entangles what the state does not.
+    # Where the state leaves room, the bond takes in the nearest sites whole, and not whatever
+    # rounding suggests.
     used = np.minimum(np.cumsum(np.log([1, *dims[:-1]])), 40)[:, None, None]
     index, levels = np.arange(bond)[None, :, None], np.arange(d) < np.array(dims)[:, None, None]
-    spare = _SPARE * 0.1 ** (index / bond) * (index + 0.5 < np.exp(used)) * levels
+    steering = spare * 0.1 ** (index / bond) * (index + 0.5 < np.exp(used)) * levels
 
     def step(front: Array, data: Any) -> Any:
         ket, gate, own = data
@@ -125,7 +125,7 @@ def sweep(
         front = (u[:, :bond].conj().T @ matrix).reshape(front.shape)
         return front, (u[:, :bond].reshape(bond, d, bond), jnp.sum(values[bond:] ** 2))
 
-    front, found = lax.scan(step, front, (kets[shared:], gates, jnp.asarray(spare)))
+    front, found = lax.scan(step, front, (kets[shared:], gates, jnp.asarray(steering)))
     left, lost = found
     last = jnp.zeros_like(left[-1]).at[..., 0].set(left[-1] @ front[:, 0, 0])
     return left.at[-1].set(last), jnp.sqrt(lost.sum()) + _ROUNDINGS * ROUNDOFF * n * norm
@@ -160,11 +160,17 @@ def across(left: Stack, middle: Stack) -> Stack:
     return middle - jnp.einsum("nasb,nbc->nasc", left, along)
 
 
-def framed(chain: Array, dims: tuple[int, ...], bond: int) -> tuple[Frame, Float[Array, ""]]:
+def changed_as(frame: Frame, chain: Array) -> Frame:
+    """`frame`, with those derivatives of `chain` that its bases can hold."""
+    change = across(frame.left, seen_from(frame.left, frame.right, chain))
+    return frame._replace(change=change - lax.stop_gradient(change))
+
+
+def framed(
+    chain: Array, dims: tuple[int, ...], bond: int, spare: float = SPARE
+) -> tuple[Frame, Float[Array, ""]]:
     """A chain cut to `bond`, with its derivatives, and a bound on what that loses."""
     d = chain.shape[2]
     ones = jnp.broadcast_to(jnp.eye(d, dtype=complex), (len(chain), d, d))
-    left, lost = sweep(lax.stop_gradient(chain), ones, dims, bond)
-    right = right_form(left)[0]
-    change = across(left, seen_from(left, right, chain))
-    return Frame(left, right, change - lax.stop_gradient(change)), lost
+    left, lost = sweep(lax.stop_gradient(chain), ones, dims, bond, spare)
+    return changed_as(Frame(left, right_form(left)[0], jnp.zeros_like(left)), chain), lost

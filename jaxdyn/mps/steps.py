@@ -16,14 +16,16 @@ from jaxdyn.dynamics.choose import Method
 from jaxdyn.dynamics.stepping.reversible_loop import from_checkpoints
 from jaxdyn.lightcone.paths import Weighted, cells_in, leaks
 from jaxdyn.mps.costate import costate_of, pulled_back
-from jaxdyn.mps.frames import Frame, Gates, right_form, seen_from, sweep
+from jaxdyn.mps.frames import SPARE, Frame, Gates, right_form, seen_from, sweep
+from jaxdyn.mps.progress import MAX_STEPS, report
 from jaxdyn.mps.staircase import Staircase, gates_of
 
 # A step spans up to this many intervals of the drive.
 _INTERVALS = 16
 # The bound of a step looks at each of its intervals in this many cells.
 _CELLS = 8
-MAX_STEPS = 10**6
+# A count of steps that has failed is followed no further than this, and its bound is extrapolated.
+_ENOUGH = 256
 
 
 class Plan(NamedTuple):
@@ -54,6 +56,13 @@ class Plan(NamedTuple):
         )
 
 
+class Changed(NamedTuple):
+    """The intervals and the paths of a model nearby, which the steps have to serve too."""
+
+    numbers: Arrays
+    paths: Weighted
+
+
 def plan_steps(
     numbers: Arrays,
     chosen: Bool[Array, " intervals"],
@@ -61,6 +70,7 @@ def plan_steps(
     paths: Weighted,
     order: int,
     tolerance: Float[Array, ""],
+    changed: Changed | None = None,
 ) -> tuple[Plan, Float[Array, ""]]:
     """Steps of equal action over the `chosen` intervals, and their bound, which is in tolerance."""
     numbers, shares = lax.stop_gradient(numbers), jnp.nan_to_num(actions / (actions @ chosen))
@@ -70,10 +80,22 @@ def plan_steps(
         steps = jnp.where(aim <= MAX_STEPS, jnp.ceil(marks[-1]), 0)
         plan = Plan(marks * jnp.nan_to_num(steps / marks[-1]), steps.astype(int))
 
-        def add(j: Array, total: Array) -> Array:
-            return total + leaks(paths, cells_in(plan.schedule(numbers, j, _CELLS))).sum()
+        def bound(numbers: Arrays, paths: Weighted, j: Array) -> Array:
+            return leaks(paths, cells_in(plan.schedule(numbers, j, _CELLS))).sum()
 
-        return plan, lax.fori_loop(0, plan.steps, add, jnp.where(aim <= MAX_STEPS, 0, np.nan)), aim
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            j, total = carry
+            own = bound(numbers, paths, j)
+            return j + 1, total + (
+                own if changed is None else jnp.maximum(own, bound(*changed, j) / 3)
+            )
+
+        def unfinished(carry: tuple[Array, Array]) -> Array:
+            return (carry[0] < plan.steps) & ((carry[0] < _ENOUGH) | (carry[1] <= tolerance))
+
+        start = (jnp.zeros((), int), jnp.where(aim <= MAX_STEPS, 0.0, jnp.full((), np.nan)))
+        done, total = lax.while_loop(unfinished, add, start)
+        return plan, total * jnp.where(done < plan.steps, plan.steps / done, 1), aim
 
     def finer(carry: tuple[Plan, Array, Array]) -> tuple[Plan, Array, Array]:
         # The first bounds of long steps say little, so the count grows by no more than a factor.
@@ -91,11 +113,19 @@ class Sweeps(Rule):
     The fixed arguments are the plan and the two forms of the state. The inputs are its change, the
     windows' entries and the intervals. Each costate carries its own basis, since a state that is
     computed again may come out in another.
+
+    Attributes:
+        spare: The weight that steers the unused directions of the bonds.
+        hermitian_part: Whether to take that of the terms, with no check that it is all of them.
+        reports: Whether to print the progress.
     """
 
     method: Method
     staircase: Staircase
     dims: tuple[int, ...]
+    spare: float = SPARE
+    hermitian_part: bool = False
+    reports: bool = False
 
     first_order_only = (
         "through an MPS. Take finite differences of the gradient, or use an exact state or a light "
@@ -104,11 +134,13 @@ class Sweeps(Rule):
 
     def _gates(self, plan: Plan, j: Array, inputs: Arrays) -> tuple[Gates, Array]:
         schedule = plan.schedule(inputs[2:], j)
-        return gates_of(self.method, self.staircase.skeleton, inputs[1], schedule)
+        return gates_of(
+            self.method, self.staircase.skeleton, inputs[1], schedule, self.hermitian_part
+        )
 
     def _step(self, plan: Plan, j: Array, inputs: Arrays, left: Array) -> tuple[Array, Array]:
         gates, error = self._gates(plan, j, inputs)
-        moved, lost = sweep(left, gates, self.dims, left.shape[1])
+        moved, lost = sweep(left, gates, self.dims, left.shape[1], self.spare)
         return moved, lost + error * jnp.linalg.norm(left[-1])
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
@@ -116,6 +148,10 @@ class Sweeps(Rule):
 
         def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             left, lost = self._step(plan, j, inputs, carry[0])
+            if self.reports:
+                lost += jax.pure_callback(
+                    report, jax.ShapeDtypeStruct((), lost.dtype), j, plan.steps
+                )
             return left, carry[1] + lost
 
         left, lost = lax.fori_loop(0, plan.steps, step, (fixed[2], jnp.zeros(())))
@@ -159,7 +195,7 @@ class Sweeps(Rule):
         def step(j: Array, frame: Frame) -> Frame:
             make = varying(lambda x: self._gates(plan, j, x)[0], inputs)
             gates, gates_dot = jax.jvp(make, ({i: inputs[i] for i in moving},), (moving,))
-            left = sweep(frame.left, gates, self.dims, frame.left.shape[1])[0]
+            left = sweep(frame.left, gates, self.dims, frame.left.shape[1], self.spare)[0]
             right, centres = right_form(left)[0], right_form(frame.left)[1]
 
             def pull(cotangent: Array) -> Any:

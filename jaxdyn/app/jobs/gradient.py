@@ -14,7 +14,7 @@ from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.jobs.spectrum import inherited
 from jaxdyn.app.measure import Meter
 from jaxdyn.app.problem import Problem, at_key
-from jaxdyn.app.routes import fitted, meter_for
+from jaxdyn.app.routes import Windows, meter_for, say_work
 from jaxdyn.app.run import Destination, open_run, progress, say
 from jaxdyn.app.top_level import top_level
 from jaxdyn.drives.drive import Piecewise
@@ -38,7 +38,10 @@ def main(problem: Problem, where: Destination) -> None:
         raise ValueError(
             'No term has a control, so there is no pulse to vary. Add control = "name".'
         )
-    meter = fitted(meter, pulse, [pulse], gradient=True)
+    windows = Windows(meter, pulse, gradient=True) if meter.route.method == "lightcone" else None
+    say_work(meter, [pulse])
+    if windows:
+        meter = windows.certified([pulse], with_derivative=True)
     meter.require_gradient_memory(meter.first_digits)
     with open_run(where, "gradient", problem.settings("gradient", section)) as run:
         digits, spectrum, answers, resolved = meter.settle(pulse, meter.first_digits)
@@ -76,6 +79,8 @@ def main(problem: Problem, where: Destination) -> None:
             **top_level(meter, [pulse]),
         }
         headline |= {"unresolved": meter.announce(digits, resolved), "controls": problem.controls}
+        if windows:
+            headline |= windows.derivative_summary(meter, np.asarray(spectrum.values))
         arrays = {"values": answers, "gradient": by_amplitude, "edge_gradient": by_edge}
         arrays |= {"amplitudes": samples.values, "edges": edges}
         arrays |= {"schmidt_values": spectrum.values, "floor": spectrum.floor}

@@ -224,7 +224,7 @@ def _with_static(
     static, own = Pulse(np.zeros((1, result.drive.n_controls)), result.drive.duration), meter
     if windows is not None:
         with contextlib.suppress(ValueError):
-            own = fitted(windows.meter, static, [static], gradient=False)
+            own = fitted(windows.meter, static, [static])
     # Without a drive the tail may be exactly zero, which no precision resolves.
     needed, spectrum, *_ = own.settle(static, digits if own is meter else own.first_digits, rungs=1)
     if needed != digits or own is not meter:

@@ -75,7 +75,7 @@ def _with_window(meter: Meter, samples: Samples) -> Meter:
     if drives[0].edges[0] > 0:
         bounds = np.column_stack([np.minimum(bounds[:, 0], 0), np.maximum(bounds[:, 1], 0)])
     cells = drives[0] if len(values) == 1 else cells_within(bounds, float(drives[0].duration))
-    return fitted(meter, cells, drives, gradient=False)
+    return fitted(meter, cells, drives)
 
 
 def _evaluate(run: Run, meter: Meter, samples: Samples) -> dict[str, np.ndarray]:

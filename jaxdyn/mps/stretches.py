@@ -1,0 +1,230 @@
+"""An MPS from one output time to the next, and beside it its guide if it is differentiated."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Complex, Float, Int
+
+from jaxdyn._autodiff import varying
+from jaxdyn._guards import no_derivative
+from jaxdyn.lightcone.paths import Weighted
+from jaxdyn.mps.frames import Frame, changed_as, framed
+from jaxdyn.mps.guide import GUIDE_SPARE, NUDGE, Guide, generic, is_cramped
+from jaxdyn.mps.measures import once_only
+from jaxdyn.mps.staircase import soundness
+from jaxdyn.mps.steps import Changed, Plan, Sweeps, plan_steps
+
+# The guide's steps must also serve a model that differs by this action.
+_CHANGE = 0.03
+# Between these, what the bonds lose of the state could hide what they lose of its guide. Above
+# them the value is no better than a derivative without room.
+_LEAST_HIDING, _MOST_HIDING = 1e-11, 3e-3
+
+
+class Inputs(NamedTuple):
+    """All that can be differentiated: the start, the windows' entries, and the intervals."""
+
+    chain: Complex[Array, "sites wide d wide"]
+    entries: Complex[Array, "2 sites entries"]
+    widths: Float[Array, " intervals"]
+    coefficients: Float[Array, "intervals degree+1 parts"]
+    origins: Float[Array, " intervals"]
+    spans: Float[Array, " intervals"]
+
+
+class Fixed(NamedTuple):
+    """All that cannot.
+
+    Attributes:
+        start: The value of the start. `Inputs.chain` differs from it if the start has a guide.
+        stops: The number of intervals before each output.
+        entries_shift, strengths_shift: A generic change of the terms that are differentiated, as
+            the gates and the paths see it.
+    """
+
+    start: Complex[Array, "sites narrow d narrow"]
+    stops: Int[Array, " outputs"]
+    paths: Weighted
+    tolerance: Float[Array, ""]
+    entries_shift: Complex[Array, "2 sites entries"]
+    strengths_shift: Float[Array, "sites states parts"]
+
+
+class Setting(NamedTuple):
+    """What is static. A start that has a guide has been nudged already."""
+
+    sweeps: Sweeps
+    bond: int
+    start_has_guide: bool
+
+
+class Stretches(NamedTuple):
+    """At each output: the state, its guide, what the bonds lost, and the bound of the steps."""
+
+    frame: Frame
+    guide: Guide
+    lost: Float[Array, " outputs"]
+    leak: Float[Array, " outputs"]
+
+
+def _actions(inputs: Inputs, paths: Weighted) -> Float[Array, " intervals"]:
+    norms = jnp.abs(paths.strengths).max(axis=(0, 1))
+    return inputs.widths * (jnp.abs(inputs.coefficients).sum(axis=1) @ norms)
+
+
+def _planned(
+    setting: Setting, inputs: Inputs, fixed: Fixed, changed: tuple[Inputs, Weighted] | None = None
+) -> tuple[Plan, Float[Array, " outputs"]]:
+    """The steps up to each output and their bound. Each stretch has its share of the tolerance."""
+    stops, place, actions = (
+        fixed.stops,
+        jnp.arange(len(inputs.widths)),
+        _actions(inputs, fixed.paths),
+    )
+    also = None
+    if changed is not None:
+        also = Changed(changed[0][2:], changed[1])
+        actions = jnp.maximum(actions, _actions(*changed) / 3)
+
+    def stretch(span: tuple[Array, Array]) -> tuple[Plan, Array]:
+        chosen = (place >= span[0]) & (place < span[1])
+        share = jnp.nan_to_num((actions @ chosen) / (actions @ (place < stops[-1])))
+        allowed = fixed.tolerance * (share + 1e-3 / len(stops)) / 1.001
+        order = setting.sweeps.staircase.order
+        return plan_steps(inputs[2:], chosen, actions, fixed.paths, order, allowed, also)
+
+    return lax.map(stretch, (jnp.pad(stops, (1, 0))[:-1], stops))
+
+
+def _swept(
+    sweeps: Sweeps, bond: int, plans: Plan, leaks: Float[Array, " outputs"], inputs: Inputs
+) -> tuple[Frame, Float[Array, " outputs"]]:
+    """The frame at each output, and all that the bonds and the gates have lost until then."""
+
+    def stretch(
+        carry: tuple[Frame, Array], own: tuple[Plan, Array]
+    ) -> tuple[tuple[Frame, Array], ...]:
+        (frame, before), (plan, leak) = carry, own
+        fixed = lax.stop_gradient((*plan, frame.left, frame.right))
+        *moved, lost = sweeps(fixed, (frame.change, *inputs[1:]))
+        # A plan that failed leaves nothing that could pass for a state.
+        sound = 1 + 0 * leak
+        carry = (Frame(*(x * sound for x in moved)), before + lax.stop_gradient(lost))
+        return carry, carry
+
+    start = framed(once_only(inputs.chain), sweeps.dims, bond, sweeps.spare)
+    return lax.scan(stretch, start, (plans, leaks))[1]  # type: ignore[arg-type]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def stretches(setting: Setting, inputs: Inputs, fixed: Fixed) -> Stretches:
+    """The evolution. Each field of the result has the outputs as its first axis."""
+    plans, leaks = _planned(setting, inputs, fixed)
+    own = inputs._replace(chain=fixed.start)
+    frame, lost = _swept(setting.sweeps, setting.bond, plans, leaks, own)
+    guide = Guide(frame, jnp.zeros(len(lost), complex), jnp.zeros(len(lost), bool))
+    return Stretches(frame, guide, lost, jnp.cumsum(leaks))
+
+
+def _tilt(chain: Array, dims: tuple[int, ...]) -> Array:
+    """A generic change of a chain's tensors, which leaves their padding at the ends and sites."""
+    real = np.arange(chain.shape[2]) < np.array(dims)[:, None, None]
+    change = generic(chain) * real[..., None] / chain.shape[1]
+    change[-1, ..., 1:] = 0
+    return change * jnp.abs(chain).max(axis=(1, 2, 3), keepdims=True)
+
+
+def _direction(
+    setting: Setting, inputs: Inputs, fixed: Fixed, moving: list[int]
+) -> tuple[Inputs, Float[Array, "sites states parts"]]:
+    """A generic change of the inputs that move, of about unit action, and that of the paths."""
+
+    def inverse(x: Array) -> Array:
+        return 1 / jnp.where(x > 0, x, 1)
+
+    norms, count = jnp.abs(fixed.paths.strengths).max(axis=(0, 1)), len(inputs.widths)
+    per_time = inverse(inputs.widths @ (jnp.arange(count) < fixed.stops[-1]))
+    rates = jnp.abs(inputs.coefficients).sum(axis=1) @ norms
+    controls = generic(inputs.coefficients) * (inverse(norms) * per_time)[None, None]
+    every = Inputs(
+        chain=_tilt(inputs.chain, setting.sweeps.dims) * (not setting.start_has_guide),
+        entries=fixed.entries_shift * per_time,
+        widths=generic(inputs.widths) * inverse(rates) / count,
+        coefficients=controls.at[..., 0].set(0) / inputs.coefficients.shape[1],
+        origins=jnp.zeros(count),
+        spans=jnp.zeros(count),
+    )
+    return Inputs(
+        *(x * (i in moving) for i, x in enumerate(every))
+    ), fixed.strengths_shift * per_time
+
+
+def _nudged(inputs: Inputs, direction: Inputs, size: Array | float) -> Inputs:
+    return Inputs(*(x + size * dx for x, dx in zip(inputs, direction, strict=True)))
+
+
+def _with_probe(
+    setting: Setting, plans: Plan, leaks: Array, inputs: Inputs, direction: Inputs
+) -> tuple[Frame, Float[Array, " outputs"], Array]:
+    """The state's frames and losses, and where a nudge that stands out from those has no room."""
+    sweeps = dataclasses.replace(setting.sweeps, hermitian_part=True)
+
+    def run(size: Array, is_probe: Array) -> tuple[Array, tuple[Frame, Array, Array]]:
+        needed = ~is_probe | (size > 0)
+        steps = plans._replace(steps=plans.steps * needed)
+        frame, lost = _swept(sweeps, setting.bond, steps, leaks, _nudged(inputs, direction, size))
+        hiding = jnp.max(jnp.where(lost < _MOST_HIDING, lost, 0))
+        return jnp.where(hiding > _LEAST_HIDING, jnp.maximum(30 * hiding, 1e-6), 0), (
+            frame,
+            lost,
+            size,
+        )
+
+    # One loop runs both, so that they are compiled once.
+    frames, lost, sizes = lax.scan(run, jnp.zeros(()), np.array([False, True]))[1]
+    cramped = (sizes[1] > 0) & is_cramped(lost[0], lost[1], sizes[1])
+    return jax.tree.map(lambda x: x[0], frames), lost[0], cramped & (lost[0] < _MOST_HIDING)
+
+
+def _stretches_jvp(
+    setting: Setting, primals: tuple[Inputs, Fixed], tangents: tuple[Inputs, Fixed]
+) -> tuple[Stretches, Stretches]:
+    inputs, fixed = lax.stop_gradient(primals)
+    given = {i: x for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
+    direction, strengths = _direction(setting, inputs, fixed, list(given))
+    plans, leaks = _planned(setting, inputs, fixed)
+    at_start = inputs._replace(chain=fixed.start)
+    tilt = 0 * fixed.start if setting.start_has_guide else direction.chain
+    frame, lost, cramped = _with_probe(
+        setting, plans, leaks, at_start, direction._replace(chain=tilt)
+    )
+    # The gates took the Hermitian part of the terms, as a nudge needs, so nothing has checked them.
+    sound = soundness(setting.sweeps.staircase.skeleton, inputs.entries)
+    frame, lost = Frame(*(x * sound for x in frame)), lost * sound
+    # A term at zero closes paths that its first change opens, so the guide may need more steps.
+    paths = fixed.paths._replace(strengths=fixed.paths.strengths + _CHANGE * strengths)
+    finer, finer_leaks = _planned(
+        setting, inputs, fixed, (_nudged(inputs, direction, _CHANGE), paths)
+    )
+    sweeps = dataclasses.replace(setting.sweeps, hermitian_part=True, spare=GUIDE_SPARE)
+    more_steps = jnp.cumsum(finer.steps) / jnp.maximum(jnp.cumsum(plans.steps), 1)
+
+    def along_guide(moved: tuple[Array, ...]) -> Stretches:
+        nudged = _nudged(Inputs(*moved), direction, NUDGE)
+        guide, guide_lost = _swept(sweeps, setting.bond, finer, finer_leaks * sound, nudged)
+        flags = cramped | is_cramped(3 * lost * jnp.maximum(more_steps, 1), guide_lost, NUDGE)
+        handle = sum(jnp.sum(moved[i] * generic(moved[i])).real for i in given)
+        doubt = (1 + 1j) * no_derivative(jnp.broadcast_to(handle, flags.shape), flags)
+        own = jax.vmap(changed_as)(frame, jax.vmap(lambda x: x.carrier)(guide))
+        return Stretches(own, Guide(guide, doubt, flags), lost, jnp.cumsum(leaks))
+
+    return jax.jvp(varying(along_guide, primals[0]), ({i: primals[0][i] for i in given},), (given,))
+
+
+stretches.defjvp(_stretches_jvp, symbolic_zeros=True)
