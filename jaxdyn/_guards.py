@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Inexact
 
@@ -46,6 +47,12 @@ def instantiated(tangents: Tree) -> Tree:
     return jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents
     )
+
+
+def generic(like: Inexact[Array, "*shape"], seed: int = 0) -> Inexact[np.ndarray, "*shape"]:
+    """Fixed numbers of about unit size, with no pattern."""
+    sizes, angles = np.random.default_rng(seed).random((2, *like.shape))
+    return (0.5 + sizes) * (np.exp(2j * angles - 1j) if jnp.iscomplexobj(like) else 1)
 
 
 def _nan_where(flags: Bool[Array, "*shape"], like: Inexact[Array, "*shape"]) -> Array:

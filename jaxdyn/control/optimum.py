@@ -1,5 +1,6 @@
 """The result of a search, and the drives that it is compared with."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,28 +10,35 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdyn._printing import brief
+from jaxdyn.control.baselines import (
+    Baselines,
+    ConstantPolynomial,
+    baselines,
+    constant_drive,
+    optional,
+    scores_of,
+)
 from jaxdyn.control.batch import batched
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
+from jaxdyn.drives.fitting import nearest
 from jaxdyn.drives.pulse import Pulse
-
-# The best constant drive is sought on so many points at a time, in so many ever smaller boxes.
-_POINTS, _ZOOMS = 16, 4
+from jaxdyn.model.stacks import Picklable
 
 
-class Optimum(eqx.Module):
+class Optimum(Picklable):
     """What `optimize` found. Pass it as `resume`, with more `steps`, to go on.
 
     Attributes:
-        drive: The best drive.
+        drive: The best drive of the family that was evaluated, the baselines included.
         value: Its objective.
         parameters: Its parameters in the family.
         values: The best objective of each start; NaN for one that never had a finite value.
         history: As in `Search`, up to the last step that was taken.
         static_value: The objective with the controls off; NaN if that is beneath the floor.
         random_value: The best objective of the random drives.
-        constant_drive, constant_value: The best constant drive within the limits, from a search
-            on ever finer grids, and its objective.
+        constant_drive, constant_value: The family's best constant drive, from a search on ever
+            finer grids, and its objective. They are None and NaN if the objective failed on it.
         restarts: The steps at which the worse half of the starts began again.
 
     >>> best = jd.optimize(lambda d: d.amplitudes.mean(), jd.families.piecewise(2, 1.0), starts=1)
@@ -45,12 +53,13 @@ class Optimum(eqx.Module):
     history: Float[Array, "steps starts"]
     static_value: Float[Array, ""]
     random_value: Float[Array, ""]
-    constant_drive: Pulse | None = None
+    constant_drive: Pulse | ConstantPolynomial | None = None
     constant_value: Float[Array, ""] | None = None
     restarts: tuple[int, ...] = eqx.field(static=True, default=())
     # The best parameters of each start, and those of the best random drive.
     _finalists: Float[Array, "finalists size"] | None = None
     _search: Any = None
+    _levels: Float[np.ndarray, " controls"] | None = None
 
     def __repr__(self) -> str:
         others = {
@@ -62,34 +71,12 @@ class Optimum(eqx.Module):
         return f"Optimum({brief(self.value, 6)}; {compared}; {self.drive!r})"
 
 
-def scores_of(values: Any, sign: int) -> np.ndarray:
-    """Numbers of which the largest is the best. What is not finite is the worst."""
-    return np.where(np.isfinite(values), sign * values, -np.inf)
-
-
-def _constants(
-    objective: Callable[[Any], Array], family: Family, sign: int, chunk: int | None
-) -> Any:
-    """The objective of the static drive, the best constant drive, and its objective."""
-    count, limits = family.n_controls, family.limits
-    evaluate = batched(lambda levels: objective(Pulse(levels[None], family.duration)), chunk=chunk)
-    low, high = np.asarray(limits.low), np.asarray(limits.high)
-    if limits.energy is not None:
-        most = np.sqrt(np.asarray(limits.energy / family.duration))
-        low, high = np.maximum(low, -most), np.minimum(high, most)
-    across = max(round((_POINTS * count**2) ** (1 / count)), 2)
-    offsets = np.random.default_rng(0).uniform(-1, 1, (8 * _POINTS, count))
-    if across**count <= len(offsets):
-        offsets = np.linspace(-1, 1, across)[np.indices([across] * count).reshape(count, -1).T]
-    best, radius, value = (low + high) / 2, (high - low) / 2, np.nan
-    for zoom in range(_ZOOMS * min(count, 3)):
-        points = np.vstack([np.clip(best + radius * offsets, low, high), best * (zoom > 0)])
-        values = evaluate(points)
-        if not zoom:
-            static, values = values[-1], values[:-1]
-        at = scores_of(values, sign).argmax()
-        best, value, radius = points[at], values[at], radius * min(2 / (across - 1), 0.6)
-    return jnp.asarray(static), Pulse(best[None], family.duration), jnp.asarray(value)
+def _member(family: Family, levels: np.ndarray) -> Float[Array, " size"] | None:
+    """The parameters of a constant drive, if the family has it."""
+    if (parameters := family._constant(jnp.asarray(levels))) is not None:
+        return parameters
+    parameters, miss = nearest(family, Pulse(levels[None], family.duration))
+    return parameters if miss < 1e-9 else None
 
 
 def judged(
@@ -99,25 +86,43 @@ def judged(
     history: Float[Array, "steps starts"],
     sign: int,
     chunk: int | None,
+    levels: np.ndarray | None = None,
     **others: Any,
 ) -> Optimum:
-    """The best of each start's parameters, beside the random ones that follow them."""
-    starts = history.shape[1]
-    exact = batched(lambda x: objective(family.drive(x)), chunk=chunk)(candidates)
+    """The best of each start's parameters, the random ones that follow, and the constant drives.
+
+    `levels` are those of the best constant drive, if that is known.
+    """
+    starts, exact = history.shape[1], None
+    evaluate = batched(lambda x: objective(family.drive(x)), chunk=chunk)
+    if len(candidates) > starts:
+        with optional("random drives"):
+            exact = evaluate(candidates)
+    if exact is None:
+        candidates = candidates[:starts]
+        exact = evaluate(candidates)
     scores = scores_of(exact, sign)
-    best, lucky = scores[:starts].argmax(), scores[starts:].max(initial=-np.inf)
-    static, constant_drive, constant_value = _constants(objective, family, sign, chunk)
+    parameters, value = candidates[scores.argmax()], exact[scores.argmax()]
+    found, constant = Baselines(np.nan, np.zeros(family.n_controls), np.nan), None
+    with optional("the static and constant drives"):
+        found = baselines(objective, family, sign, chunk, levels)
+        constant = constant_drive(family, found.levels)
+        is_better = scores_of(found.constant_value, sign) > scores.max()
+        if is_better and (member := _member(family, found.levels)) is not None:
+            parameters, value = member, found.constant_value
+    lucky = scores[starts:].max(initial=-np.inf)
     return Optimum(
-        family.drive(candidates[best]),
-        jnp.asarray(exact[best]),
-        candidates[best],
+        family.drive(parameters),
+        jnp.asarray(value, float),
+        parameters,
         jnp.asarray(exact[:starts]),
         history,
-        static,
+        jnp.asarray(found.static_value, float),
         jnp.asarray(sign * lucky if np.isfinite(lucky) else np.nan),
-        constant_drive,
-        constant_value,
+        constant,
+        jnp.asarray(found.constant_value, float),
         _finalists=candidates[np.r_[:starts, starts + np.argsort(-scores[starts:])[:1]]],
+        _levels=None if constant is None else found.levels,
         **others,
     )
 
@@ -128,4 +133,20 @@ def judged_again(
     """`result` with all its values, but not its history, taken from a more exact objective."""
     assert result._finalists is not None
     sign, others = 1 if maximize else -1, {"restarts": result.restarts, "_search": result._search}
-    return judged(objective, family, result._finalists, result.history, sign, chunk, **others)
+    return judged(
+        objective, family, result._finalists, result.history, sign, chunk, result._levels, **others
+    )
+
+
+def with_static_value(result: Optimum, value: Array, family: Family, maximize: bool) -> Optimum:
+    """`result` with a more exact static value. If that is now the best of the family, it wins."""
+    result, sign = dataclasses.replace(result, static_value=value), 1 if maximize else -1
+    off = np.zeros(family.n_controls)
+    constant = constant_drive(family, off)
+    is_member = np.abs(constant.amplitudes).max() <= 1e-15 * np.abs(family.limits.high).max()
+    if not is_member or not scores_of(value, sign) > scores_of(result.value, sign):
+        return result
+    if (parameters := _member(family, off)) is None:
+        return result
+    best = {"drive": family.drive(parameters), "value": value, "parameters": parameters}
+    return dataclasses.replace(result, constant_drive=constant, constant_value=value, **best)

@@ -21,8 +21,9 @@ from jaxdyn._checks import (
     warn,
 )
 from jaxdyn.control import lbfgs
+from jaxdyn.control.baselines import optional, scores_of
 from jaxdyn.control.batch import Mapped
-from jaxdyn.control.optimum import Optimum, judged, scores_of
+from jaxdyn.control.optimum import Optimum, judged
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.drives.fitting import parameters_of
@@ -309,7 +310,8 @@ def optimize(
         if step == first and not np.isfinite(search.best_scores).any():
             raise PrecisionError(
                 "The objective or its gradient is not finite at any start. If it asks for a tail, "
-                "that lies beneath the noise floor or is zero: pass digits=, or lower the rank."
+                "that lies beneath the noise floor or is zero. Lower the rank, or lower the floor: widen "
+                "a light cone's window, raise the bond of an MPS, or for an exact state pass digits=."
             )
         step += 1
         if step in restarts:
@@ -333,7 +335,9 @@ def optimize(
             PrecisionWarning,
         )
     keys = jax.random.split(jax.random.key(seed), starts + random)[starts:]
-    candidates = jnp.concatenate([search.best_parameters, jax.vmap(family.random)(keys)])
+    candidates = search.best_parameters
+    with optional("random drives"):
+        candidates = jnp.concatenate([candidates, jax.vmap(family.random)(keys)])
     restarts = tuple(x for x in restarts if x in taken and starts > 1)
     return judged(
         objective,

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn._checks import known, positive, require_memory
+from jaxdyn._guards import derivative_order
 from jaxdyn._linalg import safe_svd
 from jaxdyn.cutcount.branches import MAX_ORDER, Branches, branch_counts, phase_branches
 from jaxdyn.cutcount.buffered import ProductSum, truncated
@@ -98,10 +99,14 @@ def _term_norms(part: Terms) -> Array:
 
 
 @eqx.filter_jit
-def _actions(phi: Evolution) -> Float[Array, " cuts"]:
-    """For r = 1, 2, …, a bound on ∫‖V‖dt of the terms that cross exactly r cuts."""
+def _actions(phi: Evolution, unit_drive: bool = False) -> Float[Array, " cuts"]:
+    """For r = 1, 2, …, a bound on ∫‖V‖dt of the terms that cross exactly r cuts.
+
+    With `unit_drive`, each part is on for unit time at unit amplitude.
+    """
     model, schedule = phi.model, lax.stop_gradient(schedule_of(phi.drive))
     times = jnp.einsum("j,jnc->c", schedule.widths, jnp.abs(schedule.coefficients))
+    times = jnp.ones_like(times) if unit_drive else times
     parts = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
     sizes = [time * _term_norms(part) for time, part in zip(times, parts, strict=True)]
     if isinstance(model, Lindbladian):
@@ -151,10 +156,39 @@ def _order_for(phi: Evolution, error: float) -> int:
         raise TypeError("Under jit or vmap the order cannot follow from error=. Give order=.")
     for order in np.flatnonzero(tails <= error)[:4].tolist():
         if _bound(phi, order) <= error:
-            return order
+            return _order_for_derivatives(phi, error, order)
     raise ValueError(
         f"No order can certify an error of {error:g} in float64. Raise it, or shorten the time."
     )
+
+
+def _order_for_derivatives(phi: Evolution, error: float, least: int) -> int:
+    """The order from `least` up at which the derivatives being taken meet `error` too.
+
+    A crossing of zero strength needs no order for the value, but one for each derivative.
+    """
+    if not (count := derivative_order((phi.model, phi.drive))):
+        return least
+    actions, weights = (np.asarray(known(_actions(phi, unit))) for unit in (False, True))
+    weights = weights / (weights.max() or 1)
+    if derivative_order(phi.model):
+        model = phi.model
+        parts = (
+            (*model.hamiltonian.parts, model.jumps)
+            if isinstance(model, Lindbladian)
+            else model.parts
+        )
+        crossed = crossings(parts, phi.regions, model.lattice.size).sum(axis=1)
+        weights = np.where(
+            np.isin(np.arange(1, len(weights) + 1), crossed) & (weights == 0), 1, weights
+        )
+    # Cauchy's estimate of the tail's Taylor coefficient, which overrates it some ten times.
+    changes = 10.0 ** -np.arange(13)
+    estimates = np.min(
+        [known(_tails(actions + h * weights)) / (10 * h) ** count for h in changes], 0
+    )
+    enough = np.flatnonzero(estimates <= error)
+    return max(least, int(enough[0]) if len(enough) else min(least + count, MAX_ORDER))
 
 
 def cut_count(

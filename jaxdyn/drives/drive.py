@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import known, require_float64
+from jaxdyn._checks import PrecisionWarning, known, require_float64, warn
+from jaxdyn._guards import derivative_order
 from jaxdyn.drives.mesh import resolve
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse, splits_equally
@@ -70,13 +71,20 @@ def as_piecewise(
     norms = jnp.array([part.norm_bound for part in controls])
     allowed = jnp.asarray(SMOOTH_TOLERANCE if tolerance is None else tolerance, float)
     function = record(lambda t: drive._at(t).astype(float), jnp.zeros(()))
-    polynomial, error = resolve(
+    polynomial, error, is_lost = resolve(
         function, drive.duration, norms, allowed, drive.resolution, drive.max_steps
     )
     if (value := known(error)) is not None and not np.isfinite(value):
         raise ValueError(
             f"The Smooth drive is not finite, or needs more than max_steps={drive.max_steps} "
             "steps. Check its function, or raise max_steps= or tolerance=."
+        )
+    if known(is_lost) and derivative_order(function):
+        warn(
+            "The Smooth drive has a jump whose movement with the parameters cannot be followed, so "
+            "the derivative is NaN. Write it as jnp.where(t < p, ...) outside any loop, and keep "
+            "jumps that move apart from each other, or use a Pulse with edges=.",
+            PrecisionWarning,
         )
     return polynomial, error
 

@@ -65,6 +65,15 @@ class Family(eqx.Module):
         """The parameters of a drive, where they need no fit."""
         return None
 
+    def _constant(self, levels: Float[Array, " controls"]) -> Parameters | None:
+        """The parameters of its constant drive nearest to these levels, where they need no fit."""
+        return None
+
+    def _shape_at(self, levels: Float[Array, "*times controls"]) -> Float[Array, "*times controls"]:
+        """Levels on the scale that runs from −1 to 1 between the bounds."""
+        low, high = (jnp.broadcast_to(x, levels.shape) for x in (self.limits.low, self.limits.high))
+        return (levels - low) / jnp.maximum((high - low) / 2, 1e-300) - 1
+
     def sample(self, key: PRNGKeyArray) -> Parameters:
         """Random parameters from which to start a search."""
         return jax.random.uniform(key, (self.size,), minval=-1)
@@ -96,9 +105,12 @@ class _Piecewise(Family):
         if self.free_times and isinstance(drive, Pulse) and len(drive.amplitudes) == self.intervals:
             edges = np.asarray(drive.edges)
             shares = 2 * np.diff(edges) / np.diff(edges).max() - 1.001
-        half = jnp.maximum((self.limits.high - self.limits.low) / 2, 1e-300)
-        shape = (drive((edges[1:] + edges[:-1]) / 2) - self.limits.low[None]) / half[None] - 1
+        shape = self._shape_at(drive((edges[1:] + edges[:-1]) / 2))
         return np.append(shape, shares[: self.intervals * self.free_times])
+
+    def _constant(self, levels: Float[Array, " controls"]) -> Parameters:
+        shape = jnp.tile(self._shape_at(levels).clip(-1, 1), self.intervals)
+        return jnp.pad(shape, (0, self.intervals * self.free_times))
 
     def sample(self, key: PRNGKeyArray) -> Parameters:
         # White noise averages out, and nearly all such starts would fall into one basin.
@@ -143,6 +155,11 @@ class _BangBang(Family):
             times[: len(flips), c] = 2 * flips / self.duration - 1
         return np.append(high[0] - 0.5, times)
 
+    def _constant(self, levels: Float[Array, " controls"]) -> Parameters:
+        # Each control stays at its nearer bound, and all its switches wait until the end.
+        first = jnp.where(self._shape_at(levels) > 0, 0.5, -0.5)
+        return jnp.append(first, jnp.ones(self.switches * self.n_controls))
+
 
 class _Linear(Family):
     basis: Float[Array, "intervals degree+1 functions"]
@@ -155,6 +172,12 @@ class _Linear(Family):
         shape = jnp.einsum("inf,fc->inc", self.basis, parameters.reshape(-1, self.n_controls))
         widths = jnp.full(len(shape), self.duration / len(shape))
         return Polynomial(self.limits.impose(shape, widths), self.duration)
+
+    def _constant(self, levels: Float[Array, " controls"]) -> Parameters:
+        # Either the first function of the basis is 1, or all of them add up to 1, as splines do.
+        first_is_one = jnp.abs(self.basis[:, 0, 0] - 1).max() < 1e-9
+        weights = jnp.where(first_is_one, np.eye(1, self.basis.shape[-1])[0], 1.0)
+        return jnp.outer(weights, self._shape_at(levels).clip(-1, 1)).ravel()
 
     def sketch(self, parameters: Parameters) -> Drive:
         return Sketch(self.drive(parameters), max(32, 2 * self.basis.shape[-1]))

@@ -21,6 +21,17 @@ def parameters_of(family: Family, drive: Drive) -> Float[Array, " size"]:
             f"The initial drive lasts {drive.duration:g}, but the family's last "
             f"{family.duration:g}. Make them agree."
         )
+    found, miss = nearest(family, drive)
+    if miss > 1e-6:
+        warn(
+            "The initial drive is not in the family, or is beyond its limits. The search starts "
+            f"from the nearest one, which differs by {miss / 2:.2g} of the range, in the mean."
+        )
+    return found
+
+
+def nearest(family: Family, drive: Drive) -> tuple[Float[Array, " size"], float]:
+    """The parameters that come closest to `drive`, and their mean miss, in half ranges."""
     times = family.duration * (np.arange(_SAMPLES) + 0.382) / _SAMPLES
     wanted, half = drive(times), jnp.maximum((family.limits.high - family.limits.low) / 2, 1e-300)
 
@@ -33,9 +44,4 @@ def parameters_of(family: Family, drive: Drive) -> Float[Array, " size"]:
         fit = scipy.optimize.least_squares
         found = fit(value, np.zeros(family.size), slopes, (-1, 1), max_nfev=60, **tight).x
     found = jnp.clip(jnp.asarray(found), -1, 1)
-    if (miss := float(jnp.sqrt(jnp.mean(misses(found) ** 2)))) > 1e-6:
-        warn(
-            "The initial drive is not in the family, or is beyond its limits. The search starts "
-            f"from the nearest one, which differs by {miss / 2:.2g} of the range, in the mean."
-        )
-    return found
+    return found, float(jnp.sqrt(jnp.mean(misses(found) ** 2)))

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
+from jaxdyn.drives.jumps import DEEPEST, doubt_of, following_jumps, unexplained
 from jaxdyn.drives.polynomial import Polynomial, chebyshev_fit, chebyshev_nodes
 from jaxdyn.drives.recording import Recording
 from jaxdyn.drives.smooth import sample
 
 ORDER = 12
-_DEEPEST = 50
 _NOISE = 2.0**-48
 # Derivatives are resolved to this many times the tolerance, in up to so many directions.
 _LOOSER, _DIRECTIONS = 1e3, 8
@@ -35,10 +35,11 @@ def resolve(
     tolerance: Float[Array, ""],
     resolution: int,
     max_steps: int,
-) -> tuple[Polynomial, Float[Array, ""]]:
+) -> tuple[Polynomial, Float[Array, ""], Bool[Array, ""]]:
     """A polynomial p for the drive u, and an estimate of Σ_c norms[c] ∫|u_c − p_c| dt.
 
-    The estimate is NaN if the drive is not finite, or needs more than `max_steps`.
+    The estimate is NaN if the drive is not finite, or needs more than `max_steps`. The last result
+    says whether a jump moves in a way that is not understood, which makes a derivative NaN.
     """
     frozen, length = lax.stop_gradient((function, duration))
 
@@ -47,13 +48,16 @@ def resolve(
 
     fractions, error = _mesh(probe, norms * length, tolerance, resolution, max_steps)
     # Inner edges stay where they are as the duration changes, since the drive's features do.
-    inner = jax.vmap(lambda t: _following_jumps(function, t, length))(fractions * length)
+    inner = jax.vmap(lambda t: following_jumps(function, t, length))(fractions * length)
     edges = jnp.where(fractions == 1, duration, inner).at[0].set(0)
     times = edges[:-1, None] + jnp.diff(edges)[:, None] * (_NODES[None] + 1) / 2
     used = (jnp.diff(fractions) > 0)[:, None]
     values = sample(function, jnp.where(used, times, times[:1])) * used[..., None]
     series = jnp.einsum("mn,inc->imc", chebyshev_fit(ORDER), values)
-    return Polynomial(series * jnp.where(jnp.isnan(error), jnp.nan, 1), edges=edges), error
+    lost = unexplained(frozen, fractions * length, length, jnp.abs(values).max(axis=(0, 1)))
+    series += doubt_of(function, lost) * used[..., None]
+    series *= jnp.where(jnp.isnan(error), jnp.nan, 1)
+    return Polynomial(series, edges=edges), error, lost.any()
 
 
 def _with_derivatives(function: Recording, t: Array) -> Float[Array, "rows controls"]:
@@ -61,8 +65,7 @@ def _with_derivatives(function: Recording, t: Array) -> Float[Array, "rows contr
 
     The cells must resolve those too, even where the drive itself is zero.
     """
-    point = [function.constants[i] for i in function.parameters]
-    if not point:
+    if not (point := function.point):
         return function(t)[None]
     keys, count = jax.random.split(jax.random.key(0), len(point)), min(len(point), _DIRECTIONS)
     whole = [jax.random.normal(k, x.shape, x.dtype) for k, x in zip(keys, point, strict=True)]
@@ -76,21 +79,6 @@ def _with_derivatives(function: Recording, t: Array) -> Float[Array, "rows contr
     second = jax.jvp(lambda at: change(at, whole), (point,), (whole,))[1]
     changes = jnp.vstack([jax.vmap(apart)(jnp.arange(count)), second])
     return jnp.vstack([function(t), jnp.nan_to_num(changes, posinf=0, neginf=0)])
-
-
-def _following_jumps(function: Recording, t: Array, duration: Array) -> Array:
-    """`t`, moving with the parameters as any jump of the drive at that time does."""
-    gaps, slopes = jax.jvp(lax.stop_gradient(function).switches, (t,), (jnp.ones_like(t),))
-    if not function.parameters or not gaps.size:
-        return t
-    near = jnp.abs(gaps) < 2.0 ** (4 - _DEEPEST) * duration * jnp.abs(slopes)
-    which = near.argmax()
-    rate = jnp.where(near[which], 1 / slopes[which], 0)
-    # Each of Newton's steps makes one more derivative of the position right.
-    for _ in range(2):
-        gap = jnp.where(near[which], function.switches(t)[which], 0)
-        t -= rate * (gap - lax.stop_gradient(gap))
-    return t
 
 
 def _mesh(
@@ -136,7 +124,7 @@ def _mesh(
         start = cell * width - 1
         miss, excess, _ = survey(start, width)
         error, fine = miss[0] @ weights * width, ~jnp.any(excess > allowed)
-        take = (fine & (clear[cell] | (depth > finest))) | (depth >= _DEEPEST)
+        take = (fine & (clear[cell] | (depth > finest))) | (depth >= DEEPEST)
         following = (cell + 1) // ((cell + 1) & -(cell + 1))
         edges = edges.at[count + 1].set(jnp.where(take, start + width, 1))
         cell = jnp.where(take, jnp.where(following == 1, 0, following), 2 * cell)

@@ -34,6 +34,11 @@ class Recording(eqx.Module):
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
 
+    @property
+    def point(self) -> list[Array]:
+        """The values of the parameters."""
+        return [self.constants[i] for i in self.parameters]
+
     def with_parameters(self, values: Sequence[Array]) -> "Recording":
         """The same function at other values of its parameters."""
         changed = dict(zip(self.parameters, values, strict=True))
@@ -41,9 +46,11 @@ class Recording(eqx.Module):
         return dataclasses.replace(self, constants=constants)
 
     def switches(self, x: Array) -> Float[Array, " switches"]:
-        """Numbers that pass through zero where the function changes branch, and so may jump."""
-        found = _switches(self.program.jaxpr, self.constants, [x])
-        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, found)])
+        """Numbers that pass through zero where the function changes branch. Jumps come first."""
+        found = sorted(
+            _switches(self.program.jaxpr, self.constants, [x]), key=lambda x: x[0] in _KINKS
+        )
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(gaps) for _, gaps in found)])
 
 
 def record(function: Callable[[Array], Any], example: Array) -> Recording:
@@ -92,33 +99,63 @@ def _off_grid(x: Array) -> Array:
     return x - jnp.round(x)
 
 
+def _between_neighbours(*operands: Array, axes: Sequence[int]) -> Array:
+    """The gaps between the sorted values, one of which closes where their order changes."""
+    x = jnp.moveaxis(operands[0], axes, range(len(axes)))
+    return jnp.diff(jnp.sort(x.reshape(-1, *x.shape[len(axes) :]), axis=0), axis=0)
+
+
 # For each operation that can jump, what is zero at the jump.
-_SWITCHES: dict[str, Callable[..., Array]] = {
+_JUMPS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to"], jnp.subtract),
     **dict.fromkeys(["floor", "ceil", "to_integer"], _off_grid),
-    "sign": lambda x: x,
+    # The sign bit is read through a cast, and atan2(y, x) has its branch cut at y = 0.
+    **dict.fromkeys(["sign", "bitcast_convert_type", "atan2"], lambda x, *_: x),
+    **dict.fromkeys(["argmin", "argmax", "sort"], _between_neighbours),
     "round": lambda x: _off_grid(x + 0.5),
     "rem": lambda x, y: _off_grid(x / y),
     "searchsorted": lambda knots, x: jnp.subtract.outer(knots, x),
 }
+# These only bend, but a quotient or an == can make a jump of that.
+_KINKS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(["max", "min"], jnp.subtract),
+    **dict.fromkeys(["reduce_max", "reduce_min"], _between_neighbours),
+    "abs": lambda x: x,
+    "clamp": lambda low, x, high: jnp.stack([x - low, x - high]),
+}
+_SWITCHES = _JUMPS | _KINKS
+# The operations that run a program of their own just once, and the parameter that holds it.
+_CALLS = {
+    **dict.fromkeys(["jit", "checkpoint", "remat", "remat2"], "jaxpr"),
+    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call", "closed_call"], "call_jaxpr"),
+    "cond": "branches",
+}
 
 
-def _operation(equation: Any) -> str:
+def _operation(equation: core.JaxprEqn) -> str:
     name = equation.primitive.name
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
         return "to_integer"
     return "searchsorted" if "searchsorted" in str(equation.params.get("name")) else name
 
 
-def _switches(jaxpr: core.Jaxpr, constants: Sequence[Any], args: Sequence[Any]) -> Iterator[Array]:
-    chosen = [e for e in jaxpr.eqns if _operation(e) in (*_SWITCHES, "jit", "cond")]
+def _switches(
+    jaxpr: core.Jaxpr, constants: Sequence[Any], args: Sequence[Any]
+) -> Iterator[tuple[str, Array]]:
+    """Each operation that switches, with the numbers that are zero where it does."""
+    chosen = [e for e in jaxpr.eqns if _operation(e) in (*_SWITCHES, *_CALLS)]
     watching = jaxpr.replace(outvars=[v for e in chosen for v in e.invars])
     values = iter(jax.core.eval_jaxpr(watching, constants, *args) if chosen else ())
     for equation in chosen:
         operation, operands = _operation(equation), [next(values) for _ in equation.invars]
-        if operation in ("jit", "cond"):
-            for inner in equation.params.get("branches") or [equation.params["jaxpr"]]:
-                body = getattr(inner, "jaxpr", inner)
-                yield from _switches(body, inner.consts, operands[operation == "cond" :])
+        if operation in _CALLS:
+            programs = equation.params[_CALLS[operation]]
+            for inner in programs if operation == "cond" else [programs]:
+                body, consts = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
+                yield from _switches(body, consts, operands[operation == "cond" :])
+        elif (switch := _SWITCHES[operation]) is _between_neighbours:
+            if jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
+                axes = equation.params.get("axes", [equation.params.get("dimension")])
+                yield operation, switch(*operands, axes=axes)
         elif jnp.issubdtype(jnp.result_type(*operands), jnp.floating):
-            yield _SWITCHES[operation](*operands)
+            yield operation, switch(*operands)

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxdyn._checks import PrecisionWarning, is_traced, known, warn
-from jaxdyn._guards import derivative_order, no_derivative
+from jaxdyn._guards import derivative_order, generic, no_derivative
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.lightcone.geometry import Place
 from jaxdyn.lightcone.nodes import frozen, groups_of
@@ -203,8 +203,7 @@ def guarded(
         bounds = _bounds_after_changes(cone, windows, cells, weights)
         if known(bounds) is None:
             # Unequal factors keep the parts of a tangent from cancelling in the sum.
-            flat = jnp.concatenate([x.ravel() for x in inputs])
-            handle = (flat * np.exp(1j * np.sqrt(np.arange(2, len(flat) + 2)))).real.sum()
+            handle = sum(jnp.sum(x * generic(x, i)).real for i, x in enumerate(inputs))
             shape = (-1, *[1] * (values.ndim - 1))
             first, second = (_is_too_narrow(bounds, n).reshape(shape) for n in (1, 2))
             values += no_derivative(jnp.broadcast_to(handle, values.shape), first, second)

@@ -13,12 +13,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdyn._guards import instantiated
+from jaxdyn._guards import generic, instantiated
 from jaxdyn.mps.frames import Frame
 
 Tree = TypeVar("Tree")
@@ -41,12 +40,6 @@ class Guide(NamedTuple):
     frame: Frame
     doubt: Complex[Array, ""]
     is_cramped: Bool[Array, ""]
-
-
-def generic(like: Inexact[Array, "*shape"], seed: int = 0) -> Inexact[np.ndarray, "*shape"]:
-    """Fixed numbers of about unit size, with no pattern."""
-    sizes, angles = np.random.default_rng(seed).random((2, *like.shape))
-    return (0.5 + sizes) * (np.exp(2j * angles - 1j) if jnp.iscomplexobj(like) else 1)
 
 
 @jax.custom_jvp

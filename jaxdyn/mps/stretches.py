@@ -12,10 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdyn._autodiff import varying
-from jaxdyn._guards import no_derivative
+from jaxdyn._guards import generic, no_derivative
 from jaxdyn.lightcone.paths import Weighted
 from jaxdyn.mps.frames import Frame, changed_as, framed
-from jaxdyn.mps.guide import GUIDE_SPARE, NUDGE, Guide, generic, is_cramped
+from jaxdyn.mps.guide import GUIDE_SPARE, NUDGE, Guide, is_cramped
 from jaxdyn.mps.measures import once_only
 from jaxdyn.mps.staircase import soundness
 from jaxdyn.mps.steps import Changed, Plan, Sweeps, plan_steps

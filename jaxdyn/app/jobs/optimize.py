@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,11 +16,12 @@ from jaxdyn.app.config import OptimizeSection
 from jaxdyn.app.measure import Meter
 from jaxdyn.app.problem import Problem, at_key, terms_of
 from jaxdyn.app.pulse_files import format_pulse
-from jaxdyn.app.routes import Windows, fitted, meter_for
+from jaxdyn.app.routes import Windows, fitted, meter_for, say_work
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
 from jaxdyn.app.top_level import top_level
 from jaxdyn.control import objectives
-from jaxdyn.control.optimum import judged_again
+from jaxdyn.control.baselines import optional, static_drive
+from jaxdyn.control.optimum import judged_again, with_static_value
 from jaxdyn.control.search import Optimum, Search, first_search, optimize
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
@@ -207,30 +208,29 @@ def _for_search(
             f"optimize.rank must be below {meter.n_values}, the number of Schmidt values at this "
             "cut."
         )
+    say_work(meter, [family.drive(jax.numpy.ones(family.size))])
     _objective(meter, section, None)
     meter.require_gradient_memory(meter.first_digits)
     return meter, windows
 
 
-def _with_static(
-    result: Optimum,
-    meter: Meter,
-    section: OptimizeSection,
-    digits: int | None,
-    windows: Windows | None,
-) -> tuple[Optimum, Spectrum]:
-    """The result with the static drive's value at the precision that it needs, and its spectrum."""
+class _Static(NamedTuple):
+    """The static drive's spectrum, and the meter and the digits that it needed."""
+
+    spectrum: Spectrum
+    meter: Meter
+    digits: int | None
+
+
+def _static(meter: Meter, family: Family, digits: int | None, windows: Windows | None) -> _Static:
     say("Now the static drive, for comparison.")
-    static, own = Pulse(np.zeros((1, result.drive.n_controls)), result.drive.duration), meter
+    static, own = static_drive(family), meter
     if windows is not None:
         with contextlib.suppress(ValueError):
             own = fitted(windows.meter, static, [static])
     # Without a drive the tail may be exactly zero, which no precision resolves.
     needed, spectrum, *_ = own.settle(static, digits if own is meter else own.first_digits, rungs=1)
-    if needed != digits or own is not meter:
-        value = jax.jit(_objective(own, section, needed))(static)
-        result = dataclasses.replace(result, static_value=value)
-    return result, spectrum
+    return _Static(spectrum, own, needed)
 
 
 def _files(
@@ -260,7 +260,7 @@ def _finish(
     section: OptimizeSection,
     headline: dict[str, Any],
     arrays: dict[str, Any],
-    static: Spectrum,
+    static: Spectrum | None,
 ) -> None:
     """Say and write the results. `headline` and `arrays` have what only the search knows."""
     digits, n_random, drive = headline["digits"], headline["random_drives"], result.drive
@@ -272,7 +272,7 @@ def _finish(
         "static_objective": result.static_value,
         "random_objective": result.random_value,
         "constant_objective": result.constant_value,
-        "constant_amplitudes": result.constant_drive.amplitudes[0],
+        "constant_amplitudes": result.constant_drive and result.constant_drive.amplitudes[0],
         "steps_taken": len(result.history),
         "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
         "unresolved": meter.announce(digits, resolved),
@@ -296,11 +296,15 @@ def _finish(
         "parameters": result.parameters,
         "history": result.history,
         "start_objectives": result.values,
-        "static_schmidt_values": static.values,
-        "static_floor": static.floor,
+        "static_schmidt_values": np.full(1, np.nan) if static is None else static.values,
+        "static_floor": np.nan if static is None else static.floor,
     }
-    constant = meter.read(result.constant_drive, digits)[0]
-    spectra = {"optimised": spectrum, "best constant": constant, "static": static}
+    spectra = {"optimised": spectrum}
+    if result.constant_drive is not None:
+        with optional("the spectrum of the best constant drive"):
+            spectra["best constant"] = meter.read(result.constant_drive, digits)[0]
+    if static is not None:
+        spectra["static"] = static
     run.finish(headline, arrays, _files(result, meter, section, spectra))
 
 
@@ -333,13 +337,13 @@ def main(problem: Problem, where: Destination) -> None:
             objective = _objective(meter, section, digits)
             result = judged_again(result, objective, family, section.maximize, meter.chunk(digits))
             digits = meter.settle(result.drive, digits)[0]
-        result, static = _with_static(result, meter, section, digits, windows)
-        _finish(
-            run,
-            result,
-            meter,
-            section,
-            {"digits": digits, "random_drives": n_random},
-            searched,
-            static,
-        )
+        static = None
+        with optional("the static drive"):
+            static, own, needed = _static(meter, family, digits, windows)
+            if needed != digits or own is not meter:
+                value = jax.jit(_objective(own, section, needed))(static_drive(family))
+                result = with_static_value(result, value, family, section.maximize)
+                if result.value is value:
+                    meter, digits = own, needed
+        headline = {"digits": digits, "random_drives": n_random}
+        _finish(run, result, meter, section, headline, searched, static)
