@@ -19,6 +19,7 @@ from jaxdyn import _machine
 from jaxdyn.app import termination
 from jaxdyn.app.cache import keeping_programs
 from jaxdyn.app.config import keys_of, read_config
+from jaxdyn.app.idle_keys import idle_keys
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import AlreadyFinished, Destination, environment, say
 from jaxdyn.app.storage import write_files
@@ -89,10 +90,10 @@ def _job(name: str) -> Callable[..., None]:
         parsed = read_config(config)
         with _device(parsed.run.device):
             job = importlib.import_module(f"jaxdyn.app.jobs.{name}")
-            job.main(
-                Problem.of(parsed, config.parent),
-                Destination(out, resume, overwrite, parsed.run.figures),
-            )
+            problem = Problem.of(parsed, config.parent)
+            for warning in idle_keys(parsed, name):
+                say(warning)
+            job.main(problem, Destination(out, resume, overwrite, parsed.run.figures))
 
     return command
 

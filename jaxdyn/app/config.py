@@ -15,6 +15,7 @@ from jaxdyn.app.files.text import read_bytes, stream_of
 from jaxdyn.app.files.times import Times
 from jaxdyn.control.search import MAX_BATCH, RATE, STEPS
 from jaxdyn.drives.pulse import MAX_INTERVALS
+from jaxdyn.model.kinds import Kind
 from jaxdyn.precision.fixed import MAX_DIGITS
 from jaxdyn.spectra.spectrum import SOFT_WIDTH
 
@@ -32,6 +33,14 @@ Probe = Literal["state", "first_order", "propagator"]
 Method = Literal["auto", "exact", "lightcone", "mps"]
 # The keys that say how a spectrum is found.
 ROUTE_KEYS = {"probe", "digits", "method", "window", "bond", "tolerance"}
+# The one key that each objective takes.
+OBJECTIVE_KEYS = {
+    "log_tail": "rank",
+    "renyi": "alpha",
+    "soft_rank": "epsilon",
+    "fidelity": "target",
+    "observable": "observable",
+}
 
 
 class _Section(BaseModel):
@@ -70,16 +79,22 @@ class Loss(Jump):
     collective: str | None = None
 
 
+class Numbers(_Section):
+    up: Natural
+    down: Natural
+
+
 class Ground(_Section):
     controls: list[Real] | dict[str, Real] | None = None
     terms: list[Jump] | None = None
-    sector: Natural | str | list[int] | None = None
+    sector: Natural | str | list[int] | Numbers | None = None
 
 
 class ModelSection(_Section):
     lattice: list[int]
     local_dim: Dimension | list[Dimension] = 2
     periodic: bool | list[bool] = False
+    kind: Kind | list[Kind] | None = None
     initial: str | list[int] | list[list[Number]] | None = None
     ground: Ground | None = None
     cut: int | list[int] | None = None

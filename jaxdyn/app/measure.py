@@ -20,6 +20,7 @@ from jaxdyn.control.batch import largest_chunk
 from jaxdyn.drives.drive import Drive
 from jaxdyn.dynamics.choose_sector import choose_sector
 from jaxdyn.dynamics.evolve import evolve
+from jaxdyn.dynamics.expectation import leaves_means_open
 from jaxdyn.dynamics.first_order import first_order
 from jaxdyn.dynamics.propagator import propagator, rows_of
 from jaxdyn.lightcone.cuts import at_cut
@@ -298,6 +299,17 @@ class Meter:
                 + cures.get(self.route.method, "")
             )
         return unresolved
+
+
+def open_means(names: Sequence[str], error: np.ndarray) -> list[str]:
+    """`names`, after a warning, if states with this error leave their means open."""
+    if not names or not leaves_means_open(np.asarray(error)).any():
+        return []
+    say(
+        f"Warning: the state's error is up to {np.nanmax(error):.2g}, so {', '.join(names)} may be "
+        "off by twice that times its norm. A larger bond or a smaller tolerance lowers it."
+    )
+    return list(names)
 
 
 def _in_tex(x: float) -> str:

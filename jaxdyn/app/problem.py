@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdyn.app.config import Config, Ground, Jump
+from jaxdyn.app.config import Config, Ground, Jump, Numbers
 from jaxdyn.app.files.text import read_bytes
 from jaxdyn.app.pulse_files import TIME_COLUMNS, Samples, read_samples
 from jaxdyn.app.run import say
@@ -56,11 +57,22 @@ def _numbers(x: Any) -> Any:
 
 
 def terms_of(entry: Jump, lattice: Lattice, key: str) -> Terms:
-    """The terms of one entry in a list of the config."""
+    """The terms of one entry in a list of the config, for a lattice whose kinds are settled."""
     with at_key(key):
-        supports = getattr(lattice, entry.on) if isinstance(entry.on, str) else entry.on
-        op = entry.op if isinstance(entry.op, str) else _numbers(entry.op)
-        return terms(op, supports, _numbers(entry.strength)).fitted(lattice)
+        return _named_terms(entry, lattice).fitted(lattice)
+
+
+def _unfitted(entry: Jump, lattice: Lattice, key: str) -> Terms:
+    """The same, checked but with their names still open: other terms may show what a site is."""
+    with at_key(key), warnings.catch_warnings(action="ignore"):
+        (found := _named_terms(entry, lattice)).fitted(lattice)
+        return found
+
+
+def _named_terms(entry: Jump, lattice: Lattice) -> Terms:
+    supports = getattr(lattice, entry.on) if isinstance(entry.on, str) else entry.on
+    op = entry.op if isinstance(entry.op, str) else _numbers(entry.op)
+    return terms(op, supports, _numbers(entry.strength))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +90,8 @@ class Problem:
         section = config.model
         with at_key("model.lattice"):
             lattice = Lattice(section.lattice, section.local_dim, section.periodic)
+        with at_key("model.kind"):
+            lattice = Lattice(lattice.shape, lattice.local_dim, lattice.periodic, section.kind)
         parts: dict[str | None, Terms] = {None: Terms()}
         for i, entry in enumerate(section.terms):
             name = entry.control
@@ -89,13 +103,13 @@ class Problem:
                 raise ValueError(
                     f'model.terms[{i}].control: "{name}" is a column of times. Rename it.'
                 )
-            parts[name] = parts.get(name, Terms()) + terms_of(entry, lattice, f"model.terms[{i}]")
+            parts[name] = parts.get(name, Terms()) + _unfitted(entry, lattice, f"model.terms[{i}]")
         names = [name for name in parts if name is not None]
         with at_key("model.terms"):
             hamiltonian = Hamiltonian(lattice, parts[None], [parts[name] for name in names])
         jumps: dict[str | None, Terms] = {None: Terms()}
         for i, loss in enumerate(section.jumps):
-            own = terms_of(loss, lattice, f"model.jumps[{i}]")
+            own = _unfitted(loss, hamiltonian.lattice, f"model.jumps[{i}]")
             jumps[loss.collective] = jumps.get(loss.collective, Terms()) + own
         lossy = Lindbladian(hamiltonian, jumps.pop(None), collective=list(jumps.values()))
         return Problem(config, folder, lossy if section.jumps else hamiltonian, names)
@@ -138,7 +152,7 @@ class Problem:
         sector: Any = section.sector
         if section.terms is not None:
             entries = enumerate(section.terms)
-            own = (terms_of(x, model.lattice, f"model.ground.terms[{i}]") for i, x in entries)
+            own = (_unfitted(x, model.lattice, f"model.ground.terms[{i}]") for i, x in entries)
             total = sum(own, Terms())
             with at_key("model.ground.terms"):
                 model = Hamiltonian(model.lattice, total, model.controls)
@@ -149,7 +163,12 @@ class Problem:
                     f"{self.controls}."
                 )
             values = [values.get(name, 0.0) for name in self.controls]
-        if isinstance(sector, str | list):
+        if isinstance(sector, Numbers):
+            sector = (sector.up, sector.down)
+        elif isinstance(sector, list) and len(sector) == 2 and model.lattice.size > 2:
+            # Two numbers are neither the levels nor the amplitudes of a longer lattice.
+            sector = tuple(sector)
+        elif isinstance(sector, str | list):
             sector = self.state(sector, "model.ground.sector")
         with at_key("model.ground"):
             state = ground_state(model, values, sector=sector)

@@ -117,7 +117,15 @@ def _from_table(
     return Samples(values, clock.edges_of(t, kind, duration), kind == "grid")
 
 
-def _from_archive(members: dict[str, bytes], names: Names) -> tuple[Table, np.ndarray | None]:
+def _name_unread(keys: Sequence[str], notify: Notify) -> None:
+    if keys:
+        listed = ", ".join(f'"{key}"' for key in keys)
+        notify(f"also holds {listed}, which is not read. Name a control for it, or leave it out.")
+
+
+def _from_archive(
+    members: dict[str, bytes], names: Names, notify: Notify
+) -> tuple[Table, np.ndarray | None]:
     """The named arrays of a `.npz` as a table, and any times that are one more than its rows."""
     roles = {key: TIME if key == "edges" else names.role(key) for key in members}
     columns = {key: arrays.array_of(members[key]) for key, role in roles.items() if role}
@@ -128,6 +136,7 @@ def _from_archive(members: dict[str, bytes], names: Names) -> tuple[Table, np.nd
         block = block.reshape(len(block), -1)
         if block.shape[1] == len(names.controls):
             columns |= dict(zip(names.controls, block.T, strict=True))
+            others = [key for key in others if key != blocks[0]]
     sizes = [len(x) for key, x in columns.items() if roles.get(key, key) in names.controls]
     longer = [k for k, x in columns.items() if roles.get(k) == TIME and [len(x) - 1] == sizes[:1]]
     edges = columns.pop(longer[0]) if longer else None
@@ -137,6 +146,7 @@ def _from_archive(members: dict[str, bytes], names: Names) -> tuple[Table, np.nd
             f'{", ".join(names.controls)}, or "amplitudes" of shape (rows, {len(names.controls)}); '
             'and any times as "t" or "edges".'
         )
+    _name_unread(others, notify)
     cells = ["t" if key == "edges" else key for key in columns]
     values = np.column_stack([x.ravel() for x in columns.values()])
     return Table(values, np.arange(sizes[0]) + 1, Header(1, False, cells, cells)), edges
@@ -151,7 +161,7 @@ def read_samples(
         if not arrays.is_array(path, data):
             table = parse_table(stream_of(data, [*TIME_COLUMNS, *controls]), names)
         elif len(members := arrays.members_of(data)) > 1 or names.role(next(iter(members))):
-            table, edges = _from_archive(members, names)
+            table, edges = _from_archive(members, names, notify)
             if edges is not None:
                 values = _from_table(table, names, None, "none", notify).values
                 return Samples(values, edges.ravel())
@@ -172,12 +182,13 @@ def _as_batch(array: np.ndarray, n_controls: int) -> np.ndarray:
 def read_batch(path: Path, n_controls: int) -> np.ndarray:
     """(drives, intervals, controls) amplitudes. A table has one control, and a row a drive."""
     data = read_bytes(path)
-    with _reading(path):
+    with _reading(path) as notify:
         if not arrays.is_array(path, data):
             return _as_batch(parse_table(stream_of(data), Names([])).values, n_controls)
         members = arrays.members_of(data)
         if len(keys := list(filter(is_amplitude, members)) or list(members)) > 1:
             raise ValueError(f'holds {arrays.contents(members)}. Name the batch "amplitudes".')
+        _name_unread([key for key in members if key != keys[0]], notify)
         return _as_batch(arrays.array_of(members[keys[0]]), n_controls)
 
 

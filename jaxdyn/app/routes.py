@@ -229,16 +229,15 @@ def _serves(question: Questions, values: np.ndarray, rank: int, bound: float, sl
     return alpha > 0 and 2 * gap <= slack**1.5 * ENTROPY_MARGIN * low
 
 
-def say_work(meter: Meter, drives: Sequence[Drive]) -> None:
-    """For an MPS, say how long an evolution under the first of these drives is likely to take."""
+def say_work(meter: Meter, drive: Drive) -> None:
+    """For an MPS, say how long an evolution under this drive is likely to take."""
     model, route = meter.problem.model, meter.route
-    if route.bond is not None and drives and isinstance(model, Hamiltonian):
-        say(f"One evolution takes {work_of(model, drives[0], route.bond, route.tolerance)}.")
+    if route.bond is not None and isinstance(model, Hamiltonian):
+        say(f"One evolution takes {work_of(model, drive, route.bond, route.tolerance)}.")
 
 
 def fitted(meter: Meter, cells: Cells | Drive, drives: Sequence[Drive]) -> Meter:
     """`meter`, with its window chosen if it takes a light cone."""
-    say_work(meter, drives)
     if meter.route.method != "lightcone":
         return meter
     return Windows(meter, cells, gradient=False).certified(drives)

@@ -11,6 +11,7 @@ from jaxdyn.app.measure import Meter
 from jaxdyn.app.run import say
 from jaxdyn.drives.drive import Drive
 from jaxdyn.dynamics.expectation import expectation
+from jaxdyn.model.lattice import declared_kinds
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.names import BOSONIC
 from jaxdyn.model.terms import terms
@@ -21,7 +22,10 @@ _SMALL, _TIMES = 2**24, 8
 
 
 def _boson_sites(model: Model) -> list[int]:
-    """Those that a named ladder operator acts on. Two levels are hard-core bosons, by choice."""
+    """Declared bosons, or those that a ladder operator acts on. Two levels are hard-core."""
+    if (kinds := declared_kinds(model.lattice)) is not None:
+        dims = model.lattice.dims
+        return [site for site, kind in enumerate(kinds) if kind == "boson" and dims[site] > 2]
     sums = (
         model.parts
         if not isinstance(model, Lindbladian)

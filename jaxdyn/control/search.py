@@ -310,8 +310,8 @@ def optimize(
         if step == first and not np.isfinite(search.best_scores).any():
             raise PrecisionError(
                 "The objective or its gradient is not finite at any start. If it asks for a tail, "
-                "that lies beneath the noise floor or is zero. Lower the rank, or lower the floor: widen "
-                "a light cone's window, raise the bond of an MPS, or for an exact state pass digits=."
+                "that lies beneath the noise floor or is zero. Lower the rank, or the floor: widen "
+                "a light cone's window, raise an MPS's bond, or for an exact state pass digits=."
             )
         step += 1
         if step in restarts:

@@ -1,5 +1,6 @@
-"""MPOs for quimb and TeNPy."""
+"""MPOs for quimb and TeNPy, and MPSs for quimb."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,24 +12,39 @@ from jaxdyn.interop.optional import library
 from jaxdyn.model.lattice import compact
 from jaxdyn.mpo import trains
 from jaxdyn.mpo.operator import MPO
+from jaxdyn.mpo.state import MPS
 
 
-def to_quimb(operator: MPO) -> Any:
-    """A `MatrixProductOperator`, whose `apply` acts on a quimb MPS.
+def to_quimb(operator: MPO | MPS) -> Any:
+    """A `MatrixProductOperator`, whose `apply` acts on a quimb MPS; or such an MPS.
 
     Args:
-        operator: An `MPO`.
+        operator: An `MPO`, or one `MPS`.
 
     Returns:
-        quimb's `MatrixProductOperator`.
+        quimb's `MatrixProductOperator` or, for a pure state, its `MatrixProductState`.
 
     >>> to_quimb(jd.MPO(jd.Lattice((3,)), [np.eye(2).reshape(1, 2, 2, 1)] * 3)).L
     3
     """
-    arrays = [np.array(x).transpose(0, 3, 1, 2) for x in operator.tensors]
+    if not isinstance(operator, MPO | MPS) or (isinstance(operator, MPS) and operator.error.ndim):
+        raise TypeError(
+            "to_quimb takes an MPO or one MPS. From a stack pick one, as in states[-1]."
+        )
+    quimb, arrays = library("quimb.tensor", "quimb"), [np.array(x) for x in operator.tensors]
+    if isinstance(operator, MPS) and operator.is_mixed:
+        # A site's index is ket + d · bra.
+        dims = operator.lattice.dims
+        arrays = [
+            x.reshape(len(x), d, d, -1).swapaxes(1, 2) for x, d in zip(arrays, dims, strict=True)
+        ]
+    is_pure = arrays[0].ndim == 3
+    arrays = [np.moveaxis(x, -1, 1) for x in arrays]
     arrays[-1] = arrays[-1][:, 0]
     arrays[0] = arrays[0][0]
-    return library("quimb.tensor", "quimb").MatrixProductOperator(arrays, shape="lrud")
+    if is_pure:
+        return quimb.MatrixProductState(arrays, shape="lrp")
+    return quimb.MatrixProductOperator(arrays, shape="lrud")
 
 
 def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
@@ -50,6 +66,10 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
     >>> to_tenpy(one, [SpinHalfSite(None)] * 3).L
     3
     """
+    if not isinstance(operator, MPO):
+        raise TypeError(
+            f"to_tenpy takes an MPO, got {type(operator).__name__}. For an MPS use to_quimb."
+        )
     npc = library("tenpy.linalg.np_conserved", "physics-tenpy")
     dims = [x.shape[1] for x in operator.tensors]
     if [site.dim for site in sites] != dims:
@@ -99,4 +119,8 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
         for x, s, left, right in zip(trains.as_operator(train), sites, legs, legs[1:], strict=False)
     ]
     ends = [0] + [None] * (len(sites) - 1) + [0]
-    return library("tenpy.networks.mpo", "physics-tenpy").MPO(sites, arrays, "finite", ends, ends)
+    kind = library("tenpy.networks.mpo", "physics-tenpy").MPO
+    # TeNPy asks for the width from version 1.1 on.
+    has_width = "mps_unit_cell_width" in inspect.signature(kind.__init__).parameters
+    width = {"mps_unit_cell_width": len(sites)} if has_width else {}
+    return kind(sites, arrays, "finite", ends, ends, **width)

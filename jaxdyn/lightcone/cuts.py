@@ -8,19 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import is_traced
+from jaxdyn._checks import PrecisionWarning, is_traced, known, warn
 from jaxdyn.drives.drive import Drive, as_drive
 from jaxdyn.dynamics.engine import explain_failure
 from jaxdyn.dynamics.evolve import evolve
 from jaxdyn.dynamics.propagator import propagator
 from jaxdyn.lightcone.derivatives import guarded, width_for
 from jaxdyn.lightcone.geometry import HORIZON, Place
-from jaxdyn.lightcone.nodes import unique_rows
+from jaxdyn.lightcone.nodes import groups_of, unique_rows
 from jaxdyn.lightcone.shells import log_size, shells_of
 from jaxdyn.lightcone.windows import Cone, amplitudes_that_fit, in_order
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.lindbladian import knowing_kinds
+from jaxdyn.model.parity import ODD, exchanges_fermions
 from jaxdyn.model.states import State, factors_of
 from jaxdyn.spectra import schmidt as exact
 from jaxdyn.spectra.spectrum import Spectrum, changed, padded
@@ -61,6 +62,29 @@ def _window_spectrum(
     return exact.schmidt(state, note)
 
 
+def _warn_of_mixed_parity(cone: Cone, state: State | None, place: Place) -> None:
+    """The signs of a cut that reorders fermions are local only if their parity is definite."""
+    lattice = cone.model.lattice
+    if not cone.fermions or not exchanges_fermions(lattice, np.flatnonzero(place.side).tolist()):
+        return
+    factors = None if state is None else known(factors_of(state))
+    is_mixed = False
+    if factors is not None:
+        present = factors[sorted(cone.fermions), :4] != 0
+        odd = ODD[: present.shape[1]]
+        is_mixed = np.any(present[:, odd].any(axis=1) & present[:, ~odd].any(axis=1))
+    for _, group in groups_of(cone.model):
+        if set(group.dims) == {2}:
+            is_fermion = np.isin(group.supports, sorted(cone.fermions)).astype(int)
+            is_mixed |= np.any(is_fermion @ np.transpose(group.shifts) % 2)
+    if is_mixed:
+        warn(
+            "This cut reorders fermions whose parity is not definite. Their signs then pass "
+            "any window, and its bound leaves them out. Cut after a count of leading sites.",
+            PrecisionWarning,
+        )
+
+
 def _window_spectra(
     cone: Cone,
     state: State | None,
@@ -72,6 +96,7 @@ def _window_spectra(
     """The stacked spectra of the windows themselves, as if nothing lay beyond them."""
     windows = []
     for place in places:
+        _warn_of_mixed_parity(cone, state, place)
         sites = np.sort(place.order[:width])
         windows.append((sites, tuple(np.flatnonzero(place.side[sites]).tolist())))
     results = cone.over(_window_spectrum, state, windows, drive, digits)

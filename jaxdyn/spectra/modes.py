@@ -21,7 +21,10 @@ from jaxdyn.spectra.schmidt import extended_spectrum_of, spectrum_of
 from jaxdyn.spectra.singular_values import TIE
 from jaxdyn.spectra.spectrum import SOFT_WIDTH, Spectrum
 
-_CURE = "Pass more digits=, or a wider window=, which under jit or vmap is not chosen to fit."
+_CURE = (
+    "Take a wider window=, which under jit or vmap is not chosen to fit. Beneath 1e-13 or so, "
+    "rounding needs more digits= as well."
+)
 
 
 class FermionSpectrum(eqx.Module):

@@ -39,7 +39,7 @@ def main(problem: Problem, where: Destination) -> None:
             'No term has a control, so there is no pulse to vary. Add control = "name".'
         )
     windows = Windows(meter, pulse, gradient=True) if meter.route.method == "lightcone" else None
-    say_work(meter, [pulse])
+    say_work(meter, pulse)
     if windows:
         meter = windows.certified([pulse], with_derivative=True)
     meter.require_gradient_memory(meter.first_digits)
@@ -69,6 +69,15 @@ def main(problem: Problem, where: Destination) -> None:
         norms = np.linalg.norm(by_amplitude, axis=(1, 2))
         for label, value, norm in zip(labels, answers, norms, strict=True):
             say(f"{label} = {value:.8g}, with a gradient of norm {norm:.4g}")
+        if (lost := np.isfinite(answers) & np.isnan(norms)).any():
+            cures = {
+                "mps": " A larger bond makes room for it.",
+                "lightcone": " Take a larger window.",
+            }
+            say(
+                f"Warning: the gradient of {', '.join(np.array(labels)[lost])} cannot be vouched "
+                f"for, and is left empty.{cures.get(meter.route.method, '')}"
+            )
         headline = {
             "measures": labels,
             "values": answers,

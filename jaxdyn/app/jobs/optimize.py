@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from jaxdyn import plots
 from jaxdyn.app import plots as pages
-from jaxdyn.app.config import OptimizeSection
-from jaxdyn.app.measure import Meter
+from jaxdyn.app.config import OBJECTIVE_KEYS, OptimizeSection
+from jaxdyn.app.measure import Meter, open_means
 from jaxdyn.app.problem import Problem, at_key, terms_of
 from jaxdyn.app.pulse_files import format_pulse
 from jaxdyn.app.routes import Windows, fitted, meter_for, say_work
@@ -35,13 +35,6 @@ from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.mixed import fidelity
 from jaxdyn.spectra.spectrum import Spectrum
 
-_KEYS = {
-    "log_tail": "rank",
-    "renyi": "alpha",
-    "soft_rank": "epsilon",
-    "fidelity": "target",
-    "observable": "observable",
-}
 _SYMBOLS = {"fidelity": "F", "observable": r"\langle O \rangle"}
 # A continuous drive goes into pulse.csv as its values at the middles of this many intervals.
 _SAMPLES = 2048
@@ -54,10 +47,12 @@ def checked_section(problem: Problem) -> OptimizeSection:
         raise ValueError(
             'The config has no [optimize] section. Add one, with objective = "log_tail" and rank.'
         )
-    for objective, key in _KEYS.items():
+    for objective, key in OBJECTIVE_KEYS.items():
         if objective == section.objective and getattr(section, key) is None:
             raise ValueError(f'optimize.{key} is missing. The objective "{objective}" needs it.')
-    unused = {key: None for objective, key in _KEYS.items() if objective != section.objective}
+    unused = {
+        key: None for objective, key in OBJECTIVE_KEYS.items() if objective != section.objective
+    }
     return section.model_copy(update=unused)
 
 
@@ -208,7 +203,7 @@ def _for_search(
             f"optimize.rank must be below {meter.n_values}, the number of Schmidt values at this "
             "cut."
         )
-    say_work(meter, [family.drive(jax.numpy.ones(family.size))])
+    say_work(meter, family.drive(jax.numpy.ones(family.size)))
     _objective(meter, section, None)
     meter.require_gradient_memory(meter.first_digits)
     return meter, windows
@@ -266,6 +261,10 @@ def _finish(
     digits, n_random, drive = headline["digits"], headline["random_drives"], result.drive
     spectrum, _, resolved = meter.read(drive, digits)
     label = (meter.questions.labels or [section.objective])[0]
+    unresolved = meter.announce(digits, resolved)
+    if not meter.questions.labels and meter.route.method == "mps":
+        # The floor of an MPS is its error, and rounding.
+        unresolved += open_means([label], np.asarray(spectrum.floor))
     headline |= {
         "objective": result.value,
         "objective_name": label,
@@ -275,7 +274,7 @@ def _finish(
         "constant_amplitudes": result.constant_drive and result.constant_drive.amplitudes[0],
         "steps_taken": len(result.history),
         "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
-        "unresolved": meter.announce(digits, resolved),
+        "unresolved": unresolved,
         "floor": spectrum.floor,
         "schmidt_values": spectrum.values,
         "controls": meter.problem.controls,

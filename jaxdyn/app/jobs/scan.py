@@ -11,8 +11,9 @@ from jaxdyn._checks import integer
 from jaxdyn.app import plots as pages
 from jaxdyn.app.config import SpectrumSection
 from jaxdyn.app.files.tables import format_table
-from jaxdyn.app.measure import Meter, check_finite
+from jaxdyn.app.measure import Meter, check_finite, open_means
 from jaxdyn.app.problem import Problem, at_key, terms_of
+from jaxdyn.app.routes import say_work
 from jaxdyn.app.run import Destination, open_run, say
 from jaxdyn.app.top_level import top_level
 from jaxdyn.dynamics.expectation import expectation
@@ -72,6 +73,7 @@ def main(problem: Problem, section: SpectrumSection, meter: Meter, where: Destin
         return found | {"answers": answers, "observables": means, "error": states.error}
 
     jax.eval_shape(measured, drive)
+    say_work(meter, drive)
     with open_run(where, "spectrum", problem.settings("spectrum", section)) as run:
         data = run.once("scan", lambda: measured(drive))
         check_finite(data["floor"])
@@ -83,6 +85,7 @@ def main(problem: Problem, section: SpectrumSection, meter: Meter, where: Destin
         asked = {key: np.array(getattr(questions, key)) for key in ("rank", "alpha", "epsilon")}
         asked |= {"times": times, "cuts": numbers}
         unresolved = meter.announce(digits, data["resolved"].reshape(len(times) * len(cuts), -1))
+        unresolved += open_means(names, data["error"])
         headline = {"digits": digits, "unresolved": unresolved, "observables": names, **asked}
         say(f"Measured at {len(times)} times and {len(cuts)} cuts.")
         rows = ([t, k, *answers[i, j]] for i, t in enumerate(times) for j, k in enumerate(numbers))

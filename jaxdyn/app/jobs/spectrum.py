@@ -18,7 +18,7 @@ from jaxdyn.app.jobs import scan
 from jaxdyn.app.measure import Meter, check_finite
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.pulse_files import Samples, read_batch
-from jaxdyn.app.routes import fitted, meter_for
+from jaxdyn.app.routes import fitted, meter_for, say_work
 from jaxdyn.app.run import Destination, Run, open_run, progress, say
 from jaxdyn.app.top_level import top_level
 from jaxdyn.control.batch import batched
@@ -130,6 +130,7 @@ def main(problem: Problem, where: Destination) -> None:
     if section.times or section.cuts or section.observables:
         return scan.main(problem, section, meter, where)
     samples, is_batch = _drives(problem, section)
+    say_work(meter, samples.drive(samples.values[0]))
     meter = _with_window(meter, samples)
     questions, amplitudes = meter.questions, samples.values
     size = 32 * len(amplitudes) * (meter.n_values + 4 * len(questions.labels))
