@@ -61,7 +61,6 @@ def test_optimised_pulse_feeds_the_other_jobs(tmp_path, capsys):
     assert (tmp_path / "two/sensitivity.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
 def test_precision_rises_by_itself(tmp_path, capsys):
     assert (
         run(

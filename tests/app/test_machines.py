@@ -105,6 +105,26 @@ def test_sigterm_saves_the_latest_step(tmp_path, processes):
     assert 1 < jd.app.storage.from_hdf5(tmp_path / "out/checkpoint.h5")[0]["search/0"] < 30000
 
 
+def test_a_search_resumes_after_sigterm(tmp_path):
+    text = SMALL_CONFIG.replace("steps = 40", "steps = 600").replace("random = 5", "random = 0")
+    (config := tmp_path / "job.toml").write_text(text)
+    arguments = ["optimize", str(config), "--out", str(tmp_path / "out")]
+    # The worker signals itself, so that the test does not rest on how quick the machine is.
+    script = (
+        "import os, signal, sys; from jaxdyn.app import cli, run; save = run.Run.checkpoint\n"
+        "def checkpoint(self, arrays, **options):\n"
+        "    save(self, arrays, **options)\n"
+        "    if arrays().get('search/0') == 5: os.kill(os.getpid(), signal.SIGTERM)\n"
+        "run.Run.checkpoint = checkpoint; sys.exit(cli.main(sys.argv[1:]))"
+    )
+    assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == 143
+    saved = jd.app.storage.from_hdf5(tmp_path / "out/checkpoint.h5")[0]
+    assert 5 <= (step := int(saved["search/0"])) < 600
+    assert main([*arguments, "--resume"]) == 0
+    history = jd.load(tmp_path / "out")["history"]
+    assert np.array_equal(history[:step], saved["search/1"][:step]) and np.isfinite(history).all()
+
+
 @pytest.mark.slow
 def test_a_job_without_steps_resumes_after_sigterm(tmp_path):
     text = SMALL_CONFIG.split("[drive]")[0] + "[drive]\nduration = 1.0\namplitudes = [0.5, 1]\n"

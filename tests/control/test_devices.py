@@ -15,6 +15,13 @@ from jaxdyn.app.cli import main
 from tests.systems import SMALL_CONFIG, cluster_environments, standard
 
 
+def test_an_evolution_on_two_devices():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    subprocess.run(
+        [sys.executable, "-m", "tests.control.on_two_devices"], env=environment, check=True
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("extra", ["", "count"])
 def test_four_devices_agree_with_one(extra):

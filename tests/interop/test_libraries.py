@@ -69,6 +69,7 @@ def test_quimb():
     )
 
 
+@pytest.mark.filterwarnings("error:unit_cell_width:UserWarning:tenpy.networks.mpo")
 @pytest.mark.parametrize("conserve", [None, "Sz"])
 def test_tenpy(conserve):
     from tenpy.networks.mps import MPS

@@ -195,3 +195,10 @@ def test_a_collective_jump():
         lambda x: jd.evolve(model(x), jd.product_state(lattice, "0"), 0.8).matrix[2, 2].real
     )
     assert abs(slope(1.0) - central_difference(lambda x: channel(x)[26, 0].real, 1.0, 1.0)) < 1e-8
+
+
+def test_the_pauli_flag_of_spins_one_half():
+    static, pair = [["zz", [[1.0, 0, 1]]]], jd.Lattice((2,))
+    for pauli, size in ((1, 1), (0, 0.25)):
+        found = dense(jd.interop.from_quspin(static, basis="spin", pauli=pauli), pair)
+        assert found[0, 0] == size == matrix(static, bases.spin_basis_1d(2, pauli=pauli))[0, 0]
