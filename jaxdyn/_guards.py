@@ -67,7 +67,8 @@ def _zero(x: Array, first: Array, second: Array) -> Array:
 
 @_zero.defjvp
 def _(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
-    return _zero(*primals), _marked(*primals, tangents[0] != 0)
+    x, first, second = primals
+    return _zero(x, first, second), _marked(x, first, second, tangents[0] != 0)
 
 
 def _marked(x: Array, first: Array, second: Array, used: Array) -> Array:
@@ -86,12 +87,14 @@ class _Undefined(Rule):
         return (_zero(inputs[0], *fixed),)
 
     def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
-        return (_marked(inputs[0], *fixed, (tangents[0] != 0) | self.along_any_tangent),)
+        first, second = fixed
+        return (_marked(inputs[0], first, second, (tangents[0] != 0) | self.along_any_tangent),)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
-        return (_marked(inputs[0], *fixed, cotangents[0] != 0),)
+        first, second = fixed
+        return (_marked(inputs[0], first, second, cotangents[0] != 0),)
 
 
 def no_derivative(

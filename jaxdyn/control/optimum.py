@@ -148,5 +148,7 @@ def with_static_value(result: Optimum, value: Array, family: Family, maximize: b
         return result
     if (parameters := _member(family, off)) is None:
         return result
-    best = {"drive": family.drive(parameters), "value": value, "parameters": parameters}
-    return dataclasses.replace(result, constant_drive=constant, constant_value=value, **best)
+    result = dataclasses.replace(result, constant_drive=constant, constant_value=value)
+    return dataclasses.replace(
+        result, drive=family.drive(parameters), value=value, parameters=parameters
+    )

@@ -106,7 +106,8 @@ def schedule_of(drive: Pulse | Polynomial, times: Float[Array, " times"] | None 
     starts = jnp.pad(ends, (1, 0))[:-1]
     controls = jnp.pad(drive.coefficients, ((1, 1), (0, 0), (1, 0)))[interval]
     opens, closes = (jnp.pad(x, 1)[interval] for x in (edges[:-1], edges[1:]))
-    lasts, driven = closes > opens, controls.any(axis=(1, 2))
+    # In a drive of no length even zeros count, for the derivative in both amplitude and time.
+    lasts, driven = closes > opens, controls.any(axis=(1, 2)) | (drive.duration == 0)
     # No product here feeds a sum, so fusing the two cannot give one number in two roundings.
     length = jnp.where(lasts, closes - opens, 1)
     schedule = Schedule(

@@ -68,7 +68,7 @@ def _warn_of_mixed_parity(cone: Cone, state: State | None, place: Place) -> None
     if not cone.fermions or not exchanges_fermions(lattice, np.flatnonzero(place.side).tolist()):
         return
     factors = None if state is None else known(factors_of(state))
-    is_mixed = False
+    is_mixed = np.False_
     if factors is not None:
         present = factors[sorted(cone.fermions), :4] != 0
         odd = ODD[: present.shape[1]]

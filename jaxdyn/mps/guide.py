@@ -83,7 +83,9 @@ def with_changes_of(
 
 
 def is_cramped(
-    lost: Float[Array, " outputs"], lost_after: Float[Array, " outputs"], nudge: Float[Array, ""]
+    lost: Float[Array, " outputs"],
+    lost_after: Float[Array, " outputs"],
+    nudge: Float[Array, ""] | float,
 ) -> Bool[Array, " outputs"]:
     """Whether the bonds lose far more of a change than of the state, and enough to matter."""
     return (lost_after - lost) / nudge > jnp.maximum(1e-2, 100 * lost)

@@ -187,7 +187,7 @@ def _with_probe(
         )
 
     # One loop runs both, so that they are compiled once.
-    frames, lost, sizes = lax.scan(run, jnp.zeros(()), np.array([False, True]))[1]
+    frames, lost, sizes = lax.scan(run, jnp.zeros(()), jnp.array([False, True]))[1]
     cramped = (sizes[1] > 0) & is_cramped(lost[0], lost[1], sizes[1])
     return jax.tree.map(lambda x: x[0], frames), lost[0], cramped & (lost[0] < _MOST_HIDING)
 

@@ -93,7 +93,7 @@ def schmidt(
         return stacked([schmidt(x, k, count=count) for k in range(1, size)])
     count = None if count is None else integer(count, "count", 1)
     found = _at_one_cut(x, cut, count) if charge is None else _of_a_charge(x, cut, count, charge)
-    if is_traced(error := getattr(x, "error", None)):
+    if is_traced(error := getattr(x, "error", 0.0)):
         # This carries the mark that `margins.with_kink` reads.
         found = changed(found, floor=found.floor + (error - lax.stop_gradient(error)))
     return changed(found, error_is_estimate=getattr(x, "error_is_estimate", False))

@@ -18,7 +18,7 @@ def test_an_objective_that_needs_the_shape_of_the_family():
     family = jd.families.piecewise(8, 1.0)
     result = jd.optimize(lambda d: d.amplitudes[:, 0] @ jnp.arange(8.0), family, **BRIEF)
     assert (result.value, result.constant_value, result.static_value) == (28, 28, 0)
-    np.testing.assert_array_equal(family.drive(result.parameters).amplitudes, 1)
+    np.testing.assert_array_equal(family.drive(result.parameters).amplitudes[1:], 1)
 
 
 @slow
@@ -31,7 +31,9 @@ def test_the_constant_value_is_that_of_the_constant_drive():
 
     result = jd.optimize(objective, jd.families.piecewise(32, 1.0), **BRIEF)
     level = result.constant_drive.amplitudes[0, 0]
-    assert result.constant_value == pytest.approx(objective(jd.Pulse(np.full(32, level), 1.0)))
+    assert result.constant_value == pytest.approx(
+        float(objective(jd.Pulse(np.full(32, level), 1.0)))
+    )
     assert result.value >= result.constant_value > -2.274
 
 
@@ -61,7 +63,7 @@ def test_the_result_is_never_worse_than_the_best_constant(family):
 
     result = jd.optimize(distance, family, maximize=False, **BRIEF)
     assert len(shapes) == 1 and result.value == result.constant_value < 1e-5 < result.values[0]
-    assert distance(result.drive) == pytest.approx(result.value, abs=1e-12)
+    assert distance(result.drive) == pytest.approx(float(result.value), abs=1e-12)
     assert result.constant_drive.amplitudes[0, 0] == pytest.approx(0.3, abs=1e-3)
     assert result.static_value == pytest.approx(9 * 0.09)
 

@@ -139,7 +139,7 @@ def cases():
 
 
 @pytest.mark.filterwarnings("error::jaxdyn.PrecisionWarning")
-@pytest.mark.parametrize(("method", "n", "smooth", "order"), cases())
+@pytest.mark.parametrize(("method", "n", "smooth", "order"), list(cases()))
 def test_derivatives_where_users_begin(method, n, smooth, order):
     chain = Chain(len(method) + 10 * order + smooth, n, smooth)
     # A tilt leaves the sector, so that method starts from a basis state.

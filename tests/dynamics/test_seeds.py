@@ -56,7 +56,20 @@ def test_a_strength_or_a_tilt_that_leaves_a_sector(n):
 
     gradient = jax.jit(jax.grad(mean, (0, 1, 2)), static_argnums=3)
     found, whole = (jnp.array(gradient(1.0, 0.0, 0.5, x)) for x in (int(levels.sum()), "off"))
-    assert np.isnan(found[:2]).all() and found[2] == pytest.approx(whole[2], abs=1e-10)
+    assert np.abs(whole).min() > 1e-3
+    np.testing.assert_allclose(found, whole, atol=1e-10)
+
+
+def test_in_a_large_space_such_a_derivative_comes_with_a_warning():
+    lattice = jd.Lattice((20,))
+
+    def mean(xx):
+        model = jd.Hamiltonian(lattice, xxz(xx, 1.0, 0.5, lattice))
+        state = jd.evolve(model, jd.product_state(lattice, "1" + "0" * 19), 0.4, sector=1)
+        return jd.expectation(state, jd.terms("XX", [(1, 2)])).real
+
+    with pytest.warns(jd.PrecisionWarning, match="leave sector= out"):
+        jax.eval_shape(jax.grad(mean), 1.0)
 
 
 def test_the_error_of_a_ground_state_stays_an_estimate():

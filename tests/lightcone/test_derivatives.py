@@ -49,7 +49,7 @@ def test_the_second_derivative_under_a_smooth_drive_at_zero():
         return jax.jacfwd(jax.jacfwd(of))(0.0)
 
     exact = curvature(lambda drive: jd.expectation(jd.evolve(MODEL, START, drive), X4).real)
-    assert abs(exact) > 0.01 and curvature(mean) == pytest.approx(exact, abs=1e-9)
+    assert abs(exact) > 0.01 and curvature(mean) == pytest.approx(float(exact), abs=1e-9)
 
 
 def test_a_given_width_that_holds_only_the_value():
@@ -76,7 +76,7 @@ def test_matrices_that_commute_only_before_they_change():
         )
     )
     exact = jax.grad(lambda x: jd.expectation(jd.evolve(model_at(x), start, 0.4), observable).real)
-    assert ours(0.0) == pytest.approx(exact(0.0), abs=1e-6)
+    assert ours(0.0) == pytest.approx(float(exact(0.0)), abs=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::jaxdyn.PrecisionWarning")

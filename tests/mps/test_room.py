@@ -1,5 +1,7 @@
 """The derivative of an MPS needs room in its bond, and a long evolution says that it is one."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jaxdyn.mps import progress
 from tests.systems import standard
 
 slow = pytest.mark.slow
+EVOLUTION = importlib.import_module("jaxdyn.mpo.evolution")
 SIX = jd.Lattice((6,))
 
 
@@ -86,14 +89,14 @@ def test_a_mean_that_the_error_leaves_open():
 
 
 def test_too_many_steps_are_refused_before_anything_is_compiled(monkeypatch):
-    monkeypatch.setattr("jaxdyn.mpo.evolution._evolve", None)
+    monkeypatch.setattr(EVOLUTION, "_evolve", None)
     with pytest.raises(ValueError, match="over 1,000,000 steps"):
         jd.evolve(*standard(40), 1e9, bond=8)
 
 
 @slow
 def test_a_long_evolution_gives_an_estimate_and_its_progress(monkeypatch, capfd):
-    monkeypatch.setattr("jaxdyn.mpo.evolution.LONG_SECONDS", 0)
+    monkeypatch.setattr(EVOLUTION, "LONG_SECONDS", 0)
     monkeypatch.setattr(progress, "_REPORT_SECONDS", 0)
     with pytest.warns(UserWarning, match="an estimated") as caught:
         jd.evolve(*standard(20), 3.0, bond=4)

@@ -23,7 +23,7 @@ def test_rounding_is_not_divided_by_zero_with_a_count():
         return spectrum.tail(2) + spectrum.tail(20)
 
     slope = jax.jit(jax.grad(tails), static_argnums=1)
-    assert 0 < slope(0.5, 32) == pytest.approx(slope(0.5, None), rel=1e-8)
+    assert 0 < slope(0.5, 32) == pytest.approx(float(slope(0.5, None)), rel=1e-8)
 
 
 def test_an_unused_member_spoils_no_gradient():

@@ -156,7 +156,11 @@ def unwatched(parts: Sequence[Terms], dims: tuple[int, ...]) -> list[Array]:
     for part in filter(is_traced, parts):
         moving = [group for group in part.groups if np.any(group.shifts)]
         flipped = [
-            {frozenset(np.compress(shift, sites)) for sites in x.supports for shift in x.shifts}
+            {
+                frozenset(np.array(sites)[np.array(shift, bool)])
+                for sites in x.supports
+                for shift in x.shifts
+            }
             - {frozenset()}
             for x in moving
         ]
