@@ -68,15 +68,15 @@ def _warn_of_mixed_parity(cone: Cone, state: State | None, place: Place) -> None
     if not cone.fermions or not exchanges_fermions(lattice, np.flatnonzero(place.side).tolist()):
         return
     factors = None if state is None else known(factors_of(state))
-    is_mixed = np.False_
+    is_mixed = False
     if factors is not None:
         present = factors[sorted(cone.fermions), :4] != 0
         odd = ODD[: present.shape[1]]
-        is_mixed = np.any(present[:, odd].any(axis=1) & present[:, ~odd].any(axis=1))
+        is_mixed = bool(np.any(present[:, odd].any(axis=1) & present[:, ~odd].any(axis=1)))
     for _, group in groups_of(cone.model):
         if set(group.dims) == {2}:
             is_fermion = np.isin(group.supports, sorted(cone.fermions)).astype(int)
-            is_mixed |= np.any(is_fermion @ np.transpose(group.shifts) % 2)
+            is_mixed |= bool(np.any(is_fermion @ np.transpose(group.shifts) % 2))
     if is_mixed:
         warn(
             "This cut reorders fermions whose parity is not definite. Their signs then pass "

@@ -83,7 +83,7 @@ class TermGroup(eqx.Module):
         """The group, with the entries that its words stand for in place of traced ones."""
         if not self.words or not isinstance(self.entries, jax.core.Tracer):
             return self
-        return dataclasses.replace(self, entries=_product(self.words, self.dims)[0])
+        return eqx.tree_at(lambda group: group.entries, self, _product(self.words, self.dims)[0])
 
     @property
     def matrix(self) -> Complex[Array, "rows rows"]:
