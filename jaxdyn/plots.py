@@ -50,6 +50,9 @@ def drive(drive: Drive, ax: Any = None, *, control: int = 0, **style: Any) -> An
     ax, style = _axis(ax), {"lw": 1.8} | style
     if isinstance(drive, Pulse):
         values, edges = np.asarray(drive.amplitudes[:, control]), np.asarray(drive.edges)
+        # An interval of no length is never played, and would be drawn as a spike.
+        if (lasts := np.diff(edges) > 0).any():
+            values, edges = values[lasts], np.append(edges[:-1][lasts], edges[-1])
         ax.stairs(values, edges, baseline=None, **style)
     else:
         times = np.linspace(0, drive.duration, 1001)
