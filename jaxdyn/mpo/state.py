@@ -20,7 +20,7 @@ from jaxdyn.model.states import State, factors_of
 from jaxdyn.model.terms import Terms
 from jaxdyn.mpo import trains
 from jaxdyn.mps import frames, measures
-from jaxdyn.mps.guide import Guide, with_changes_of
+from jaxdyn.mps.guide import Guide, with_changes_of, with_slopes_of
 from jaxdyn.spectra.schmidt import check_not_zero, spectrum_by_kind, spectrum_of
 from jaxdyn.spectra.spectrum import Spectrum, of_an_operator
 
@@ -262,7 +262,10 @@ def _spectrum_in_jax(state: MPS, cut: int) -> Spectrum:
     found = spectrum_of(measures.bond_matrices(frame)[cut], error)
     count = frames.bonds_of(dims, frame.left.shape[1])[cut]
     cure = "That is the MPS's .error. Raise bond=, or lower tolerance=."
-    values = found.values[:count] + jnp.real(_doubt(state))
+    values = found.values[:count]
+    if state._guide is not None:
+        nearby = spectrum_of(measures.bond_matrices(state._guide.frame)[cut], error)
+        values = with_slopes_of(values, nearby.values[:count]) + jnp.real(_doubt(state))
     return Spectrum(values, found.floor, _log_size=math.log(size), _cure=cure)
 
 

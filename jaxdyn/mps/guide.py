@@ -82,6 +82,20 @@ def with_changes_of(
     return chain.at[-1].set(jnp.zeros_like(chain[-1]).at[..., 0].set(last))
 
 
+def with_slopes_of(
+    values: Float[Array, " count"], nearby: Float[Array, " count"]
+) -> Float[Array, " count"]:
+    """The state's Schmidt values, with the slopes of its guide's, if those are nearly the same.
+
+    Between the state's Schmidt vectors the guide's change is off by the nudge, which is large
+    beside a small value. Between the guide's own it is the exact slope at a point nearby, and so
+    has a small relative error. That fails only where the nudge makes new values.
+    """
+    alike = jnp.all(jnp.abs(nearby - values) <= 1e-3 * values + NUDGE / 100)
+    moving = jnp.where(alike, nearby, values)
+    return lax.stop_gradient(values) + (moving - lax.stop_gradient(moving))
+
+
 def is_cramped(
     lost: Float[Array, " outputs"],
     lost_after: Float[Array, " outputs"],
