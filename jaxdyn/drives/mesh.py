@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
 from jaxdyn.drives.jumps import DEEPEST, doubt_of, following_jumps, unexplained
-from jaxdyn.drives.polynomial import Polynomial, chebyshev_fit, chebyshev_nodes
+from jaxdyn.drives.polynomial import Padded, Polynomial, chebyshev_fit, chebyshev_nodes
 from jaxdyn.drives.recording import Recording
 from jaxdyn.drives.smooth import sample
 
@@ -57,7 +57,7 @@ def resolve(
     lost = unexplained(frozen, fractions * length, length, jnp.abs(values).max(axis=(0, 1)))
     series += doubt_of(function, lost) * used[..., None]
     series *= jnp.where(jnp.isnan(error), jnp.nan, 1)
-    return Polynomial(series, edges=edges), error, lost.any()
+    return Padded(series, edges=edges), error, lost.any()
 
 
 def _with_derivatives(function: Recording, t: Array) -> Float[Array, "rows controls"]:

@@ -234,3 +234,7 @@ def _warn_of_swings(x: np.ndarray, u: np.ndarray, series: np.ndarray, tolerance:
             f"The polynomial through these samples swings to {between.flat[excess.argmax()]:.3g} "
             "between two of them. For linear ramps use Polynomial.linear(times, values).",
         )
+
+
+class Padded(Polynomial):
+    """A `Smooth` drive as polynomials. Empty intervals at its end only fill it up to one size."""

@@ -8,7 +8,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxdyn._checks import known, numbers
-from jaxdyn.drives.polynomial import Polynomial, chebyshev_fit, chebyshev_nodes, chebyshev_sum
+from jaxdyn.drives.polynomial import (
+    Padded,
+    Polynomial,
+    chebyshev_fit,
+    chebyshev_nodes,
+    chebyshev_sum,
+)
 from jaxdyn.drives.pulse import Pulse
 
 
@@ -107,7 +113,8 @@ def schedule_of(drive: Pulse | Polynomial, times: Float[Array, " times"] | None 
     controls = jnp.pad(drive.coefficients, ((1, 1), (0, 0), (1, 0)))[interval]
     opens, closes = (jnp.pad(x, 1)[interval] for x in (edges[:-1], edges[1:]))
     # In a drive of no length even zeros count, for the derivative in both amplitude and time.
-    lasts, driven = closes > opens, controls.any(axis=(1, 2)) | (drive.duration == 0)
+    may_open = (drive.duration == 0) & (interval <= 1 if isinstance(drive, Padded) else True)
+    lasts, driven = closes > opens, controls.any(axis=(1, 2)) | may_open
     # No product here feeds a sum, so fusing the two cannot give one number in two roundings.
     length = jnp.where(lasts, closes - opens, 1)
     schedule = Schedule(

@@ -32,6 +32,8 @@ _CHANGES = np.array([1, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9, 1e-12, 0])
 _DEGREES = np.unique(2 * np.floor(1.1 ** np.arange(180)) - 1)
 # Cauchy's estimate overrates a derivative about so many times more than B(0) overrates the value.
 SLACK = 10
+# A drive of less action than this hardly shows the paths that more time opens.
+_INSTANT = 0.03
 # A group with more spans than this is a coupling that decays, and is taken to go on decaying.
 _FEW_SPANS = 3
 
@@ -42,10 +44,13 @@ class Variation(NamedTuple):
     Attributes:
         inputs: The traced arrays that make the change.
         weights: How far each node moves, where the one that moves most has 1.
+        is_in_time: Whether it changes the times. However short a drive is, a large change of those
+            is a whole radian, where that of an amplitude shrinks with the drive.
     """
 
     inputs: list[Array]
     weights: Float[Numbers, " nodes"]
+    is_in_time: bool = False
 
 
 def _variations(cone: Cone, drive: Piecewise) -> list[Variation]:
@@ -56,7 +61,8 @@ def _variations(cone: Cone, drive: Piecewise) -> list[Variation]:
     if is_traced(drive.edges):
         # An interval of no length counts too, since it may open.
         amplitudes = abs(frozen([drive.coefficients])[0]).sum(axis=1).max(axis=0)
-        found.append(Variation([drive.edges], _relative(sizes[:, 0] + sizes[:, 1:] @ amplitudes)))
+        rates = sizes[:, 0] + sizes[:, 1:] @ amplitudes
+        found.append(Variation([drive.edges], _relative(rates), is_in_time=True))
     numbers = [x for x in jax.tree.leaves(cone.model) if is_traced(x)]
     if numbers:
         found.append(Variation(numbers, _weights_of_strengths(cone)))
@@ -133,13 +139,18 @@ def _estimate(bounds: Float[Numbers, "changes windows"], order: int) -> Float[Nu
     return (bounds[:-1] / _CHANGES[:-1, None] ** order).min(axis=0)
 
 
-def _moving(cone: Cone, drive: Piecewise) -> tuple[int, Float[Numbers, " nodes"]]:
+def _unit(cone: Cone, cells: Cells) -> Float[Numbers, ""]:
+    return frozen([eagerly(action_unit, cone.strengths, cells)])[0]
+
+
+def _moving(cone: Cone, drive: Piecewise, cells: Cells) -> tuple[int, Float[Numbers, " nodes"]]:
     """The order of the derivative that is seen to be taken, and the weights of what it moves."""
-    order, weights = 0, np.zeros(len(cone.strengths))
+    order, weights, is_in_time = 0, np.zeros(len(cone.strengths)), False
     for variation in _variations(cone, drive):
         if own := derivative_order(variation.inputs):
             order, weights = max(order, own), np.maximum(weights, variation.weights)
-    return order, weights
+            is_in_time |= variation.is_in_time
+    return order, weights / _unit(cone, cells) if is_in_time else weights
 
 
 def width_for(
@@ -158,7 +169,7 @@ def width_for(
     width = cone.width(places, cells, error, given, amplitudes, least=least, scale=scale)
     if given is not None:
         return width
-    order, weights = _moving(cone, drive)
+    order, weights = _moving(cone, drive, cells)
     if not order:
         return width
     allowed, factor = (float(x) for x in frozen([ERROR if error is None else error, scale]))
@@ -199,7 +210,10 @@ def guarded(
 
     A derivative that its window cannot hold comes with a warning, or is NaN if numbers are traced.
     """
-    for inputs, weights in _variations(cone, drive):
+    for inputs, weights, is_in_time in _variations(cone, drive):
+        if is_in_time:
+            unit = _unit(cone, cells)
+            weights = weights / unit ** (unit < _INSTANT)
         bounds = _bounds_after_changes(cone, windows, cells, weights)
         if known(bounds) is None:
             # Unequal factors keep the parts of a tangent from cancelling in the sum.

@@ -108,7 +108,7 @@ def plan_steps(
 
 @dataclasses.dataclass(frozen=True)
 class Sweeps(Rule):
-    """From a `Frame` to the next, and a bound on what the bonds and the gates lose.
+    """From a `Frame` to the next, and bounds on what the bonds and what the gates lose.
 
     The fixed arguments are the plan and the two forms of the state. The inputs are its change, the
     windows' entries and the intervals. Each costate carries its own basis, since a state that is
@@ -141,7 +141,7 @@ class Sweeps(Rule):
     def _step(self, plan: Plan, j: Array, inputs: Arrays, left: Array) -> tuple[Array, Array]:
         gates, error = self._gates(plan, j, inputs)
         moved, lost = sweep(left, gates, self.dims, left.shape[1], self.spare)
-        return moved, lost + error * jnp.linalg.norm(left[-1])
+        return moved, jnp.stack([lost, error * jnp.linalg.norm(left[-1])])
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         plan = Plan(*fixed[:2])
@@ -154,7 +154,7 @@ class Sweeps(Rule):
                 )
             return left, carry[1] + lost
 
-        left, lost = lax.fori_loop(0, plan.steps, step, (fixed[2], jnp.zeros(())))
+        left, lost = lax.fori_loop(0, plan.steps, step, (fixed[2], jnp.zeros(2)))
         right = jnp.where(plan.steps > 0, right_form(left)[0], fixed[3])
         return left, right, jnp.zeros_like(left), lost
 
@@ -208,7 +208,7 @@ class Sweeps(Rule):
         into = jax.vjp(
             lambda x: _projected(costate_of(outputs[0], outputs[1], x), *end[:2]), 0 * end.left
         )[1]
-        return jnp.zeros_like(end.left), jnp.zeros_like(end.left), *into(end.change), jnp.zeros(())
+        return jnp.zeros_like(end.left), jnp.zeros_like(end.left), *into(end.change), jnp.zeros(2)
 
 
 def _projected(costate: Array, left: Array, right: Array) -> Array:

@@ -65,12 +65,19 @@ class Setting(NamedTuple):
 
 
 class Stretches(NamedTuple):
-    """At each output: the state, its guide, what the bonds lost, and the bound of the steps."""
+    """At each output: the state, its guide, all that was lost, and the bound of the steps."""
 
     frame: Frame
     guide: Guide
     lost: Float[Array, " outputs"]
     leak: Float[Array, " outputs"]
+
+
+class _Losses(NamedTuple):
+    """Bounds on what the bonds and the gates lose. Only the first shows a lack of room."""
+
+    bonds: Float[Array, "*outputs"]
+    gates: Float[Array, "*outputs"]
 
 
 def _actions(inputs: Inputs, paths: Weighted) -> Float[Array, " intervals"]:
@@ -104,22 +111,25 @@ def _planned(
 
 def _swept(
     sweeps: Sweeps, bond: int, plans: Plan, leaks: Float[Array, " outputs"], inputs: Inputs
-) -> tuple[Frame, Float[Array, " outputs"]]:
-    """The frame at each output, and all that the bonds and the gates have lost until then."""
+) -> tuple[Frame, _Losses]:
+    """The frame at each output, and all that has been lost until then."""
 
     def stretch(
-        carry: tuple[Frame, Array], own: tuple[Plan, Array]
-    ) -> tuple[tuple[Frame, Array], ...]:
+        carry: tuple[Frame, _Losses], own: tuple[Plan, Array]
+    ) -> tuple[tuple[Frame, _Losses], ...]:
         (frame, before), (plan, leak) = carry, own
         fixed = lax.stop_gradient((*plan, frame.left, frame.right))
         *moved, lost = sweeps(fixed, (frame.change, *inputs[1:]))
+        in_bonds, in_gates = lax.stop_gradient(lost)
         # A plan that failed leaves nothing that could pass for a state.
         sound = 1 + 0 * leak
-        carry = (Frame(*(x * sound for x in moved)), before + lax.stop_gradient(lost))
+        losses = _Losses(before.bonds + in_bonds, before.gates + in_gates)
+        carry = (Frame(*(x * sound for x in moved)), losses)
         return carry, carry
 
-    start = framed(once_only(inputs.chain), sweeps.dims, bond, sweeps.spare)
-    return lax.scan(stretch, start, (plans, leaks))[1]  # type: ignore[arg-type]
+    start, lost = framed(once_only(inputs.chain), sweeps.dims, bond, sweeps.spare)
+    first = (start, _Losses(lost, jnp.zeros(())))
+    return lax.scan(stretch, first, (plans, leaks))[1]  # type: ignore[arg-type]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -128,8 +138,8 @@ def stretches(setting: Setting, inputs: Inputs, fixed: Fixed) -> Stretches:
     plans, leaks = _planned(setting, inputs, fixed)
     own = inputs._replace(chain=fixed.start)
     frame, lost = _swept(setting.sweeps, setting.bond, plans, leaks, own)
-    guide = Guide(frame, jnp.zeros(len(lost), complex), jnp.zeros(len(lost), bool))
-    return Stretches(frame, guide, lost, jnp.cumsum(leaks))
+    guide = Guide(frame, jnp.zeros(len(leaks), complex), jnp.zeros(len(leaks), bool))
+    return Stretches(frame, guide, lost.bonds + lost.gates, jnp.cumsum(leaks))
 
 
 def _tilt(chain: Array, dims: tuple[int, ...]) -> Array:
@@ -171,25 +181,23 @@ def _nudged(inputs: Inputs, direction: Inputs, size: Array | float) -> Inputs:
 
 def _with_probe(
     setting: Setting, plans: Plan, leaks: Array, inputs: Inputs, direction: Inputs
-) -> tuple[Frame, Float[Array, " outputs"], Array]:
+) -> tuple[Frame, _Losses, Array]:
     """The state's frames and losses, and where a nudge that stands out from those has no room."""
     sweeps = dataclasses.replace(setting.sweeps, hermitian_part=True)
 
-    def run(size: Array, is_probe: Array) -> tuple[Array, tuple[Frame, Array, Array]]:
+    def run(size: Array, is_probe: Array) -> tuple[Array, tuple[Frame, _Losses, Array]]:
         needed = ~is_probe | (size > 0)
         steps = plans._replace(steps=plans.steps * needed)
         frame, lost = _swept(sweeps, setting.bond, steps, leaks, _nudged(inputs, direction, size))
-        hiding = jnp.max(jnp.where(lost < _MOST_HIDING, lost, 0))
-        return jnp.where(hiding > _LEAST_HIDING, jnp.maximum(30 * hiding, 1e-6), 0), (
-            frame,
-            lost,
-            size,
-        )
+        hiding = jnp.max(jnp.where(lost.bonds < _MOST_HIDING, lost.bonds, 0))
+        following = jnp.where(hiding > _LEAST_HIDING, jnp.maximum(30 * hiding, 1e-6), 0)
+        return following, (frame, lost, size)
 
     # One loop runs both, so that they are compiled once.
     frames, lost, sizes = lax.scan(run, jnp.zeros(()), jnp.array([False, True]))[1]
-    cramped = (sizes[1] > 0) & is_cramped(lost[0], lost[1], sizes[1])
-    return jax.tree.map(lambda x: x[0], frames), lost[0], cramped & (lost[0] < _MOST_HIDING)
+    (of_state, of_probe), (_, nudge) = lost.bonds, sizes
+    cramped = (nudge > 0) & is_cramped(of_state, of_probe, nudge) & (of_state < _MOST_HIDING)
+    return *jax.tree.map(lambda x: x[0], (frames, lost)), cramped
 
 
 def _stretches_jvp(
@@ -206,7 +214,7 @@ def _stretches_jvp(
     )
     # The gates took the Hermitian part of the terms, as a nudge needs, so nothing has checked them.
     sound = soundness(setting.sweeps.staircase.skeleton, inputs.entries)
-    frame, lost = Frame(*(x * sound for x in frame)), lost * sound
+    frame, total = Frame(*(x * sound for x in frame)), (lost.bonds + lost.gates) * sound
     # A term at zero closes paths that its first change opens, so the guide may need more steps.
     paths = fixed.paths._replace(strengths=fixed.paths.strengths + _CHANGE * strengths)
     finer, finer_leaks = _planned(
@@ -218,11 +226,12 @@ def _stretches_jvp(
     def along_guide(moved: tuple[Array, ...]) -> Stretches:
         nudged = _nudged(Inputs(*moved), direction, NUDGE)
         guide, guide_lost = _swept(sweeps, setting.bond, finer, finer_leaks * sound, nudged)
-        flags = cramped | is_cramped(3 * lost * jnp.maximum(more_steps, 1), guide_lost, NUDGE)
+        expected = 3 * lost.bonds * jnp.maximum(more_steps, 1)
+        flags = cramped | is_cramped(expected, guide_lost.bonds, NUDGE)
         handle = sum(jnp.sum(moved[i] * generic(moved[i])).real for i in given)
         doubt = (1 + 1j) * no_derivative(jnp.broadcast_to(handle, flags.shape), flags)
         own = jax.vmap(changed_as)(frame, jax.vmap(lambda x: x.carrier)(guide))
-        return Stretches(own, Guide(guide, doubt, flags), lost, jnp.cumsum(leaks))
+        return Stretches(own, Guide(guide, doubt, flags), total, jnp.cumsum(leaks))
 
     return jax.jvp(varying(along_guide, primals[0]), ({i: primals[0][i] for i in given},), (given,))
 

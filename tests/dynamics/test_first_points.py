@@ -133,9 +133,9 @@ def cases():
         yield pytest.param(method, n, False, 1, marks=[] if method in quick else slow)
         if method != "digits":
             yield pytest.param(method, n, True, 1, marks=slow)
-        if method != "mps":
-            smooth = method != "digits"
-            yield pytest.param(method, n, smooth, 2, marks=[] if method == "exact" else slow)
+        # These two refuse a second derivative.
+        if method not in ("mps", "digits"):
+            yield pytest.param(method, n, True, 2, marks=[] if method == "exact" else slow)
 
 
 @pytest.mark.filterwarnings("error::jaxdyn.PrecisionWarning")

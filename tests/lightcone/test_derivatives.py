@@ -52,6 +52,20 @@ def test_the_second_derivative_under_a_smooth_drive_at_zero():
     assert abs(exact) > 0.01 and curvature(mean) == pytest.approx(float(exact), abs=1e-9)
 
 
+@slow
+def test_the_curvature_at_zero_time():
+    def of(t, **options):
+        return mean(jd.Pulse([1.0], t), **options)
+
+    exact = jax.hessian(
+        lambda t: jd.expectation(jd.evolve(MODEL, START, jd.Pulse([1.0], t)), X4).real
+    )
+    assert abs(exact(0.0)) > 1
+    assert jax.hessian(of)(0.0, error=1e-3) == pytest.approx(float(exact(0.0)), abs=1e-9)
+    with pytest.warns(jd.PrecisionWarning, match="larger width="):
+        jax.hessian(of)(0.0, width=2)
+
+
 def test_a_given_width_that_holds_only_the_value():
     def function(u, width):
         return mean(jd.Pulse(u, 1.0), width=width)

@@ -65,6 +65,18 @@ def test_one_more_state_is_room_enough():
 
 
 @slow
+def test_the_errors_of_many_gates_are_no_lack_of_room():
+    model, start = standard(6)
+
+    def mean(t, **options):
+        state = jd.evolve(model, start, jd.Pulse(np.linspace(0, 1, 1000), t), **options)
+        return jd.expectation(state, jd.terms("YZ", [(2, 3)])).real
+
+    slope = jax.grad(mean)
+    assert abs(slope(0.0)) > 1 and slope(0.0, bond=8) == pytest.approx(float(slope(0.0)), abs=1e-6)
+
+
+@slow
 def test_an_output_without_room_spoils_no_earlier_one():
     slopes = jax.jit(jax.jacrev(lambda u: flips(u, 1, times=[0.0, 0.5])))(jnp.zeros(1))
     assert slopes[0, 0] == 0 and np.isnan(slopes[1, 0])
