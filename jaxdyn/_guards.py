@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Bool, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxdyn._autodiff import Arrays, Indices, Moving, Rule
 from jaxdyn._checks import PrecisionWarning, warn
@@ -37,13 +37,8 @@ def derivative_order(tree: object) -> int:
     return max(map(depth, jax.tree.leaves(tree)), default=0)
 
 
-def is_moving(tangents: object) -> bool:
-    """Whether a rule with `symbolic_zeros` was given a true tangent among these."""
-    return any(not isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents))
-
-
 def instantiated(tangents: Tree) -> Tree:
-    """The tangents of such a rule, with arrays of zeros for the symbolic ones."""
+    """The tangents of a rule with `symbolic_zeros`, with arrays of zeros for the symbolic ones."""
     return jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, tangents
     )
@@ -53,6 +48,12 @@ def generic(like: Inexact[Array, "*shape"], seed: int = 0) -> Inexact[np.ndarray
     """Fixed numbers of about unit size, with no pattern."""
     sizes, angles = np.random.default_rng(seed).random((2, *like.shape))
     return (0.5 + sizes) * (np.exp(2j * angles - 1j) if jnp.iscomplexobj(like) else 1)
+
+
+def handle_of(arrays: Sequence[Inexact[Array, "..."]]) -> Float[Array, ""]:
+    """One number that moves whenever any entry does, to stand for them all in `no_derivative`."""
+    # Unequal factors keep the parts of a tangent from cancelling in the sum.
+    return sum((jnp.sum(x * generic(x, i)).real for i, x in enumerate(arrays)), jnp.zeros(()))
 
 
 def _nan_where(flags: Bool[Array, "*shape"], like: Inexact[Array, "*shape"]) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdyn._guards import generic, no_derivative
+from jaxdyn._guards import generic, handle_of, no_derivative
 from jaxdyn.drives.recording import Recording
 
 # A cell is halved at most so many times, and so a jump is found to within 2^-DEEPEST.
@@ -86,5 +86,5 @@ def unexplained(
 
 def doubt_of(function: Recording, lost: Bool[Array, " parameters"]) -> Float[Array, ""]:
     """Zero, whose derivative is NaN in each parameter that is `lost`."""
-    handles = [jnp.sum(x * generic(x)).real for x in function.point]
+    handles = [handle_of([x]) for x in function.point]
     return no_derivative(jnp.stack(handles), lost).sum() if handles else jnp.zeros(())

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxdyn._checks import PrecisionWarning, is_traced, known, warn
-from jaxdyn._guards import derivative_order, generic, no_derivative
+from jaxdyn._guards import derivative_order, handle_of, no_derivative
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.lightcone.geometry import Place
 from jaxdyn.lightcone.nodes import frozen, groups_of
@@ -213,14 +213,14 @@ def guarded(
     for inputs, weights, is_in_time in _variations(cone, drive):
         if is_in_time:
             unit = _unit(cone, cells)
-            weights = weights / unit ** (unit < _INSTANT)
+            weights = weights / (jnp if is_traced(unit) else np).where(unit < _INSTANT, unit, 1)
         bounds = _bounds_after_changes(cone, windows, cells, weights)
         if known(bounds) is None:
-            # Unequal factors keep the parts of a tangent from cancelling in the sum.
-            handle = sum(jnp.sum(x * generic(x, i)).real for i, x in enumerate(inputs))
             shape = (-1, *[1] * (values.ndim - 1))
             first, second = (_is_too_narrow(bounds, n).reshape(shape) for n in (1, 2))
-            values += no_derivative(jnp.broadcast_to(handle, values.shape), first, second)
+            values += no_derivative(
+                jnp.broadcast_to(handle_of(inputs), values.shape), first, second
+            )
         elif any(_is_too_narrow(bounds, n + 1).any() for n in range(derivative_order(inputs))):
             warn(
                 f"A window of {windows[0][1]} sites holds the value, but not its derivative: a "

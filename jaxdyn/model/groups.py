@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
-from jaxdyn._checks import integer
+from jaxdyn._checks import integer, is_traced
 from jaxdyn.model.lattice import LocalDim, compact, per_site
 from jaxdyn.model.names import MINUS, as_letters, as_typed, matrix_of, meaning
 
@@ -81,7 +81,7 @@ class TermGroup(eqx.Module):
 
     def with_known_entries(self) -> "TermGroup":
         """The group, with the entries that its words stand for in place of traced ones."""
-        if not self.words or not isinstance(self.entries, jax.core.Tracer):
+        if not self.words or not is_traced(self.entries):
             return self
         return eqx.tree_at(lambda group: group.entries, self, _product(self.words, self.dims)[0])
 

@@ -54,6 +54,13 @@ def _paths(nodes: Nodes, site: int, shared: int, size: int) -> Paths:
     return paths_from(nodes, roots, sites, near[(first < site) | (last == site)])
 
 
+def _paths_of_gates(model: Hamiltonian, nodes: Nodes, shared: int) -> Weighted:
+    """The paths out of each gate's window, with the strengths of `model`."""
+    n = model.lattice.size
+    paths = [_paths(nodes, site, shared, n) for site in range(n)]
+    return weighted(paths, strengths_of(model, nodes))
+
+
 def _overlap(
     model: Hamiltonian, nodes: Nodes, bond: int, tolerance: float
 ) -> tuple[int, int, float]:
@@ -87,13 +94,10 @@ def staircase_of(
     model: Hamiltonian, bond: int, tolerance: float
 ) -> tuple[Staircase, Complex[Array, "2 sites entries"], Weighted]:
     """The staircase, the entries of each window with and without its first site, and the paths."""
-    nodes, n = nodes_of(model), model.lattice.size
+    nodes = nodes_of(model)
     shared, order, seconds = _overlap(model, nodes, bond, tolerance)
     skeleton, entries = _windows(model, shared)
-    every = weighted(
-        [_paths(nodes, site, shared, n) for site in range(n)], strengths_of(model, nodes)
-    )
-    return Staircase(skeleton, order, seconds), entries, every
+    return Staircase(skeleton, order, seconds), entries, _paths_of_gates(model, nodes, shared)
 
 
 def shifts_of(
@@ -102,13 +106,11 @@ def shifts_of(
     """How the entries and the paths' strengths move with the terms that are differentiated."""
     if not is_traced(model):
         return jnp.zeros_like(entries), jnp.zeros_like(paths.strengths)
-    nodes, n, shared = nodes_of(model), model.lattice.size, len(staircase.skeleton.dims) - 1
+    nodes, shared = nodes_of(model), len(staircase.skeleton.dims) - 1
     # Leaves that are not traced stay as they are, and so do the nodes that they make.
     traced, others = eqx.partition(model, is_traced)
     moved = eqx.combine(lax.stop_gradient(displaced(traced)), others)
-    every = weighted(
-        [_paths(nodes, site, shared, n) for site in range(n)], strengths_of(moved, nodes)
-    )
+    every = _paths_of_gates(moved, nodes, shared)
     return lax.stop_gradient(
         (_windows(moved, shared)[1] - entries, jnp.abs(every.strengths - paths.strengths))
     )

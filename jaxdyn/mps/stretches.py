@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdyn._autodiff import varying
-from jaxdyn._guards import generic, no_derivative
+from jaxdyn._guards import generic, handle_of, no_derivative
 from jaxdyn.lightcone.paths import Weighted
 from jaxdyn.mps.frames import Frame, changed_as, framed
 from jaxdyn.mps.guide import GUIDE_SPARE, NUDGE, Guide, is_cramped
@@ -228,7 +228,7 @@ def _stretches_jvp(
         guide, guide_lost = _swept(sweeps, setting.bond, finer, finer_leaks * sound, nudged)
         expected = 3 * lost.bonds * jnp.maximum(more_steps, 1)
         flags = cramped | is_cramped(expected, guide_lost.bonds, NUDGE)
-        handle = sum(jnp.sum(moved[i] * generic(moved[i])).real for i in given)
+        handle = handle_of([moved[i] for i in given])
         doubt = (1 + 1j) * no_derivative(jnp.broadcast_to(handle, flags.shape), flags)
         own = jax.vmap(changed_as)(frame, jax.vmap(lambda x: x.carrier)(guide))
         return Stretches(own, Guide(guide, doubt, flags), total, jnp.cumsum(leaks))

@@ -16,9 +16,7 @@ from jaxdyn._printing import brief, counted, largest, stack_of
 from jaxdyn.model.stacks import Stackable, unchecked
 from jaxdyn.spectra import margins, readings
 from jaxdyn.spectra.margins import COARSE, NOISE
-from jaxdyn.spectra.renyi import (
-    checked_orders,
-)
+from jaxdyn.spectra.renyi import checked_orders
 
 SOFT_WIDTH = 0.5
 _MIXED = (

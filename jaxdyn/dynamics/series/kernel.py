@@ -18,6 +18,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxdyn._autodiff import Arrays
 from jaxdyn._checks import require_memory
+from jaxdyn._guards import instantiated
 from jaxdyn._machine import host_memory
 from jaxdyn._native import call
 from jaxdyn.dynamics.operator.layout import Layout
@@ -100,10 +101,6 @@ def pull_back(
     return tuple(call("pull_back", inputs, *fixed, *inputs, adjoint, *vectors[1:], **flags))
 
 
-def _dense(tangent: Any) -> Array:
-    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
-
-
 def _paired(first: Array, second: Array) -> Array:
     return jnp.concatenate([first, second], axis=-2)
 
@@ -114,9 +111,11 @@ def _with_tangent(system: System, primals: Any, tangents: Any) -> tuple[System, 
     It has the old parts; then those with the weights' tangent; then any with the tables'.
     """
     (tables, weights, states), (tables_dot, weights_dot, states_dot) = primals, tangents
-    added = [(tables, _dense(weights_dot))]
+    added = [(tables, instantiated(weights_dot))]
     added += [(tables_dot, weights)] * (not isinstance(tables_dot, SymbolicZero))
-    size, change = (jnp.linalg.norm(jax.lax.stop_gradient(_dense(x))) for x in (states, states_dot))
+    size, change = (
+        jnp.linalg.norm(jax.lax.stop_gradient(instantiated(x))) for x in (states, states_dot)
+    )
     action = sum(jnp.abs(w).sum(axis=(0, 1)) @ norm_bound(system.layout, t) for t, w in added)
     exponent = exponent_above(action + jnp.where(size > 0, change / size, 0))
     shrink = two_to(-exponent)
@@ -125,7 +124,7 @@ def _with_tangent(system: System, primals: Any, tangents: Any) -> tuple[System, 
     inputs = (
         jnp.concatenate([tables, *(t for t, _ in added)]),
         jnp.concatenate([weights, *(w for _, w in added)], axis=-1),
-        _paired(states, _dense(states_dot) * shrink),
+        _paired(states, instantiated(states_dot) * shrink),
     )
     return (
         System(system.layout, system.hermitian, masks, 2 * system.blocks),
@@ -145,8 +144,8 @@ def _(system: System, primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _(system: System, wanted: Wanted, primals: Any, tangents: Any) -> tuple[Arrays, Arrays]:
     # The tangent of ∇(c·ψ) is ∇(c'·ψ + c·ψ'), which is one reverse pass of the longer system.
     longer, inputs, scale = _with_tangent(system, primals[1:4], tangents[1:4])
-    outputs = _paired(primals[4], _dense(tangents[4]) / scale)
-    cotangents = _paired(_dense(tangents[5]), primals[5] * scale)
+    outputs = _paired(primals[4], instantiated(tangents[4]) / scale)
+    cotangents = _paired(instantiated(tangents[5]), primals[5] * scale)
     parts = len(system.masks)
     each = (*wanted.weights, *[False] * parts, *wanted.weights)[: len(longer.masks)]
     tables, weights, states = pull_back(
