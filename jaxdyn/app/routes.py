@@ -13,7 +13,7 @@ from jaxdyn.app.measure import ENTROPY_MARGIN, MARGIN, Meter, Questions, Route
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import say
 from jaxdyn.drives.drive import Drive
-from jaxdyn.lightcone.derivatives import SLACK, action_unit, derivative_bounds
+from jaxdyn.lightcone.derivatives import SLACK, amplitude_unit, derivative_bounds
 from jaxdyn.lightcone.paths import Cells
 from jaxdyn.lightcone.windows import Cone, amplitudes_that_fit, too_far
 from jaxdyn.model.hamiltonian import Hamiltonian
@@ -108,9 +108,7 @@ class Windows:
     @functools.cached_property
     def _bounds_with_derivative(self) -> np.ndarray:
         """The bounds of values, or those of derivatives on the same scale where they are larger."""
-        strengths, duration = self.cone.strengths, float(self.cells[:, 0, 0].sum())
-        action_of_one = float(np.abs(strengths[:, 1:]).sum(axis=1).max(initial=0)) * duration
-        large_change = float(action_unit(strengths, self.cells)) / (action_of_one or 1)
+        large_change = float(amplitude_unit(self.cone.strengths, self.cells))
         return np.maximum(self.bounds, self.derivative_bounds * large_change / SLACK)
 
     def _least(self, spectra: Sequence[np.ndarray], join: Any = all) -> int:

@@ -148,7 +148,11 @@ def with_static_value(result: Optimum, value: Array, family: Family, maximize: b
         return result
     if (parameters := _member(family, off)) is None:
         return result
-    result = dataclasses.replace(result, constant_drive=constant, constant_value=value)
     return dataclasses.replace(
-        result, drive=family.drive(parameters), value=value, parameters=parameters
+        result,
+        drive=family.drive(parameters),
+        value=value,
+        parameters=parameters,
+        constant_drive=constant,
+        constant_value=value,
     )

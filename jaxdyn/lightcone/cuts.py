@@ -136,17 +136,11 @@ def spectra_at(
     cone = cone_for(model, state)
     if digits is not None and state is None:
         raise TypeError("digits= is for pure states. Leave it out.")
-    drive, geometry, power = (
-        as_drive(drive, len(model.controls)),
-        cone.geometry,
-        2 if state is None else 1,
-    )
+    drive = as_drive(drive, len(model.controls))
+    geometry, power = cone.geometry, 2 if state is None else 1
     places, piecewise = [geometry.at_cut(cut, model.lattice) for cut in cuts], cone.piecewise(drive)
-    cells, room, is_given = (
-        cone.cells(piecewise),
-        amplitudes_that_fit(digits, state is None),
-        width is not None,
-    )
+    cells, room = cone.cells(piecewise), amplitudes_that_fit(digits, state is None)
+    is_given = width is not None
     width = width_for(cone, places, piecewise, cells, error, width, room)
     found = _window_spectra(cone, state, drive, places, width, digits)
     explain_failure(found.floor)

@@ -107,6 +107,13 @@ def action_unit(strengths: Float[Numbers, "nodes parts"], cells: Cells) -> Float
 
 
 @jax.jit
+def amplitude_unit(strengths: Float[Numbers, "nodes parts"], cells: Cells) -> Float[Array, ""]:
+    """The change of all controls that moves the node most driven by one `action_unit`."""
+    strongest = jnp.max(jnp.abs(strengths[:, 1:]).sum(axis=1), initial=0) * cells[:, 0, 0].sum()
+    return action_unit(strengths, cells) / jnp.where(strongest > 0, strongest, 1)
+
+
+@jax.jit
 def _inflated(paths: Weighted, cells: Cells, actions: Array) -> Float[Array, "changes windows"]:
     """The bounds when the last column of strengths acts too, with each of these ∫dt."""
     widths = cells[:, 0, 0]
@@ -251,8 +258,7 @@ def _slopes(
     `inside` is the sum of the weights of each window's nodes, and `whole` that of all nodes.
     """
     duration = cells[:, 0, 0].sum()
-    strongest = jnp.max(jnp.abs(strengths[:, 1:]).sum(axis=1), initial=0) * duration
-    changes = _CHANGES[:-1] * action_unit(strengths, cells) / jnp.where(strongest > 0, strongest, 1)
+    changes = _CHANGES[:-1] * amplitude_unit(strengths, cells)
     bounds = _inflated(paths, cells, changes * duration).T
     # W = U_0† U, and each of the two changes at a rate of ∫‖δH‖dt at most. That of the whole
     # lattice is large, so it pays to go by way of a larger window, whose own bound is small.

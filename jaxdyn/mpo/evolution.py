@@ -56,7 +56,7 @@ def _(
     )
     staircase, entries, paths = staircase_of(model, bond, nominal)
     end = piecewise.edges if times is None else times
-    is_long = _announce(estimate(paths, piecewise, end, nominal, staircase.seconds))
+    is_long = _announce(_checked(estimate(paths, piecewise, end, nominal, staircase.seconds)))
     # A report calls back to the host, which a program that is traced must never do.
     reports = is_long and not is_traced((jnp.zeros(()), model, state, piecewise, times))
     sweeps = Sweeps(method, staircase, lattice.dims, reports=reports)
@@ -99,7 +99,7 @@ def _checked(work: Estimate | None) -> Estimate | None:
 
 def _announce(work: Estimate | None) -> bool:
     """Whether the evolution is a long one, after a warning if it is."""
-    if not _checked(work) or work is None or work.seconds < LONG_SECONDS:
+    if work is None or work.seconds < LONG_SECONDS:
         return False
     warn(
         f"This evolution of an MPS takes {work}. A larger tolerance= or a smaller bond= is quicker."

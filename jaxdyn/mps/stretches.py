@@ -89,11 +89,8 @@ def _planned(
     setting: Setting, inputs: Inputs, fixed: Fixed, changed: tuple[Inputs, Weighted] | None = None
 ) -> tuple[Plan, Float[Array, " outputs"]]:
     """The steps up to each output and their bound. Each stretch has its share of the tolerance."""
-    stops, place, actions = (
-        fixed.stops,
-        jnp.arange(len(inputs.widths)),
-        _actions(inputs, fixed.paths),
-    )
+    stops, place = fixed.stops, jnp.arange(len(inputs.widths))
+    actions = _actions(inputs, fixed.paths)
     also = None
     if changed is not None:
         also = Changed(changed[0][2:], changed[1])
