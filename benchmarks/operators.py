@@ -6,7 +6,7 @@ import threadpoolctl
 import jaxdyn as jd
 from benchmarks.timing import alone, compiled, in_turns, once, row, warm
 from benchmarks.workloads import PAULI
-from jaxdyn.mpo import trains
+from jaxdyn.tensors import trains
 
 
 def _model(n, disorder=0.0):

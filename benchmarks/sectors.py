@@ -10,7 +10,7 @@ from benchmarks.compare import tuned
 from benchmarks.peers.sparse import UNCHECKED, exponentials, operator_list
 from benchmarks.timing import alone, compiled, in_turns, once, row
 from benchmarks.workloads import ERROR, SIGNS, STEP, neel
-from jaxdyn.model.states import amplitudes_of, sector_of
+from jaxdyn.states.product import factors_of
 
 
 def _spins(n):
@@ -55,9 +55,10 @@ def _quench(name, system, intervals):
     ours, runs = compiled(evolved, signs), []
     exact = evolved(trial, 1e-14)
     # The return amplitude is the same number in every basis.
-    begun = amplitudes_of(start, sector_of(exact))
+    space = exact._storage.space
+    begun, ended = (x._storage.amplitudes_in(space) for x in (start, exact))
     code = int(
-        "".join(f"{x:x}" for x in np.asarray(start._factors).real.argmax(1)),
+        "".join(f"{x:x}" for x in np.asarray(factors_of(start)).real.argmax(1)),
         model.lattice.local_dim,
     )
     for basis in bases:
@@ -68,12 +69,12 @@ def _quench(name, system, intervals):
         vector[place] = 1
         route = exponentials(*(x.tocsr() for x in _matrices(lists, basis)), vector)
         best = route.at(1e-16)(trial)
-        assert abs(best[place[0]] - np.vdot(begun, amplitudes_of(exact, sector_of(exact)))) < 1e-12
+        assert abs(best[place[0]] - np.vdot(begun, ended)) < 1e-12
         runs.append(functools.partial(tuned(route, trial, best, ERROR * 4 / 64), signs))
     (seconds, *theirs), _ = in_turns(ours[1], *runs)
     (forward, both), _ = in_turns(*(compiled(f, signs)[1] for f in (entropy, jax.grad(entropy))))
     ratios = (x / seconds for x in theirs)
-    row(name, sector_of(exact).dim, intervals, seconds, ours[0], *ratios, both / forward)
+    row(name, space.dim, intervals, seconds, ours[0], *ratios, both / forward)
 
 
 def _ground(n):

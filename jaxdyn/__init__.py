@@ -8,46 +8,50 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 from jaxdyn import (
-    _signatures,
     cutcount,
     families,
     fermions,
     fits,
     interop,
     lightcone,
+    methods,
     models,
     objectives,
     plots,
     protocols,
 )
-from jaxdyn._checks import PrecisionError, PrecisionWarning
 from jaxdyn.app.pulse_files import read_pulse
 from jaxdyn.app.storage import load
 from jaxdyn.control.batch import batched
-from jaxdyn.control.search import Optimum, Search, optimize
+from jaxdyn.control.optimize import optimize
+from jaxdyn.control.optimum import Optimum
+from jaxdyn.control.steps import Search
 from jaxdyn.cutcount.decomposition import Decomposition, cut_count
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.drives.smooth import Smooth
-from jaxdyn.dynamics.evolve import evolve
-from jaxdyn.dynamics.expectation import expectation
-from jaxdyn.dynamics.first_order import first_order
-from jaxdyn.dynamics.ground_state import ground_state
-from jaxdyn.dynamics.propagator import propagator
+from jaxdyn.measures.expectation import expectation
+from jaxdyn.measures.fidelity import fidelity
+from jaxdyn.measures.mixed import entropy
+from jaxdyn.measures.schmidt import schmidt
+from jaxdyn.measures.subsystems import mutual_information, negativity, reduced
+from jaxdyn.methods.calls import evolve, first_order, ground_state, propagator
+from jaxdyn.methods.planning import plan
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.lindbladian import Lindbladian
-from jaxdyn.model.operators import DensityMatrix, Operator
-from jaxdyn.model.states import State, product_state, sharded
 from jaxdyn.model.terms import Terms, terms
-from jaxdyn.mpo import evolution as _evolution  # noqa: F401 (it adds bond= to evolve)
 from jaxdyn.mpo.construct import mpo
-from jaxdyn.mpo.operator import MPO
-from jaxdyn.mpo.state import MPS
-from jaxdyn.spectra.mixed import entropy, fidelity, mutual_information, negativity, reduced
-from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.states.matrices import DensityMatrix, Operator
+from jaxdyn.states.product import product_state
+from jaxdyn.states.sharding import sharded
+from jaxdyn.states.state import State
+from jaxdyn.support import moved, signatures
+from jaxdyn.support.checks import PrecisionError, PrecisionWarning
+from jaxdyn.tensors.mps import MPS
+from jaxdyn.tensors.operator import MPO
 
 __all__ = [
     "Decomposition",
@@ -84,12 +88,14 @@ __all__ = [
     "interop",
     "lightcone",
     "load",
+    "methods",
     "models",
     "mpo",
     "mutual_information",
     "negativity",
     "objectives",
     "optimize",
+    "plan",
     "plots",
     "product_state",
     "propagator",
@@ -101,4 +107,5 @@ __all__ = [
     "terms",
 ]
 
-_signatures.shorten(map(globals().get, __all__))
+moved.serve_old_paths()
+signatures.shorten(map(globals().get, __all__))

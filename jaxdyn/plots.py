@@ -10,9 +10,9 @@ from jaxdyn.control.optimum import Optimum
 from jaxdyn.cutcount.decomposition import Decomposition
 from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.mpo.operator import MPO
-from jaxdyn.mpo.state import MPS
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.tensors.mps import MPS
+from jaxdyn.tensors.operator import MPO
 
 __all__ = ["bonds", "convergence", "drive", "ranks", "scan", "sensitivity", "spectra"]
 

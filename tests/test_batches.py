@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn._linalg import safe_eigh
+from jaxdyn.precision.linalg import safe_eigh
 from tests.systems import standard
 
 

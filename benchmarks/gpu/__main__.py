@@ -103,7 +103,7 @@ def sharded(sites, devices):
     share = 16 * 2**sites // devices
 
     def function(x):
-        with mock.patch("jaxdyn.model.states.device_mesh", lambda: program.mesh(devices)):
+        with mock.patch("jaxdyn.states.state.device_mesh", lambda: program.mesh(devices)):
             return evolved(sites, jd.Pulse(x, 1.0), start=jd.sharded)
 
     rows = []
@@ -163,7 +163,7 @@ EVOLUTIONS = [
 
 def main():
     with (
-        mock.patch("jaxdyn._checks.device_memory", lambda: program.MEMORY),
+        mock.patch("jaxdyn.support.checks.device_memory", lambda: program.MEMORY),
         concurrent.futures.ThreadPoolExecutor(2) as pool,
     ):
         split = pool.submit(sharded, 32, 16)

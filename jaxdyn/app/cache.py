@@ -2,11 +2,12 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
+
+from jaxdyn.support import unstable
 
 _SETTINGS = {
     "jax_persistent_cache_min_compile_time_secs": 0.0,
@@ -35,7 +36,7 @@ def keeping_programs() -> Iterator[None]:
         _update(before)
 
 
-def _update(settings: dict) -> None:
+def _update(settings: Mapping[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
-    compilation_cache.reset_cache()
+    unstable.reset_cache()

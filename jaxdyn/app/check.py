@@ -10,18 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxdyn import _machine
 from jaxdyn.app.run import environment, say
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.dynamics.evolve import evolve
-from jaxdyn.dynamics.expectation import expectation
+from jaxdyn.measures.expectation import expectation
+from jaxdyn.measures.schmidt import schmidt
+from jaxdyn.methods.calls import evolve
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.named import mixed_field_ising
-from jaxdyn.model.states import product_state
 from jaxdyn.model.terms import terms
-from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.states.product import product_state
+from jaxdyn.support import machine
 
 
 class Case(NamedTuple):
@@ -85,7 +85,7 @@ def _measured(case: Case, stored: dict[str, Any], device: Any) -> tuple[float, f
 
 def main() -> bool:
     """Print the table, and say whether every case agrees."""
-    device, cpu, stored, sound = _machine.device(), jax.devices("cpu")[0], references(), True
+    device, cpu, stored, sound = machine.device(), jax.devices("cpu")[0], references(), True
     say(", ".join(f"{key} {x}" for part in environment().values() for key, x in part.items()))
     say("\n| Case | Result | Error | Allowed | Compilation | Time | CPU's time over this |")
     say("|---|---|---|---|---|---|---|")

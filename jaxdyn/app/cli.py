@@ -15,7 +15,6 @@ import jax
 import threadpoolctl
 from cyclopts import Parameter
 
-from jaxdyn import _machine
 from jaxdyn.app import termination
 from jaxdyn.app.cache import keeping_programs
 from jaxdyn.app.config import keys_of, read_config
@@ -23,6 +22,7 @@ from jaxdyn.app.idle_keys import idle_keys
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.run import AlreadyFinished, Destination, environment, say
 from jaxdyn.app.storage import write_files
+from jaxdyn.support import machine
 
 app = cyclopts.App(
     name="jaxdyn",
@@ -71,8 +71,8 @@ def _device(kind: str) -> contextlib.AbstractContextManager[object]:
 
 def _blas_within_quota() -> contextlib.AbstractContextManager[object]:
     pools = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    crowded = any(pool["num_threads"] > _machine.cores() for pool in pools.info())
-    return pools.limit(limits=_machine.cores() if crowded else None)
+    crowded = any(pool["num_threads"] > machine.cores() for pool in pools.info())
+    return pools.limit(limits=machine.cores() if crowded else None)
 
 
 def _job(name: str) -> Callable[..., None]:
@@ -187,7 +187,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
             raise
         print(
-            f"Error: the job needs more memory than the {_machine.device_memory() / 2**30:.3g} GiB "
+            f"Error: the job needs more memory than the {machine.device_memory() / 2**30:.3g} GiB "
             "that this process can have. Use fewer sites or digits, or lower run.chunk.",
             file=sys.stderr,
         )

@@ -13,8 +13,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from jaxdyn.app.files.text import read_bytes, stream_of
 from jaxdyn.app.files.times import Times
-from jaxdyn.control.search import MAX_BATCH, RATE, STEPS
+from jaxdyn.control.steps import MAX_BATCH, RATE, STEPS
 from jaxdyn.drives.pulse import MAX_INTERVALS
+from jaxdyn.methods.experiment import Probe
 from jaxdyn.model.kinds import Kind
 from jaxdyn.precision.fixed import MAX_DIGITS
 from jaxdyn.spectra.spectrum import SOFT_WIDTH
@@ -29,10 +30,9 @@ Count = Annotated[int, Field(ge=1, le=MAX_BATCH)]
 Number = Real | str
 Pair = Annotated[list[Real], Field(min_length=2, max_length=2)]
 Digits = Annotated[int, Field(ge=1, le=MAX_DIGITS)] | Literal["auto", "off"]
-Probe = Literal["state", "first_order", "propagator"]
-Method = Literal["auto", "exact", "lightcone", "mps"]
+MethodName = Literal["auto", "exact", "lightcone", "mps"]
 # The keys that say how a spectrum is found.
-ROUTE_KEYS = {"probe", "digits", "method", "window", "bond", "tolerance"}
+ROUTE_KEYS = {"probe", "digits", "method", "window", "bond", "tolerance", "error", "certified"}
 # The one key that each objective takes.
 OBJECTIVE_KEYS = {
     "log_tail": "rank",
@@ -120,14 +120,18 @@ class DriveSection(_Section):
     energy: Positive | list[Positive] | None = None
 
 
-class _Measured(_Section):
+class MeasuredSection(_Section):
+    """The keys of every job that takes a spectrum."""
+
     probe: Probe = "state"
     digits: Digits = "auto"
     width: Positive = SOFT_WIDTH
-    method: Method | None = None
+    method: MethodName | None = None
     window: Annotated[int, Field(ge=2, le=MAX_BATCH)] | None = None
-    bond: Count | None = None
+    bond: Count | Literal["auto"] | None = None
     tolerance: Positive | None = None
+    error: Positive | None = None
+    certified: bool | None = None
 
 
 class Robustness(_Section):
@@ -137,7 +141,7 @@ class Robustness(_Section):
     disorder: list[Jump] = []
 
 
-class OptimizeSection(_Measured):
+class OptimizeSection(MeasuredSection):
     objective: Literal["log_tail", "renyi", "soft_rank", "fidelity", "observable"] = "log_tail"
     rank: Natural | None = None
     alpha: Order | None = None
@@ -158,7 +162,7 @@ class OptimizeSection(_Measured):
     initial: str | None = None
 
 
-class GradientSection(_Measured):
+class GradientSection(MeasuredSection):
     rank: Natural | list[Natural] = []
     alpha: Order | list[Order] = []
     epsilon: Positive | list[Positive] = []

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdyn.app.config import Config, Ground, Jump, Numbers
@@ -21,12 +20,14 @@ from jaxdyn.drives import families
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.dynamics.ground_state import ground_state
+from jaxdyn.methods.calls import ground_state
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
-from jaxdyn.model.states import State, product_state
 from jaxdyn.model.terms import Terms, terms
+from jaxdyn.states.product import product_state
+from jaxdyn.states.state import State
+from jaxdyn.support import unstable
 
 # For each family: the key that sets its size, and the other keys that it takes.
 _FAMILY_KEYS = {
@@ -140,7 +141,7 @@ class Problem:
             raise ValueError('model.ground is for initial = "ground". Remove one of the two.')
         if ground is not None or initial == "ground":
             # The first to ask may be a traced function.
-            with jax.core.eval_context():
+            with unstable.eval_context():
                 return self._ground_state(ground or Ground())
         if initial is None:
             raise ValueError('model.initial is missing. Add it, as in initial = "+".')

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxdyn._checks import is_traced, warn
 from jaxdyn.app.files import arrays
 from jaxdyn.app.files import times as clock
 from jaxdyn.app.files.columns import Notify, roles_of
@@ -28,6 +27,7 @@ from jaxdyn.drives.pulse import (
     interval_edges,
     repeated,
 )
+from jaxdyn.support.checks import is_traced, warn
 
 TIME_COLUMNS = (START, END)
 _SAID_BY_NAME: dict[str, Times] = {START: "starts", MIDDLE: "middles", END: "ends"}

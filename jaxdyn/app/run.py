@@ -14,14 +14,17 @@ import jax
 import numpy as np
 import rich.console
 import rich.progress
-from jax.experimental import multihost_utils
+from matplotlib.figure import Figure
 
-from jaxdyn import _machine, _native
 from jaxdyn.app import plots, storage, termination
+from jaxdyn.app.checkpoints import holds_a_search
 from jaxdyn.app.lock import locked
+from jaxdyn.support import machine, native, unstable
 
 # A search may be resumed with more of these.
 _GROWING = ("steps", "polish")
+# The contents of a run's files, by their names. A figure is drawn in the format that is asked for.
+Files = dict[str, bytes | Figure]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +67,7 @@ def environment() -> dict[str, Any]:
     versions = {
         name: importlib.metadata.version(name) for name in ("jaxdyn", "jax", "jaxlib", "numpy")
     }
-    device = _machine.device()
+    device = machine.device()
     return {
         "versions": versions | {"python": platform.python_version()},
         "device": {
@@ -72,7 +75,7 @@ def environment() -> dict[str, Any]:
             "kind": device.device_kind,
             "count": jax.device_count(device.platform),
             "processes": jax.process_count(),
-            "kernel": _native.description() if device.platform == "cpu" else "pure JAX",
+            "kernel": native.description() if device.platform == "cpu" else "pure JAX",
         },
     }
 
@@ -132,7 +135,10 @@ class Run:
         }
 
     def finish(
-        self, headline: Mapping[str, Any], arrays: Mapping[str, Any], files: Mapping[str, Any]
+        self,
+        headline: Mapping[str, Any],
+        arrays: Mapping[str, Any],
+        files: Mapping[str, bytes | Figure],
     ) -> None:
         """Write the results. `summary.json` comes last, and marks the run as finished."""
         if jax.process_index() > 0:
@@ -205,7 +211,7 @@ def _saved(where: Destination, job: str, settings: Any) -> dict[str, Any]:
         check_same(summary)
         if as_grown(summary) != summary["config"].get(job):
             arrays = storage.from_hdf5(folder / "data.h5")[0]
-            if "search/0" not in arrays:
+            if not holds_a_search(arrays):
                 raise ValueError(
                     f'{folder} does not hold its search. Start from it with initial = "{folder}".'
                 )
@@ -232,7 +238,7 @@ def open_run(where: Destination, job: str, settings: Any, interval: float = 0.0)
         )
         if jax.process_count() > 1:
             # Every process has read the folder before the first one changes it.
-            multihost_utils.sync_global_devices("folder read")
+            unstable.sync_global_devices("folder read")
         # A run that is stopped before its first stage still leaves a checkpoint to resume from.
         run._unsaved = None if run.saved else dict
         termination.last_acts.append(run.save)

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def plain(x: Any) -> Any:

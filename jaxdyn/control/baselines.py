@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import warn
 from jaxdyn.control.batch import batched
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.drives.smooth import Smooth
+from jaxdyn.support.checks import warn
 
 Levels = Float[Array, " controls"]
 

@@ -8,19 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401 (JAX takes its LAPACK from here)
 import threadpoolctl
-from jax.experimental import multihost_utils
 
-from jaxdyn import _machine
-from jaxdyn._checks import integer
-from jaxdyn.model.states import device_mesh
+from jaxdyn.support import machine, unstable
+from jaxdyn.support.checks import integer
+from jaxdyn.support.machine import device_mesh, largest_chunk
 
 # The share of a device's memory that one chunk may take. The next is queued beside it.
 _SHARE = 0.4
-
-
-def largest_chunk() -> int:
-    """The most members that are worth taking at once. A GPU needs thousands to be kept busy."""
-    return 32 if _machine.device().platform == "cpu" else 4096
 
 
 class Mapped:
@@ -58,7 +52,7 @@ class Mapped:
             # The members keep the cores busy, and idle BLAS threads would spin beside them.
             with self._pools.limit(limits=1 if size > 1 else None, user_api="blas"):
                 outputs = self._compiled(*self._members(inputs, first, size))
-                if _machine.device().platform == "cpu":
+                if machine.device().platform == "cpu":
                     jax.block_until_ready(outputs)
             outputs = jax.tree.map(_local, outputs)
             left = total - first
@@ -99,9 +93,9 @@ class Mapped:
             )
             use: Any = self._compiled.lower(*members).compile().memory_analysis()
             need = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
-            fits = int(chunk * _SHARE * _machine.device_memory() / max(need, 1))
+            fits = int(chunk * _SHARE * machine.device_memory() / max(need, 1))
             if jax.process_count() > 1:
-                fits = int(multihost_utils.process_allgather(np.array(min(fits, chunk))).min())
+                fits = int(unstable.process_allgather(np.array(min(fits, chunk))).min())
             if fits >= chunk:
                 return chunk
             chunk = max(fits, 1)

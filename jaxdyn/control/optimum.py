@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdyn._printing import brief
 from jaxdyn.control.baselines import (
     Baselines,
     ConstantPolynomial,
@@ -23,7 +22,12 @@ from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.drives.fitting import nearest
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.model.stacks import Picklable
+from jaxdyn.methods.method import Method
+from jaxdyn.support.printing import brief
+from jaxdyn.support.pytrees import Picklable
+
+if TYPE_CHECKING:
+    from jaxdyn.control.steps import Search
 
 
 class Optimum(Picklable):
@@ -40,6 +44,8 @@ class Optimum(Picklable):
         constant_drive, constant_value: The family's best constant drive, from a search on ever
             finer grids, and its objective. They are None and NaN if the objective failed on it.
         restarts: The steps at which the worse half of the starts began again.
+        method: For one of `jaxdyn.objectives`, the method that gave `value`. `history` is that of
+            the search, which may have taken a cheaper one.
 
     >>> best = jd.optimize(lambda d: d.amplitudes.mean(), jd.families.piecewise(2, 1.0), starts=1)
     >>> float(best.value), float(best.constant_value)
@@ -58,8 +64,9 @@ class Optimum(Picklable):
     restarts: tuple[int, ...] = eqx.field(static=True, default=())
     # The best parameters of each start, and those of the best random drive.
     _finalists: Float[Array, "finalists size"] | None = None
-    _search: Any = None
+    _search: "Search | None" = None
     _levels: Float[np.ndarray, " controls"] | None = None
+    method: Method | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         others = {
@@ -68,7 +75,9 @@ class Optimum(Picklable):
             "static": self.static_value,
         }
         compared = ", ".join(f"{name} {brief(x, 6)}" for name, x in others.items())
-        return f"Optimum({brief(self.value, 6)}; {compared}; {self.drive!r})"
+        status = "" if getattr(self.method, "certified", True) else ", uncertified"
+        by = "" if self.method is None else f"; by {self.method._briefly}"
+        return f"Optimum({brief(self.value, 6)}{status}; {compared}; {self.drive!r}{by})"
 
 
 def _member(family: Family, levels: np.ndarray) -> Float[Array, " size"] | None:
@@ -80,14 +89,16 @@ def _member(family: Family, levels: np.ndarray) -> Float[Array, " size"] | None:
 
 
 def judged(
-    objective: Callable[[Any], Array],
+    objective: Callable[[Drive], Array],
     family: Family,
     candidates: Float[Array, "starts+random size"],
     history: Float[Array, "steps starts"],
     sign: int,
     chunk: int | None,
     levels: np.ndarray | None = None,
-    **others: Any,
+    *,
+    restarts: tuple[int, ...],
+    search: "Search | None",
 ) -> Optimum:
     """The best of each start's parameters, the random ones that follow, and the constant drives.
 
@@ -123,18 +134,27 @@ def judged(
         jnp.asarray(found.constant_value, float),
         _finalists=candidates[np.r_[:starts, starts + np.argsort(-scores[starts:])[:1]]],
         _levels=None if constant is None else found.levels,
-        **others,
+        restarts=restarts,
+        _search=search,
     )
 
 
 def judged_again(
-    result: Optimum, objective: Callable[[Any], Array], family: Family, maximize: bool, chunk: int
+    result: Optimum, objective: Callable[[Drive], Array], family: Family, maximize: bool, chunk: int
 ) -> Optimum:
     """`result` with all its values, but not its history, taken from a more exact objective."""
     assert result._finalists is not None
-    sign, others = 1 if maximize else -1, {"restarts": result.restarts, "_search": result._search}
+    sign = 1 if maximize else -1
     return judged(
-        objective, family, result._finalists, result.history, sign, chunk, result._levels, **others
+        objective,
+        family,
+        result._finalists,
+        result.history,
+        sign,
+        chunk,
+        result._levels,
+        restarts=result.restarts,
+        search=result._search,
     )
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdyn._checks import integer
+from jaxdyn.support.checks import integer
 
 MAX_BRANCHES = 2_000_000
 MAX_ORDER = 200

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Complex
 
-from jaxdyn._checks import PrecisionError, positive
 from jaxdyn.cutcount.norms import Split, fewest, norm_above
 from jaxdyn.model.lattice import Cut, Lattice, Sides
-from jaxdyn.model.operators import join_operator
+from jaxdyn.states.matrices import join_operator
+from jaxdyn.support.checks import PrecisionError, positive
 
 
 @dataclasses.dataclass(frozen=True)

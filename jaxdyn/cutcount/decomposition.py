@@ -9,23 +9,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import known, positive, require_memory
-from jaxdyn._guards import derivative_order
-from jaxdyn._linalg import safe_svd
 from jaxdyn.cutcount.branches import MAX_ORDER, Branches, branch_counts, phase_branches
 from jaxdyn.cutcount.buffered import ProductSum, truncated
 from jaxdyn.cutcount.generating_function import Evolution, Regions, crossings
 from jaxdyn.cutcount.series import native_parts
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics.engine import explain_failure
-from jaxdyn.dynamics.propagator import rows_of
+from jaxdyn.engine.advance import explain_failure
+from jaxdyn.engine.propagators import rows_of
 from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lattice import Cut, Lattice
-from jaxdyn.model.lindbladian import Lindbladian, Model
-from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import State
+from jaxdyn.model.lindbladian import Lindbladian, Model, hamiltonian_of
 from jaxdyn.model.terms import Terms
+from jaxdyn.precision.linalg import safe_svd
+from jaxdyn.states.matrices import DensityMatrix
+from jaxdyn.states.state import State
+from jaxdyn.support.checks import known, positive, require_memory
+from jaxdyn.support.guards import derivative_order
 
 # Branches times orders times entries. A CPU does some 1e7 of them a second, for each unit of time.
 MAX_WORK = 1e12
@@ -107,7 +107,7 @@ def _actions(phi: Evolution, unit_drive: bool = False) -> Float[Array, " cuts"]:
     model, schedule = phi.model, lax.stop_gradient(schedule_of(phi.drive))
     times = jnp.einsum("j,jnc->c", schedule.widths, jnp.abs(schedule.coefficients))
     times = jnp.ones_like(times) if unit_drive else times
-    parts = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
+    parts = hamiltonian_of(model).parts
     sizes = [time * _term_norms(part) for time, part in zip(times, parts, strict=True)]
     if isinstance(model, Lindbladian):
         sizes = [2 * x for x in (*sizes, times[0] * _term_norms(model.jumps) ** 2)]

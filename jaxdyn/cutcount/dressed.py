@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import integer, positive
 from jaxdyn.cutcount.buffered import ProductSum
 from jaxdyn.cutcount.halves import NODES, Halves, Pair, conjugated, span_of
 from jaxdyn.cutcount.norms import Split
@@ -22,7 +21,8 @@ from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.schedule import checked_times, schedule_of
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
-from jaxdyn.model.operators import Operator
+from jaxdyn.states.matrices import Operator
+from jaxdyn.support.checks import integer, positive
 
 
 @dataclasses.dataclass(frozen=True)

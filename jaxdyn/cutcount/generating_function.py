@@ -7,24 +7,24 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.jet import jet
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import integer, numbers, require_memory
 from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics.choose import Method
-from jaxdyn.dynamics.evolve import check_pair
-from jaxdyn.dynamics.operator import tables
-from jaxdyn.dynamics.propagator import rows_of
-from jaxdyn.dynamics.series.stepper import Stepper
-from jaxdyn.dynamics.stepping.jets import Jets
-from jaxdyn.dynamics.stepping.substeps import Numbers, least_halvings, scaled
+from jaxdyn.engine.propagators import rows_of
+from jaxdyn.engine.scheme import Scheme
+from jaxdyn.engine.series.stepper import Stepper
+from jaxdyn.engine.stepping.jets import Jets
+from jaxdyn.engine.stepping.substeps import Numbers, least_halvings, scaled
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model, with_local_jumps
-from jaxdyn.model.operators import DensityMatrix
-from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
+from jaxdyn.spaces import tables
+from jaxdyn.states.matrices import DensityMatrix
+from jaxdyn.states.measurable import check_pair
+from jaxdyn.states.state import State
+from jaxdyn.support.checks import integer, numbers, require_memory
+from jaxdyn.support.unstable import jet
 
 Regions = tuple[tuple[int, ...], ...]
 
@@ -154,6 +154,8 @@ class Evolution(eqx.Module):
         require_memory(8 * size, f"An evolution on {model.lattice.size} sites", cure)
         if state is not None:
             check_pair(model, state)
+            if not isinstance(state, State | DensityMatrix):
+                raise TypeError("state must be a State or a DensityMatrix. Use to_dense().")
             if isinstance(state, DensityMatrix) and not isinstance(model, Lindbladian):
                 raise TypeError(
                     "A DensityMatrix needs a Lindbladian, as in Lindbladian(model, None)."
@@ -173,7 +175,7 @@ class Evolution(eqx.Module):
         (parts, layout), schedule = tables.vectorised(self.model), schedule_of(self.drive)
         crossed = crossings(parts, self.regions, self.model.lattice.size)
         ar = Jets(order, int(crossed.sum(axis=1).max(initial=0)))
-        stepper = Stepper(Method(ar, schedule.degree, hermitian=False), layout)
+        stepper = Stepper(Scheme(ar, schedule.degree, hermitian=False), layout)
         strengths, entries = tables.term_numbers(parts)
         # Even at λ = 0 the steps must be short enough for the derivatives in λ.
         radius = lax.stop_gradient(jnp.maximum(jnp.abs(point) + jnp.abs(direction), 1))

@@ -4,17 +4,17 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import require_memory
-from jaxdyn._linalg import host_svd
 from jaxdyn.cutcount.buffered import Products, ProductSum
 from jaxdyn.cutcount.norms import Split
 from jaxdyn.drives.drive import Drive, as_piecewise
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics.operator.tables import dense
-from jaxdyn.dynamics.propagator import unitaries
+from jaxdyn.engine.propagators import unitaries
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut, sublattice
-from jaxdyn.model.lindbladian import restricted
+from jaxdyn.model.windows import Cutter
+from jaxdyn.precision.linalg import host_svd
+from jaxdyn.spaces.tables import dense
+from jaxdyn.support.checks import require_memory
 
 # Two stacks of matrices, for Σ_j left[j] ⊗ right[j].
 Pair = tuple[np.ndarray, np.ndarray]
@@ -40,7 +40,7 @@ class Halves:
         )
         self.sides = lattice.sides(cut)
         self.drive, self.drive_error = as_piecewise(drive, model.controls)
-        self.models = [restricted(model, side) for side in self.sides]
+        self.models = [Cutter(model).model_on(side) for side in self.sides]
         self.parts = [
             np.array([dense(p.within(s), len(s), sublattice(lattice, s).dims) for p in model.parts])
             for s in self.sides

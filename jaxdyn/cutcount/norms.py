@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 from numpy.polynomial import chebyshev
 
-from jaxdyn._checks import PrecisionError, positive
-from jaxdyn._linalg import host_svd
 from jaxdyn.model.lattice import Cut, LocalDim, Sides
-from jaxdyn.model.operators import Operator, join_operator, split_operator
+from jaxdyn.precision.linalg import host_svd
+from jaxdyn.states.matrices import Operator, join_operator, split_operator
+from jaxdyn.support.checks import PrecisionError, positive
 
 
 def diamond_bracket(channel: ArrayLike) -> tuple[float, float]:

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxdyn._checks import integer, known, require_memory
 from jaxdyn.cutcount.branches import MAX_BRANCHES, MAX_ORDER, phase_branches
 from jaxdyn.cutcount.generating_function import Evolution, line_jet
+from jaxdyn.support.checks import integer, known, require_memory
 
 Function = Callable[[Array], Array]
 

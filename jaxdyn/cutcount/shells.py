@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.polynomial import legendre
 
-from jaxdyn._checks import require_memory
 from jaxdyn.cutcount.halves import NODES, Halves, Pair, conjugated, span_of
 from jaxdyn.cutcount.norms import cardinal_sizes, norms_above
+from jaxdyn.support.checks import require_memory
 
 MAX_LEVEL = 10
 

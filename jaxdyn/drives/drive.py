@@ -1,6 +1,6 @@
 """Whatever may be passed as a drive."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import PrecisionWarning, known, require_float64, warn
-from jaxdyn._guards import derivative_order
 from jaxdyn.drives.mesh import resolve
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse, splits_equally
 from jaxdyn.drives.recording import record
 from jaxdyn.drives.smooth import Smooth
 from jaxdyn.model.terms import Terms
+from jaxdyn.support.checks import PrecisionWarning, known, require_float64, warn
+from jaxdyn.support.guards import derivative_order
+from jaxdyn.support.pytrees import replaced
 
 Piecewise = Pulse | Polynomial
 Drive = Pulse | Polynomial | Smooth
@@ -114,3 +115,37 @@ def as_pulse(drive: Drive, intervals: int) -> Pulse:
     values = drive(drive.duration * ((np.arange(intervals)[:, None] + nodes) / intervals))
     mix = 0.5 + np.array([[1, -1], [-1, 1]]) / 3**0.5
     return Pulse(jnp.einsum("ab,ibc->iac", mix, values).reshape(2 * intervals, -1), drive.duration)
+
+
+def recorded(drive: Drive) -> Drive:
+    """The drive as it is now. A `Smooth` one no longer reads variables, and has them as leaves."""
+    if not isinstance(drive, Smooth):
+        return drive
+    return replaced(drive, function=record(lambda t: drive._at(t).astype(float), jnp.zeros(())))
+
+
+def miscalibrated(drive: Drive, gain: ArrayLike = 1.0, offset: ArrayLike = 0.0) -> Drive:
+    """The drive gain · u + offset, each one number or one for each control.
+
+    Args:
+        drive: Any drive.
+        gain, offset: Each one number, or of shape (controls,).
+
+    Returns:
+        A drive of the same kind.
+
+    >>> miscalibrated(jd.Pulse([1.0, 2.0], 1.0), 2.0, 0.5)
+    Pulse([2.5, 4.5], 2 intervals, duration 1)
+    """
+    gains, offsets = (jnp.broadcast_to(x, (drive.n_controls,)) for x in (gain, offset))
+    if isinstance(drive, Smooth):
+        changed = jax.tree_util.Partial(_affine, drive.function, gains, offsets)
+        return eqx.tree_at(lambda d: d.function, drive, changed)
+    series = (drive.coefficients * gains[None, None]).at[:, 0].add(offsets[None])
+    if isinstance(drive, Pulse):
+        return eqx.tree_at(lambda d: d.amplitudes, drive, series[:, 0])
+    return eqx.tree_at(lambda d: d.coefficients, drive, series)
+
+
+def _affine(function: Callable[[Array], ArrayLike], gain: Array, offset: Array, t: Array) -> Array:
+    return gain * jnp.asarray(function(t)) + offset

@@ -11,12 +11,12 @@ import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxdyn._checks import integer, positive
-from jaxdyn._printing import brief, counted
 from jaxdyn.drives.drive import Drive, Sketch
 from jaxdyn.drives.limits import Limits
 from jaxdyn.drives.polynomial import MAX_DEGREE, Polynomial, chebyshev_fit, chebyshev_nodes
 from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse, equal_edges
+from jaxdyn.support.checks import integer, positive
+from jaxdyn.support.printing import brief, counted
 
 Parameters = Float[Array, " size"]
 Limit = ArrayLike | None
@@ -331,3 +331,8 @@ def spline(
     knots = np.pad(np.linspace(0, 1, count + 1), 3, mode="edge")
     splines = scipy.interpolate.BSpline(knots, np.eye(count + 3), 3)
     return _Linear(*_common(duration, bounds, slew, energy), _basis(splines, count, 3))
+
+
+def starting_points(family: Family, starts: int, seed: int) -> Float[Array, "starts size"]:
+    """The parameters from which a search with this seed begins."""
+    return jax.vmap(family.sample)(jax.random.split(jax.random.key(seed), starts))

@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from jaxdyn._checks import warn
 from jaxdyn.drives.drive import Drive, as_drive
 from jaxdyn.drives.families import Family
+from jaxdyn.support.checks import warn
 
 _SAMPLES = 2048
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdyn._guards import generic, handle_of, no_derivative
 from jaxdyn.drives.recording import Recording
+from jaxdyn.support.guards import generic, handle_of, no_derivative
 
 # A cell is halved at most so many times, and so a jump is found to within 2^-DEEPEST.
 DEEPEST = 50

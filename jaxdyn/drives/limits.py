@@ -7,8 +7,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
-from jaxdyn._checks import known, numbers
 from jaxdyn.drives.polynomial import chebyshev_nodes
+from jaxdyn.support.checks import known, numbers
 
 Series = Float[Array, "intervals degree+1 controls"]
 PerControl = Float[Array, " controls"]

@@ -12,9 +12,9 @@ import scipy
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
-from jaxdyn._checks import integer, numbers, positive, warn
-from jaxdyn._printing import brief, counted
 from jaxdyn.drives.pulse import interval_edges
+from jaxdyn.support.checks import integer, numbers, positive, warn
+from jaxdyn.support.printing import brief, counted
 
 MAX_DEGREE = 256
 # A fit is flagged if it passes two neighbouring samples by this share of the range of them all.

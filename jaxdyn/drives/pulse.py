@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxdyn._checks import integer, is_traced, known, numbers
-from jaxdyn._printing import brief, counted
+from jaxdyn.support.checks import integer, is_traced, known, numbers
+from jaxdyn.support.printing import brief, counted
 
 MAX_INTERVALS = 10_000_000
 

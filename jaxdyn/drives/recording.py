@@ -6,33 +6,32 @@ reads. A recording is known by the operations and the numbers in it.
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import is_traced
+from jaxdyn.support import unstable
+from jaxdyn.support.checks import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
     key: Hashable
-    jaxpr: core.Jaxpr = dataclasses.field(compare=False)
+    jaxpr: unstable.Jaxpr = dataclasses.field(compare=False)
 
 
 class Recording(eqx.Module):
     """A function of one array. `parameters` lists the constants that may have derivatives."""
 
-    constants: tuple[Any, ...]
+    constants: tuple[Array | np.ndarray, ...]
     parameters: tuple[int, ...] = eqx.field(static=True)
     program: _Program = eqx.field(static=True)
 
     def __call__(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]
+        return unstable.run_program(self.program.jaxpr, self.constants, x)[0]
 
     @property
     def point(self) -> list[Array]:
@@ -48,51 +47,21 @@ class Recording(eqx.Module):
     def switches(self, x: Array) -> Float[Array, " switches"]:
         """Numbers that pass through zero where the function changes branch. Jumps come first."""
         found = sorted(
-            _switches(self.program.jaxpr, self.constants, [x]), key=lambda x: x[0] in _KINKS
+            _switches(self.program.jaxpr, self.constants, x), key=lambda x: x[0] in _KINKS
         )
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(gaps) for _, gaps in found)])
 
 
-def record(function: Callable[[Array], Any], example: Array) -> Recording:
+def record(function: Callable[[Array], ArrayLike], example: Array) -> Recording:
     """`function`, traced afresh for arguments like `example`."""
     closed = jax.make_jaxpr(lambda x: jnp.asarray(function(x)))(example)
     constants = tuple(x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts)
     parameters = tuple(
         i for i, x in enumerate(constants) if is_traced(x) and eqx.is_inexact_array(x)
     )
-    return Recording(constants, parameters, _Program(_key(closed.jaxpr), closed.jaxpr))
-
-
-def _key(x: Any) -> Hashable:
-    """Equal only for programs that compute the same. What cannot be compared is unequal."""
-    if isinstance(x, core.Jaxpr | core.ClosedJaxpr):
-        names: dict[Any, int] = {}
-
-        def listed(variables: Sequence[Any]) -> Hashable:
-            return tuple(
-                (
-                    v.aval,
-                    _key(v.val) if isinstance(v, core.Literal) else names.setdefault(v, len(names)),
-                )
-                for v in variables
-            )
-
-        jaxpr = getattr(x, "jaxpr", x)
-        head = (_key(getattr(x, "consts", ())), listed(jaxpr.constvars), listed(jaxpr.invars))
-        steps = tuple(
-            (e.primitive, _key(list(e.params.items())), listed(e.invars), listed(e.outvars))
-            for e in jaxpr.eqns
-        )
-        return head, steps, listed(jaxpr.outvars)
-    if isinstance(x, tuple | list):
-        return tuple(map(_key, x))
-    if not is_traced(x) and eqx.is_array_like(x) and not hasattr(x, "_impl"):
-        return np.shape(x), np.asarray(x).dtype, np.asarray(x).tobytes()
-    try:
-        hash(x)
-    except TypeError:
-        return object()
-    return object() if is_traced(x) else x
+    return Recording(
+        constants, parameters, _Program(unstable.program_key(closed.jaxpr), closed.jaxpr)
+    )
 
 
 def _off_grid(x: Array) -> Array:
@@ -124,38 +93,15 @@ _KINKS: dict[str, Callable[..., Array]] = {
     "clamp": lambda low, x, high: jnp.stack([x - low, x - high]),
 }
 _SWITCHES = _JUMPS | _KINKS
-# The operations that run a program of their own just once, and the parameter that holds it.
-_CALLS = {
-    **dict.fromkeys(["jit", "checkpoint", "remat", "remat2"], "jaxpr"),
-    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call", "closed_call"], "call_jaxpr"),
-    "cond": "branches",
-}
-
-
-def _operation(equation: core.JaxprEqn) -> str:
-    name = equation.primitive.name
-    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
-        return "to_integer"
-    return "searchsorted" if "searchsorted" in str(equation.params.get("name")) else name
 
 
 def _switches(
-    jaxpr: core.Jaxpr, constants: Sequence[Any], args: Sequence[Any]
+    jaxpr: unstable.Jaxpr, constants: Sequence[ArrayLike], x: Array
 ) -> Iterator[tuple[str, Array]]:
     """Each operation that switches, with the numbers that are zero where it does."""
-    chosen = [e for e in jaxpr.eqns if _operation(e) in (*_SWITCHES, *_CALLS)]
-    watching = jaxpr.replace(outvars=[v for e in chosen for v in e.invars])
-    values = iter(jax.core.eval_jaxpr(watching, constants, *args) if chosen else ())
-    for equation in chosen:
-        operation, operands = _operation(equation), [next(values) for _ in equation.invars]
-        if operation in _CALLS:
-            programs = equation.params[_CALLS[operation]]
-            for inner in programs if operation == "cond" else [programs]:
-                body, consts = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
-                yield from _switches(body, consts, operands[operation == "cond" :])
-        elif (switch := _SWITCHES[operation]) is _between_neighbours:
+    for name, operands, axes in unstable.operations_in(jaxpr, constants, [x], list(_SWITCHES)):
+        if (switch := _SWITCHES[name]) is _between_neighbours:
             if jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
-                axes = equation.params.get("axes", [equation.params.get("dimension")])
-                yield operation, switch(*operands, axes=axes)
+                yield name, switch(*operands, axes=axes)
         elif jnp.issubdtype(jnp.result_type(*operands), jnp.floating):
-            yield operation, switch(*operands)
+            yield name, switch(*operands)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdyn._checks import known, numbers
 from jaxdyn.drives.polynomial import (
     Padded,
     Polynomial,
@@ -16,6 +15,7 @@ from jaxdyn.drives.polynomial import (
     chebyshev_sum,
 )
 from jaxdyn.drives.pulse import Pulse
+from jaxdyn.support.checks import known, numbers
 
 
 class Schedule(NamedTuple):

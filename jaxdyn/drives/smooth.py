@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import integer
-from jaxdyn._printing import brief
 from jaxdyn.drives.pulse import checked_duration
+from jaxdyn.support.checks import integer
+from jaxdyn.support.printing import brief
 
 
 class Smooth(eqx.Module):

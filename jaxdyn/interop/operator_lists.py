@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdyn._checks import integer, numbers
 from jaxdyn.interop.optional import library
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.names import CENTRED, PAULI
 from jaxdyn.model.terms import Terms, named_terms, terms
+from jaxdyn.support.checks import integer, numbers
 
 # For each value of QuSpin's flag, the sizes of x, y, z and of +, − against jaxdyn's letters.
 _SCALES = {1: (1.0, 2.0), -1: (1.0, 1.0), 0: (0.5, 1.0)}

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxdyn._checks import require_memory
-from jaxdyn.dynamics.operator.tables import dense
 from jaxdyn.interop.optional import library
 from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.operators import DensityMatrix, Operator
-from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms, terms
+from jaxdyn.spaces.tables import dense
+from jaxdyn.states.matrices import DensityMatrix, Operator
+from jaxdyn.states.state import State
+from jaxdyn.support.checks import require_memory
 
 
 def _chain(qobj: Any) -> Lattice:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxdyn._linalg import host_svd
 from jaxdyn.interop.optional import library
 from jaxdyn.model.lattice import compact
-from jaxdyn.mpo import trains
-from jaxdyn.mpo.operator import MPO
-from jaxdyn.mpo.state import MPS
+from jaxdyn.precision.linalg import host_svd
+from jaxdyn.tensors import trains
+from jaxdyn.tensors.mps import MPS
+from jaxdyn.tensors.operator import MPO
 
 
 def to_quimb(operator: MPO | MPS) -> Any:

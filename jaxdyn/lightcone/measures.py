@@ -1,31 +1,25 @@
-"""Spectra and expectation values of a long lattice, from windows of it."""
+"""The short forms of `methods.LightCone`, and what only a light cone can tell."""
 
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxdyn._checks import integer, is_traced
-from jaxdyn._guards import derivative_order
 from jaxdyn.drives.drive import Drive, as_drive
-from jaxdyn.dynamics import expectation as dense
-from jaxdyn.dynamics.engine import explain_failure
-from jaxdyn.dynamics.evolve import check_pair, evolve
-from jaxdyn.lightcone.cuts import cone_for, only_member, spectra_at, surroundings
-from jaxdyn.lightcone.derivatives import derivative_bounds, guarded, width_for
-from jaxdyn.lightcone.geometry import Place
-from jaxdyn.lightcone.nodes import frozen
-from jaxdyn.lightcone.windows import Cone, amplitudes_that_fit, in_order
-from jaxdyn.model.groups import TermGroup
+from jaxdyn.locality.cone import Cone, places_and_norms
+from jaxdyn.locality.derivatives import derivative_bounds
+from jaxdyn.measures.expectation import checked_observable
+from jaxdyn.methods.calls import evolve, propagator
+from jaxdyn.methods.light_cone import LightCone
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
-from jaxdyn.model.states import State, factors_of
+from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.states.state import State
+from jaxdyn.support.checks import integer
 
 
 class Bounded(NamedTuple):
@@ -73,9 +67,7 @@ def schmidt(
     >>> print(f"{schmidt(model, start, 0.3, cut=500, error=1e-6).renyi(2.0):.4f}")
     0.1582
     """
-    return only_member(
-        spectra_at(model, _product(model, state), drive, [cut], error, width, digits)
-    )
+    return evolve(model, state, drive, method=LightCone(error, width, digits))._spectrum(cut, None)
 
 
 def operator_schmidt(
@@ -100,7 +92,7 @@ def operator_schmidt(
     >>> print(f"{operator_schmidt(model, 0.1, cut=500).values[1]:.6f}")
     0.099833
     """
-    return only_member(spectra_at(model, None, drive, [cut], error, width, None))
+    return propagator(model, drive, method=LightCone(error, width))._spectrum(cut, None)
 
 
 def spectra(
@@ -128,15 +120,19 @@ def spectra(
     >>> spectra(model, jd.product_state(chain, "+"), 0.1).values.shape
     (99, 2)
     """
-    cone, size = Cone.of(model), model.lattice.size
-    state = None if state is None else _product(model, state)
-    listed = range(1, size) if cuts is None else cuts
-    chosen = np.array([integer(cut, "A cut", 1, size - 1) for cut in listed], int)
-    if not len(chosen):
+    method = LightCone(error, width, digits)
+    whole = (
+        propagator(model, drive, method=method)
+        if state is None
+        else evolve(model, state, drive, method=method)
+    )
+    size = model.lattice.size
+    chosen = [
+        integer(cut, "A cut", 1, size - 1) for cut in (range(1, size) if cuts is None else cuts)
+    ]
+    if not chosen:
         raise ValueError("There is no cut. Give one or more, on two or more sites.")
-    _, firsts, inverse = np.unique(surroundings(cone, state, chosen), True, True)
-    found = spectra_at(model, state, drive, chosen[firsts], error, width, digits, False)
-    return jax.tree.map(lambda x: x[inverse], found)
+    return whole._spectra(chosen, None)
 
 
 def cost(
@@ -171,7 +167,7 @@ def cost(
 
 
 def expectation(
-    model: Hamiltonian,
+    model: Model,
     state: State,
     drive: Drive | ArrayLike,
     observable: Terms,
@@ -182,8 +178,9 @@ def expectation(
     """<O> in `evolve(model, state, drive)`, from a window about each term of O.
 
     Args:
+        model: A `Hamiltonian` or a `Lindbladian`.
         observable: A sum of terms.
-        model, state, drive, error, width: As for `schmidt`. `error` is for the whole sum.
+        state, drive, error, width: As for `schmidt`. `error` is for the whole sum.
 
     Returns:
         The complex `value`, and the bound `error`.
@@ -194,33 +191,9 @@ def expectation(
     >>> print(f"{found.value.real:.6f}")
     0.960530
     """
-    cone = cone_for(model, _product(model, state))
-    drive = as_drive(drive, len(model.controls))
-    observable = dense.checked_observable(observable, cone.model.lattice)
-    if not observable.groups:
-        return Bounded(jnp.zeros((), complex), jnp.zeros(()))
-    places, norms = _places_and_norms(cone, observable)
-    # A term whose strength is differentiated counts in full, even while it is zero.
-    scale = 2 * (norms.clip(min=1) if derivative_order(observable) else norms).sum()
-    piecewise, room, is_given = cone.piecewise(drive), amplitudes_that_fit(None), width is not None
-    least, cells = max(len(group.dims) for group in observable.groups), cone.cells(piecewise)
-    width = width_for(cone, places, piecewise, cells, error, width, room, least=least, scale=scale)
-    remaining, results = iter(places), []
-    for group in observable.groups:
-        windows = []
-        for support in group.supports:
-            sites = np.sort(next(remaining).order[:width])
-            note = (tuple(np.searchsorted(sites, support).tolist()), group.shifts, group.local_dim)
-            windows.append((sites, note))
-        results.append(in_order(cone.over(_mean, state, windows, drive, group.entries)))
-    means, rounding = (jnp.concatenate(x) for x in zip(*results, strict=True))
-    every = [(place, width) for place in places]
-    if is_given:
-        means = guarded(means, cone, every, piecewise, cells)
-    bounds = cone.leaks(every, cells) + rounding
-    explain_failure(bounds)
-    strengths = jnp.concatenate([group.strength for group in observable.groups])
-    return Bounded(means @ strengths, lax.stop_gradient(2 * norms @ bounds))
+    whole = evolve(model, state, drive, method=LightCone(error, width))
+    (mean,) = whole._bounded_means([checked_observable(observable, whole.lattice)])
+    return Bounded(mean.value, mean.error)
 
 
 def derivative_bound(
@@ -253,41 +226,17 @@ def derivative_bound(
     """
     if (cut is None) == (observable is None):
         raise TypeError("Give either cut= or observable=.")
-    cone = cone_for(model, None)
-    cells = cone.cells(as_drive(drive, len(model.controls)))
+    if not isinstance(model, Hamiltonian):
+        raise TypeError(f"derivative_bound() needs a Hamiltonian, got {type(model).__name__}.")
+    cone = Cone.of(model)
+    cells = cone.exposure(as_drive(drive, len(model.controls))).cells
     if observable is not None:
-        observable = dense.checked_observable(observable, cone.model.lattice)
+        observable = checked_observable(observable, cone.model.lattice)
         if not observable.groups:
             return jnp.zeros(())
-        places, norms = _places_and_norms(cone, observable)
+        places, norms = places_and_norms(cone, observable)
         least, factors = max(len(group.dims) for group in observable.groups), 2 * norms
     elif cut is not None:
         places, least, factors = [cone.geometry.at_cut(cut, model.lattice)], 2, np.ones(1)
     width = cone.width(places, cells, None, integer(width, "width", 1), 0, least=least)
     return jnp.concatenate([derivative_bounds(cone, at, [width], cells) for at in places]) @ factors
-
-
-def _places_and_norms(cone: Cone, observable: Terms) -> tuple[list[Place], Float[Any, " terms"]]:
-    """The place of each term of an observable, and a bound on its norm."""
-    places, sizes = [], []
-    for group in observable.groups:
-        diagonal = not np.any(group.shifts)
-        places += [cone.geometry.about(support, diagonal) for support in group.supports]
-        strength, entries = frozen([group.strength, group.entries])
-        sizes.append(abs(strength) * abs(entries).max(axis=-1).sum())
-    return places, (jnp if is_traced(sizes) else np).concatenate(sizes)
-
-
-def _mean(
-    model: Hamiltonian, start: State, sector: Any, note: Any, drive: Drive, entries: Array
-) -> Any:
-    state, term = evolve(model, start, drive, sector=sector), (note[0],)
-    observable = Terms((TermGroup(entries, jnp.ones(1), term, note[1], note[2], None),))
-    return dense.expectation(state, observable), state.error * (1 + state.error)
-
-
-def _product(model: Hamiltonian, state: State) -> State:
-    check_pair(model, state)
-    if not isinstance(state, State) or factors_of(state) is None:
-        raise TypeError("A light cone starts from a product_state. For an MPS use evolve(bond=).")
-    return state

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
 
-from jaxdyn._checks import integer, is_traced
 from jaxdyn.model.lattice import LocalDim, compact, per_site
 from jaxdyn.model.names import MINUS, as_letters, as_typed, matrix_of, meaning
+from jaxdyn.support.checks import integer, is_traced
 
 Support = tuple[int, ...]
 Shift = tuple[int, ...]
@@ -130,7 +130,7 @@ class TermGroup(eqx.Module):
         """The `chosen` terms of this group, moved to new supports."""
         index = np.fromiter(chosen, int)
         # Known strengths stay known, and need no gather to be compiled for each length.
-        traced = isinstance(self.strength, jax.core.Tracer)
+        traced = is_traced(self.strength)
         strength: Any = self.strength[index] if traced else np.asarray(self.strength)[index]
         return dataclasses.replace(self, strength=strength, supports=tuple(supports))
 
@@ -212,7 +212,7 @@ def _by_diagonals(
     rows = np.arange(len(matrix))
     columns = {s: shifted(s, dims) for s in itertools.product(*map(range, dims))}
     # An entry that is being differentiated matters even where it is zero.
-    value = np.asarray(filled if isinstance(matrix, jax.core.Tracer) else matrix)
+    value = np.asarray(filled if is_traced(matrix) else matrix)
     shifts = [s for s in columns if value[rows, columns[s]].any()] or [(0,) * len(dims)]
     entries = matrix[rows[None], np.stack([columns[s] for s in shifts])]
     return TermGroup(entries, strength, supports, tuple(shifts), compact(dims), None)

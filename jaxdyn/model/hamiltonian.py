@@ -7,11 +7,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxdyn._checks import known, warn
 from jaxdyn.model.groups import TermGroup, shifted
 from jaxdyn.model.lattice import Lattice, fermions_of
 from jaxdyn.model.names import STRING, fermion_dims
 from jaxdyn.model.terms import Terms, with_named_fermions
+from jaxdyn.support.checks import known, warn
 
 HERMITIAN_TOLERANCE = 1e-12
 

@@ -56,7 +56,7 @@ def as_one_term(jump: Terms, dims: Sequence[int]) -> Terms:
     if math.prod(dims[site] for site in sites) ** 2 > MAX_ROWS:
         raise ValueError(
             f"A collective jump on {len(sites)} sites is not local, and this method needs local "
-            "terms. Use evolve() or propagator()."
+            "terms."
         )
     with jax.ensure_compile_time_eval():
         return _summed((_widened(x, sites, dims) for x in _diagonals(jump)), dims)

@@ -1,11 +1,11 @@
 """What a site is: a spin, a boson or a fermion."""
 
 import dataclasses
-import sys
 from collections.abc import Iterable, Sequence
 from typing import Literal, get_args
 
-from jaxdyn._checks import warn
+from jaxdyn.support import unstable
+from jaxdyn.support.checks import warn
 
 Kind = Literal["spin", "boson", "fermion"]
 # The kind of every site, or one for each.
@@ -53,7 +53,7 @@ class Inferred:
         # A state learns of its fermions in the first turn of a lax.scan or a while_loop, and JAX
         # would refuse that as a change of structure. It is let through for that one check, and
         # never for a cache of compiled programs, where it would mix up fermions and spins.
-        if sys._getframe(1).f_code.co_name != "_check_carry_type":
+        if not unstable.is_comparing_a_carry():
             return False
         warn(
             "The state that enters this loop does not know its fermions, so within the loop it has "

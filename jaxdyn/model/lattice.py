@@ -9,10 +9,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from jaxdyn._checks import integer
-from jaxdyn._printing import brief
 from jaxdyn.model.kinds import Inferred, Kind, Kinds, checked_kinds
-from jaxdyn.model.stacks import Picklable, unchecked
+from jaxdyn.support.checks import integer
+from jaxdyn.support.printing import brief
+from jaxdyn.support.pytrees import Picklable, unchecked
 
 MAX_SITES = 100_000
 

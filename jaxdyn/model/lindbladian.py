@@ -1,16 +1,16 @@
 """Open systems."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 
-from jaxdyn._checks import warn
 from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.hamiltonian import Hamiltonian, lattice_for
 from jaxdyn.model.jumps import as_one_term, each_alone, offset, pairs_of
-from jaxdyn.model.lattice import Lattice, sublattice, with_kinds_of
+from jaxdyn.model.lattice import Lattice, with_kinds_of
 from jaxdyn.model.terms import Terms, with_named_fermions
+from jaxdyn.support.checks import warn
 
 
 class Lindbladian(eqx.Module):
@@ -43,8 +43,8 @@ class Lindbladian(eqx.Module):
     ):
         if not isinstance(hamiltonian, Hamiltonian):
             raise TypeError(f"hamiltonian must be a Hamiltonian, got {type(hamiltonian).__name__}.")
-        listed: Any = jumps if isinstance(jumps, list | tuple) else [] if jumps is None else [jumps]
-        sums: Any = collective if isinstance(collective, list | tuple) else [collective]
+        listed = jumps if isinstance(jumps, list | tuple) else [] if jumps is None else [jumps]
+        sums = collective if isinstance(collective, list | tuple) else [collective]
         if not all(isinstance(item, Terms) for item in (*listed, *sums)):
             raise TypeError('jumps must be made by terms(), as in terms("-", sites, rate**0.5).')
         if isinstance(jumps, list | tuple) and any(len(item.groups) > 1 for item in listed):
@@ -84,6 +84,18 @@ def check_model(model: object) -> None:
         raise TypeError(
             f"model must be a Hamiltonian or a Lindbladian, got {type(model).__name__}."
         )
+
+
+def hamiltonian_of(model: Model) -> Hamiltonian:
+    """The model without its jumps."""
+    return model.hamiltonian if isinstance(model, Lindbladian) else model
+
+
+def sums_of(model: Model) -> tuple[Terms, ...]:
+    """The drift, the controls and, as one more part, any independent jumps."""
+    return (
+        (*model.hamiltonian.parts, model.jumps) if isinstance(model, Lindbladian) else model.parts
+    )
 
 
 def knowing_kinds(model: AnyModel, other: Lattice) -> AnyModel:
@@ -127,13 +139,3 @@ def with_local_jumps(model: Model) -> Model:
         return model
     merged = (as_one_term(jump, model.lattice.dims) for jump in model.collective)
     return Lindbladian(model.hamiltonian, sum(merged, model.jumps))
-
-
-def restricted(model: Model, sites: Sequence[int]) -> Model:
-    """The terms of `model` that lie wholly on `sites`, as a model on a chain of that many."""
-    if isinstance(model := with_local_jumps(model), Lindbladian):
-        inner = restricted(model.hamiltonian, sites)
-        assert isinstance(inner, Hamiltonian)
-        return Lindbladian(inner, model.jumps.within(sites))
-    drift, *controls = (part.within(sites) for part in model.parts)
-    return Hamiltonian(sublattice(model.lattice, sites), drift, controls)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import is_traced, known, numbers
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, taken_for
 from jaxdyn.model.terms import Terms, terms
+from jaxdyn.support.checks import is_traced, known, numbers
 
 
 def mixed_field_ising(

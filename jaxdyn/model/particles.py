@@ -1,13 +1,16 @@
-"""Hubbard models. Their control is the interaction, so a drive conserves their particles."""
+"""The terms of free fermions, and Hubbard models, whose control is the interaction."""
+
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import numbers
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, taken_for
-from jaxdyn.model.terms import Terms, terms
+from jaxdyn.model.terms import Strength, Terms, terms
+from jaxdyn.support.checks import numbers
 
 
 def _hopping(particle: str, lattice: Lattice, hopping: ArrayLike) -> Terms:
@@ -71,3 +74,64 @@ def fermi_hubbard(
     for spin in ("up", "down"):
         drift += _hopping(spin, lattice, hopping) + terms(f"n_{spin}", lattice.sites, potential)
     return Hamiltonian(lattice, drift, [terms("n_up*n_down", lattice.sites)])
+
+
+def potential(sites: Iterable[int], strength: Strength = 1.0) -> Terms:
+    """Σ μ_j c_j† c_j.
+
+    Args:
+        sites: The sites j.
+        strength: μ: one number, or one for each site.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> potential([0], 0.5)
+    Terms(0.5 1 on (0,))
+    """
+    return terms("1", sites, strength)
+
+
+def hopping(pairs: Iterable[tuple[int, int]], strength: Strength = 1.0) -> Terms:
+    """Σ t c_i† c_j + h.c. over the pairs (i, j).
+
+    Args:
+        pairs: Pairs of different sites.
+        strength: One complex number, or one for each pair.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> hopping([(0, 2)])
+    Terms(1 -Z+ on (0, 1, 2) + 1 +Z- on (0, 1, 2))
+    """
+    return _quadratic("c+ c", "c+ c", pairs, strength)
+
+
+def pairing(pairs: Iterable[tuple[int, int]], strength: Strength = 1.0) -> Terms:
+    """Σ Δ c_i† c_j† + h.c. over the pairs (i, j).
+
+    Args:
+        pairs: Pairs of different sites.
+        strength: One complex number, or one for each pair.
+
+    Returns:
+        The sum, as `Terms`.
+
+    >>> pairing([(0, 1)])
+    Terms(1 -- on (0, 1) + 1 ++ on (0, 1))
+    """
+    return _quadratic("c+ c+", "c c", pairs, strength)
+
+
+def _quadratic(
+    op: str, conjugate: str, pairs: Iterable[tuple[int, int]], strength: Strength
+) -> Terms:
+    """`op` on each pair (i, j), and `conjugate` on (j, i), as strings on qubits."""
+    listed = np.array(list(pairs)).reshape(-1, 2)
+    if (listed[:, 0] == listed[:, 1]).any():
+        raise ValueError("Each pair needs two different sites. For a single site use potential().")
+    with jax.ensure_compile_time_eval():
+        values = jnp.broadcast_to(numbers(strength, "strength"), len(listed))
+        total = terms(op, listed, values) + terms(conjugate, listed[:, ::-1], values.conj())
+    return Terms(tuple(group.on((2,) * len(group.dims)) for group in total.groups))

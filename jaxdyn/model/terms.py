@@ -2,7 +2,6 @@
 
 import collections
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._checks import integer, known, numbers
-from jaxdyn._printing import brief, counted
 from jaxdyn.model.groups import (
     Support,
     TermGroup,
@@ -33,6 +30,11 @@ from jaxdyn.model.names import (
     fermion_dims,
     with_strings,
 )
+from jaxdyn.support.checks import integer, known, numbers
+from jaxdyn.support.printing import brief, counted
+
+# One number, or one for each support.
+Strength = ArrayLike | Sequence[complex]
 
 
 class Terms(eqx.Module):
@@ -161,7 +163,9 @@ def with_named_fermions(lattice: Lattice, parts: Iterable[Terms]) -> Lattice:
     return with_fermions(lattice, found)
 
 
-def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
+def terms(
+    op: str | ArrayLike, supports: Iterable[int | Iterable[int]], strength: Strength = 1.0
+) -> Terms:
     """Σ_j strength[j] · op, with `op` acting on `supports[j]`.
 
     `op` is a dense matrix on k sites, or a string of k letters for qubits: the Pauli matrices
@@ -205,7 +209,7 @@ def terms(op: str | ArrayLike, supports: Iterable[Any], strength: Any = 1.0) -> 
         return Terms((from_matrix(numbers(op, "op").astype(complex), placed, values),))
 
 
-def _supports(supports: Iterable[Any]) -> tuple[Support, ...]:
+def _supports(supports: Iterable[int | Iterable[int]]) -> tuple[Support, ...]:
     if not isinstance(supports, Iterable) or isinstance(supports, str):
         raise TypeError(
             "supports must list sites or tuples of sites, such as [0] or [(0, 1)]; got "

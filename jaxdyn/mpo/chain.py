@@ -8,18 +8,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdyn._checks import require_memory
 from jaxdyn.cutcount.norms import norm_above
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import schedule_of
-from jaxdyn.dynamics.operator.tables import dense
-from jaxdyn.dynamics.propagator import unitaries
-from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, restricted, with_local_jumps
+from jaxdyn.engine.propagators import unitaries
+from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, hamiltonian_of, with_local_jumps
 from jaxdyn.model.terms import Terms
-from jaxdyn.mpo.operator import fused_order, unfused
-from jaxdyn.mpo.state import root_of_size
+from jaxdyn.model.windows import Cutter
+from jaxdyn.spaces.tables import dense
+from jaxdyn.support.checks import require_memory
+from jaxdyn.tensors.operator import fused_order, unfused
+from jaxdyn.tensors.trains import root_of_size
 
-_MAX_TERM_ROWS = 1024
+MAX_TERM_ROWS = 1024
 # Up to this size, diagonalising a static window is quicker than compiling its evolution.
 _MAX_DIAGONALISED_ROWS = 512
 
@@ -73,7 +74,7 @@ class Chain:
         self.peaks = np.abs(self.schedule.coefficients).sum(axis=1).max(axis=0)
         self.duration = float(drive.duration)
         self.is_static = np.count_nonzero(self.schedule.widths) == 1 and not self.schedule.degree
-        plain = (model.hamiltonian if isinstance(model, Lindbladian) else model).parts
+        plain = hamiltonian_of(model).parts
         jumps = _by_span(model.jumps if isinstance(model, Lindbladian) else Terms(), n)
         self._starting: list[list[Local]] = [[] for _ in range(n)]
         parts = doubled(model) if isinstance(model, Lindbladian) else plain
@@ -83,9 +84,9 @@ class Chain:
             for (first, last), members in _by_span(part, n).items():
                 sites = range(first, last + 1)
                 d = self.local_dims[first : last + 1]
-                if self.rows(sites) > _MAX_TERM_ROWS:
+                if self.rows(sites) > MAX_TERM_ROWS:
                     most = sum(
-                        self.rows(sites[: k + 1]) <= _MAX_TERM_ROWS for k in range(min(len(d), 10))
+                        self.rows(sites[: k + 1]) <= MAX_TERM_ROWS for k in range(min(len(d), 10))
                     )
                     raise ValueError(
                         f"A term runs from site {first} to site {last}. mpo() needs a "
@@ -196,7 +197,7 @@ class Chain:
             require_memory(
                 64 * len(times) * rows**2, f"A gate on {len(sites)} sites", "Raise error=."
             )
-            found = unitaries(restricted(self.model, sites), self.drive, times)
+            found = unitaries(Cutter(self.model).model_on(sites), self.drive, times)
             return self.fused(np.asarray(found), sites)
         total, left, result = np.eye(rows, dtype=complex), list(times), []
         for step in steps.tolist():

@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 from jaxdyn.cutcount.norms import Split, cardinal_sizes, norms_above
 from jaxdyn.drives.polynomial import chebyshev_nodes
 from jaxdyn.drives.schedule import Schedule
-from jaxdyn.dynamics.stepping import substeps
+from jaxdyn.engine.stepping import substeps
 from jaxdyn.mpo.chain import Chain
 
 # The most multiplications to spend on one junction, and the products that a norm costs.

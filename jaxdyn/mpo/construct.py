@@ -7,18 +7,18 @@ from typing import Literal
 
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import PrecisionError, integer, is_traced, positive
 from jaxdyn.drives.drive import Drive, as_piecewise
 from jaxdyn.model.lindbladian import Model, check_model
-from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.degrees import Factor, by_degrees
 from jaxdyn.mpo.estimate import Estimate, check_bonds, estimated
 from jaxdyn.mpo.merge import merge
-from jaxdyn.mpo.operator import MPO, Norm
 from jaxdyn.mpo.plan import Plan, plan_for
 from jaxdyn.mpo.series import series, strokes_of
 from jaxdyn.mpo.sweep import sweep
+from jaxdyn.support.checks import PrecisionError, integer, is_traced, positive
+from jaxdyn.tensors import trains
+from jaxdyn.tensors.operator import MPO, Norm
 
 Method = Literal["auto", "degree"]
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from jaxdyn._checks import PrecisionError, integer
 from jaxdyn.model.lattice import Lattice, compact
-from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.localise import overlapping
-from jaxdyn.mpo.operator import MPO
 from jaxdyn.mpo.series import Stroke, series, strokes_of
 from jaxdyn.mpo.spread import Spread, even_cells
+from jaxdyn.support.checks import PrecisionError, integer
+from jaxdyn.tensors import trains
+from jaxdyn.tensors.operator import MPO
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

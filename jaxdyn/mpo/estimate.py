@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdyn._checks import require_memory
-from jaxdyn._machine import host_memory
 from jaxdyn.cutcount.norms import Split
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.plan import Plan
 from jaxdyn.mpo.sweep import steps_of
+from jaxdyn.support.checks import require_memory
+from jaxdyn.support.machine import host_memory
 
 # Operations in a second, as two cores do them in these factorisations.
 _RATE = 3e10

@@ -17,9 +17,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
-from jaxdyn.mpo.trains import Train
+from jaxdyn.tensors import trains
+from jaxdyn.tensors.trains import Train
 
 
 def merge(

@@ -6,8 +6,8 @@ import math
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.degrees import short_steps
 from jaxdyn.mpo.localise import Junctions, overlapping
-from jaxdyn.mpo.operator import Norm
 from jaxdyn.mpo.series import Stroke
+from jaxdyn.tensors.operator import Norm
 
 # The most rows of a dense gate in a sweep, and of a whole chain that is done as one gate.
 _GATE_ROWS, _WHOLE_ROWS = 512, 4096

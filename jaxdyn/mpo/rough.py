@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdyn._checks import require_memory
-from jaxdyn._linalg import host_svd
-from jaxdyn.mpo.trains import SMALLER, Train, keep, mirrored
+from jaxdyn.precision.linalg import host_svd
+from jaxdyn.support.checks import require_memory
+from jaxdyn.tensors.trains import SMALLER, Train, keep, mirrored
 
 # A Gram matrix shows singular values down to about this share of the norm.
 _GRAM = 1e-7

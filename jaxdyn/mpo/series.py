@@ -17,10 +17,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxdyn.dynamics.stepping import substeps
-from jaxdyn.mpo import rough, trains
+from jaxdyn.engine.stepping import substeps
+from jaxdyn.mpo import rough
 from jaxdyn.mpo.chain import Chain, Local
-from jaxdyn.mpo.trains import Train
+from jaxdyn.tensors import trains
+from jaxdyn.tensors.trains import Train
 
 # The action of a stroke. The terms of a long one are far more entangled with their degrees than
 # its sum is.

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxdyn.lightcone.nodes import nodes_of, strengths_of
-from jaxdyn.lightcone.paths import CELLS, Cells, Weighted, leak, paths_from, weighted
+from jaxdyn.locality.nodes import nodes_of, strengths_of
+from jaxdyn.locality.paths import CELLS, Cells, Weighted, leak, paths_from, weighted
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.terms import Terms, terms

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxdyn._checks import require_memory
-from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
+from jaxdyn.support.checks import require_memory
+from jaxdyn.tensors import trains
 
 # The fewest equal gates in a row that repay the tighter truncation which a settled run needs.
 _LONG_RUN = 24

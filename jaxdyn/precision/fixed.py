@@ -20,8 +20,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxdyn._checks import integer
-from jaxdyn._native import call, on_cpu
+from jaxdyn.support.checks import integer
+from jaxdyn.support.native import call, on_cpu
 
 BITS = 21
 BASE = 2.0**BITS

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdyn._autodiff import Arrays, Indices, Moving
-from jaxdyn._linalg import safe_svd
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision import wide_form
 from jaxdyn.precision.fixed import Limbs
+from jaxdyn.precision.linalg import safe_svd
 from jaxdyn.precision.product import adjoint, product
+from jaxdyn.support.rules import Arrays, Indices, Moving
 
 RELATIVE_ERROR = 1e-9
 _ACCEPTED = 1e-5

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn._native import call, on_cpu
 from jaxdyn.precision.fixed import BASE, BITS, Limbs, carry, conj, integer_limbs
+from jaxdyn.support.native import call, on_cpu
 
 # On a CPU, a product this thin is quicker limb by limb than its numbers can be converted.
 _THIN = 96

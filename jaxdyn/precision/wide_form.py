@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxdyn._autodiff import Arrays, Indices, Moving, Rule
 from jaxdyn.precision import fixed as fx
 from jaxdyn.precision.fixed import BITS, Limbs
+from jaxdyn.support.rules import Arrays, Indices, Moving, Rule
 
 Wide = Float[Array, "3*limbs 2 *shape"]
 # core(limbs, fixed, numbers) gives one fixed-point array from several. It has to be hashable.

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdyn._checks import integer, positive
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.dynamics.evolve import evolve
+from jaxdyn.measures.schmidt import schmidt
+from jaxdyn.methods.calls import evolve
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.states import State, product_state
 from jaxdyn.model.terms import terms
 from jaxdyn.protocols.static import Protocol
 from jaxdyn.spectra.product import ProductSpectrum
-from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.singular_values import singular_values
+from jaxdyn.states.product import product_state
+from jaxdyn.states.state import State
+from jaxdyn.support.checks import integer, positive
 
 
 def _swap(level: int) -> np.ndarray:

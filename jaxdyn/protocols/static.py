@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdyn._checks import integer, positive
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.states import State, product_state
 from jaxdyn.model.terms import terms
 from jaxdyn.spectra.product import ProductSpectrum
+from jaxdyn.states.product import product_state
+from jaxdyn.states.state import State
+from jaxdyn.support.checks import integer, positive
 
 
 class Protocol(NamedTuple):

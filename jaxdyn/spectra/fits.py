@@ -1,18 +1,14 @@
 """Exponents of the paper's laws, fitted where neither the floor nor the finite size interferes."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import scipy
 from jaxtyping import ArrayLike
 
-from jaxdyn.spectra.modes import FermionSpectrum
-from jaxdyn.spectra.product import ProductSpectrum
-from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.spectra.base import BaseSpectrum
 
 Window = tuple[float, float] | None
-AnySpectrum = Spectrum | FermionSpectrum | ProductSpectrum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,17 +70,7 @@ def power_law(x: ArrayLike, y: ArrayLike, window: Window = None) -> Fit:
     )
 
 
-def _log_size(spectrum: Any) -> float:
-    if isinstance(spectrum, ProductSpectrum):
-        return spectrum.log_size
-    return (
-        np.log(2) * len(spectrum.modes.values)
-        if isinstance(spectrum, FermionSpectrum)
-        else np.log(len(spectrum.values) + spectrum._unlisted)
-    )
-
-
-def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
+def rank_exponent(spectrum: BaseSpectrum, window: Window = None) -> Fit:
     """The exponent of ln D_ε against the depth L = ln(1/ε).
 
     It leaves out ε within a factor 100 of the floor, and ranks above a quarter of all the values.
@@ -99,26 +85,15 @@ def rank_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
     >>> round(rank_exponent(jd.protocols.weak_pairs_spectrum(100), window=(50, 200)).exponent, 1)
     0.5
     """
-    if isinstance(spectrum, ProductSpectrum):
-        limit = min(spectrum.deepest - np.log(100), -sum(logs.min() for logs, _ in spectrum.parts))
-    else:
-        limit = -np.log(max(100 * float(spectrum.floor), 1e-150))
-        if isinstance(spectrum, Spectrum) and spectrum._shortened:
-            limit = min(limit, -np.log(2 * float(spectrum._rest_norm)))
-        if isinstance(spectrum, FermionSpectrum):
-            limit = min(limit, -np.log(max(2 * float(spectrum._leading.values[-1]), 1e-150)))
+    limit = spectrum._clear_depth
     low, high = window or (2, max(limit, 2))
     depths = np.geomspace(low, high, 60)
     depths = depths[depths <= limit]
-    logs = (
-        spectrum.log_rank(depths)
-        if isinstance(spectrum, ProductSpectrum)
-        else np.log(spectrum.rank(np.exp(-depths)))
-    )
-    return power_law(depths, np.where(logs <= _log_size(spectrum) - np.log(4), logs, np.nan))
+    logs = spectrum._log_ranks(depths)
+    return power_law(depths, np.where(logs <= spectrum._log_count - np.log(4), logs, np.nan))
 
 
-def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
+def entropy_exponent(spectrum: BaseSpectrum, window: Window = None) -> Fit:
     """The exponent of E_α against 1/α, over a window of 1/α.
 
     It leaves out orders at which the floor could add 1%, and entropies above a quarter of the
@@ -136,14 +111,8 @@ def entropy_exponent(spectrum: AnySpectrum, window: Window = None) -> Fit:
     """
     low, high = window or (2, 1e4)
     inverse = np.geomspace(low, high, 60)
-    if isinstance(spectrum, ProductSpectrum):
-        lower = spectrum.renyi(1 / inverse)
-        upper = lower + len(spectrum.parts) * np.exp(
-            _log_size(spectrum) / len(spectrum.parts) - 2 * spectrum.deepest / inverse
-        )
-    else:
-        lower, upper = map(np.asarray, spectrum.renyi_bounds(1 / inverse))
+    lower, upper = map(np.asarray, spectrum._entropy_range(1 / inverse))
     return power_law(
         inverse,
-        np.where((upper <= 1.01 * lower) & (upper <= _log_size(spectrum) / 4), lower, np.nan),
+        np.where((upper <= 1.01 * lower) & (upper <= spectrum._log_count / 4), lower, np.nan),
     )

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxdyn._autodiff import Arrays, Indices, Moving, Rule
-from jaxdyn._linalg import safe_svd, singly
+from jaxdyn.precision.linalg import safe_svd, singly
+from jaxdyn.support.rules import Arrays, Indices, Moving, Rule
 
 Mesh = jax.sharding.Mesh | None
 Matrix = Complex[Array, "m n"]

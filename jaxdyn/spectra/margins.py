@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxdyn._checks import PrecisionError, PrecisionWarning, known, warn
-from jaxdyn._guards import derivative_order, no_derivative
+from jaxdyn.support.checks import PrecisionError, PrecisionWarning, known, warn
+from jaxdyn.support.guards import derivative_order, no_derivative
 
-# In units of the state's norm: the largest value that may be dropped as noise, and the floor
-# beyond which the margins apply, since it is then no longer rounding that sets it.
-NOISE, COARSE = 1e-12, 1e-9
+# In units of the state's norm: the floor beyond which the margins apply, since it is then no longer
+# rounding that sets it.
+COARSE = 1e-9
 # Under a coarse floor: how open an entropy or a tail may be, and a log tail or a rank relatively.
 ABSOLUTE_MARGIN, RELATIVE_MARGIN = 1e-2, 0.1
 # An entropy whose bounds are further apart than this is flagged, under any floor.

@@ -3,23 +3,25 @@
 Second derivatives at ties and zeros need each angle's *spread*, which singular_values.py explains.
 """
 
+import math
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxdyn._checks import PrecisionWarning, known
-from jaxdyn._printing import brief, largest
-from jaxdyn.model.states import State, limbs_of
 from jaxdyn.spectra import margins
+from jaxdyn.spectra.base import BaseSpectrum, depth_of
 from jaxdyn.spectra.renyi import checked_orders, entropy
-from jaxdyn.spectra.schmidt import extended_spectrum_of, spectrum_of
 from jaxdyn.spectra.singular_values import TIE
 from jaxdyn.spectra.spectrum import SOFT_WIDTH, Spectrum
+from jaxdyn.support.bound import NOISE
+from jaxdyn.support.checks import PrecisionWarning, known
+from jaxdyn.support.printing import brief, largest
 
 _CURE = (
     "Take a wider window=, which under jit or vmap is not chosen to fit. Beneath 1e-13 or so, "
@@ -27,7 +29,7 @@ _CURE = (
 )
 
 
-class FermionSpectrum(eqx.Module):
+class FermionSpectrum(BaseSpectrum, eqx.Module):
     """A product of two-level spectra, with the methods of a `Spectrum`.
 
     Entropies count every mode. Tails and ranks are exact up to the number of `values` listed.
@@ -60,6 +62,20 @@ class FermionSpectrum(eqx.Module):
     def floor(self) -> Float[Array, ""]:
         """A bound on the absolute error of each value and each tail."""
         return self._leading.floor
+
+    def _entropy_range(self, alpha: Float[np.ndarray, " n"]) -> Sequence[Float[Array, " n"]]:
+        return self.renyi_bounds(alpha)
+
+    def _log_ranks(self, depths: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.log(self.rank(np.exp(-depths)))
+
+    @property
+    def _log_count(self) -> float:
+        return math.log(2) * len(self.modes.values)
+
+    @property
+    def _clear_depth(self) -> float:
+        return depth_of(jnp.maximum(100 * self.floor, 2 * self._leading.values[-1]))
 
     def _unlisted(self, rank: ArrayLike) -> Array:
         beyond = jnp.asarray(rank) > len(self.values)
@@ -140,10 +156,12 @@ def _products(angles: Array, spreads: Array, count: int) -> tuple[Array, Array]:
     the mixed derivative in two of them. `slopes` are the derivatives in the previous angle.
     """
     fixed = lax.stop_gradient(angles)
-    follows = jnp.append(False, fixed[:-1] - fixed[1:] <= 2 * TIE * fixed[:-1] + margins.NOISE)
+    follows = jnp.append(False, fixed[:-1] - fixed[1:] <= 2 * TIE * fixed[:-1] + NOISE)
     shared = follows * (spreads + jnp.roll(spreads * ~follows, 1))
 
-    def include(carry: tuple[Array, ...], mode: tuple[Array, ...]) -> tuple[Any, None]:
+    def include(
+        carry: tuple[Array, ...], mode: tuple[Array, ...]
+    ) -> tuple[tuple[Array, ...], None]:
         (values, gains, slopes, rest, rest_gain), (angle, own, mixed) = carry, mode
         pair, signs = jnp.stack([jnp.cos(angle), jnp.sin(angle)]), jnp.array([-1.0, 1.0])
         weights, rate, bend = lax.stop_gradient(
@@ -165,25 +183,14 @@ def _products(angles: Array, spreads: Array, count: int) -> tuple[Array, Array]:
     return jnp.append(values, norm), jnp.append(gains, rest_gain)
 
 
-@eqx.filter_jit
-def spectrum_of_correlations(
-    state: State, leak: Float[Array, ""], split: int, n_modes: int, count: int
+def spectrum_of_modes(
+    across: Spectrum, inside: Spectrum, leak: Float[Array, ""], n_modes: int, count: int
 ) -> FermionSpectrum:
-    """The spectrum between the first `split` Majoranas of Γ and the rest.
+    """The spectrum, from those of the correlations across the cut and on one side of it.
 
     `leak` bounds what the sites outside the window could do. It raises the floor, but is no noise.
     """
-    size = state.lattice.dims[0]
-    gamma = state.vector.reshape(size, size)
-    # The block across the cut has singular values sin 2θ, each twice, and so sees θ itself where
-    # the eigenvalues of one side would see θ². A block may be all noise, whatever its norm.
-    if (limbs := limbs_of(state)) is None or state.digits is None:
-        across = spectrum_of(gamma[:split, split:], state.error, noise=jnp.inf)
-    else:
-        block = limbs.reshape(-1, 2, size, size)[..., :split, split:]
-        across = extended_spectrum_of(block, state.error, state.digits, jnp.sqrt(size))
-    inner = gamma[:split, :split] if 2 * split <= size else gamma[split:, split:]
-    angles, spreads = _angles(across, spectrum_of(inner, state.error, noise=jnp.inf))
+    angles, spreads = _angles(across, inside)
     floor, null = 2 * (across.floor + leak), angles == 0
 
     def each_mode(first: Array, second: Array) -> Array:

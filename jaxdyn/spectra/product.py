@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
 from jaxtyping import ArrayLike, Float
 
-from jaxdyn._checks import PrecisionError, integer
+from jaxdyn.spectra.base import BaseSpectrum
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, RELATIVE_MARGIN
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.support.checks import PrecisionError, integer
 
 # Depths ℓ = −ln λ that share a bin differ by at most this times 1 + ℓ.
 BIN_WIDTH = 1e-3
@@ -18,7 +20,7 @@ _Levels = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ProductSpectrum:
+class ProductSpectrum(BaseSpectrum):
     """The spectrum of independent parts. `a * b` joins two, and `a ** n` makes n copies.
 
     Everything is in logarithms, in NumPy. Entropies are exact. Tails and ranks come from a
@@ -68,6 +70,22 @@ class ProductSpectrum:
     def log_size(self) -> float:
         """The log of the number of values."""
         return float(sum(np.logaddexp.reduce(counts) for _, counts in self.parts))
+
+    def _entropy_range(self, alpha: Float[np.ndarray, " n"]) -> Sequence[Float[np.ndarray, " n"]]:
+        # Each part may hide all its values just beneath the floor.
+        lower, parts = self.renyi(alpha), len(self.parts)
+        return lower, lower + parts * np.exp(self.log_size / parts - 2 * self.deepest * alpha)
+
+    def _log_ranks(self, depths: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return self.log_rank(depths)
+
+    @property
+    def _log_count(self) -> float:
+        return self.log_size
+
+    @property
+    def _clear_depth(self) -> float:
+        return min(self.deepest - np.log(100), -sum(logs.min() for logs, _ in self.parts))
 
     @functools.cached_property
     def _histogram(self) -> _Levels:

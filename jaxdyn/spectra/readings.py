@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdyn._checks import require_float64
 from jaxdyn.spectra import margins
-from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, NOISE, RELATIVE_MARGIN, unless
+from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, RELATIVE_MARGIN, unless
 from jaxdyn.spectra.renyi import bounds_with_rest, entropy, entropy_bounds, with_pool
+from jaxdyn.support.bound import NOISE
+from jaxdyn.support.checks import require_float64
 
 if TYPE_CHECKING:
     from jaxdyn.spectra.spectrum import Spectrum

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxdyn._checks import known
+from jaxdyn.support.checks import known
 
 Values = Float[Array, " n"]
 Scalar = Float[Array, ""]

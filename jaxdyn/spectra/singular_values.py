@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdyn._linalg import safe_svd
+from jaxdyn.precision.linalg import safe_svd
 
 # Values this close, relative to their size, are tied.
 TIE = 1e-8

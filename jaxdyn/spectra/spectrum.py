@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,12 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdyn._checks import PrecisionWarning, known, numbers, positive, require_float64, warn
-from jaxdyn._printing import brief, counted, largest, stack_of
-from jaxdyn.model.stacks import Stackable, unchecked
 from jaxdyn.spectra import margins, readings
-from jaxdyn.spectra.margins import COARSE, NOISE
+from jaxdyn.spectra.base import BaseSpectrum, depth_of
+from jaxdyn.spectra.margins import COARSE
 from jaxdyn.spectra.renyi import checked_orders
+from jaxdyn.support.bound import NOISE, Bound, pickled_bound
+from jaxdyn.support.checks import PrecisionWarning, known, numbers, positive, require_float64, warn
+from jaxdyn.support.printing import brief, counted, stack_of
+from jaxdyn.support.pytrees import Stackable, replaced
 
 SOFT_WIDTH = 0.5
 _MIXED = (
@@ -25,7 +26,7 @@ _MIXED = (
 )
 
 
-class Spectrum(Stackable):
+class Spectrum(BaseSpectrum, Stackable):
     """Schmidt values λ, descending, with the floor that bounds their errors.
 
     A question that the floor leaves open raises a `PrecisionError`. Under `jit` or `vmap` nothing
@@ -45,6 +46,7 @@ class Spectrum(Stackable):
         floor: A bound on the absolute error of each value. Values computed at extended precision
             are rounded to float64, which adds a relative error of at most 1e-9.
         error_is_estimate: Whether the floor rests on the estimated gap of a `ground_state`.
+        bound: The floor as one object, with whether it is proved and certified.
 
     >>> spectrum = Spectrum([0.8, 0.6], 1e-15)
     >>> spectrum, float(spectrum.tail(1))
@@ -52,7 +54,7 @@ class Spectrum(Stackable):
     """
 
     values: Float[Array, "*batch n"]
-    floor: Float[Array, "*batch"]
+    bound: Bound
     _spread: Float[Array, "*batch n"]
     _relative: float = eqx.field(static=True)
     # Values beneath both the floor and this share of the norm are rounding noise.
@@ -71,7 +73,6 @@ class Spectrum(Stackable):
     _mixed: bool = eqx.field(static=True, default=False)
     # The summed spreads of the values that follow the list. They are part of `_rest` too.
     _rest_spread: Float[Array, "*batch"] | None = None
-    error_is_estimate: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -89,8 +90,8 @@ class Spectrum(Stackable):
         _rest_spread: Array | None = None,
     ):
         require_float64()
-        self.values, self.floor = jnp.asarray(values, float), jnp.asarray(floor, float)
-        self._mixed = self.error_is_estimate = False
+        self.values = jnp.asarray(values, float)
+        self.bound, self._mixed = Bound(jnp.asarray(floor, float), "each value"), False
         self._rest_spread = _rest_spread if _unlisted else None
         self._spread = jnp.zeros_like(self.values) if spread is None else spread
         self._relative, self._noise, self._log_size, self._cure = relative, _noise, _log_size, _cure
@@ -99,8 +100,21 @@ class Spectrum(Stackable):
     def __repr__(self) -> str:
         size = stack_of(self.floor) + counted(self.values.shape[-1], "value")
         kind = ", operator entanglement of a density matrix" * self._mixed
-        floor = f"{'estimated ' * self.error_is_estimate}floor {largest(self.floor)}"
-        return f"Spectrum({brief(self.values)}, {size}, {floor}{kind})"
+        return f"Spectrum({brief(self.values)}, {size}, {self.bound.in_words('floor')}{kind})"
+
+    @staticmethod
+    def _upgraded(fields: dict[str, object]) -> dict[str, object]:
+        return fields | {"bound": pickled_bound(fields, "each value", "floor")}
+
+    @property
+    def floor(self) -> Float[Array, "*batch"]:
+        """A bound on the absolute error of each value."""
+        return self.bound.value
+
+    @property
+    def error_is_estimate(self) -> bool:
+        """Whether the floor rests on an estimate."""
+        return self.bound.is_estimate
 
     @property
     def _stack(self) -> tuple[int, ...]:
@@ -158,6 +172,20 @@ class Spectrum(Stackable):
         """A lower and an upper bound on the true E_α, whatever lies beneath the floor."""
         return readings.each_of(readings.renyi_bounds_of, self, checked_orders(alpha))
 
+    def _entropy_range(self, alpha: Float[np.ndarray, " n"]) -> Sequence[Float[Array, " n"]]:
+        return self.renyi_bounds(alpha)
+
+    def _log_ranks(self, depths: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.log(self.rank(np.exp(-depths)))
+
+    @property
+    def _log_count(self) -> float:
+        return math.log(len(self.values) + self._unlisted)
+
+    @property
+    def _clear_depth(self) -> float:
+        return depth_of(jnp.maximum(100 * self.floor, 2 * self._rest_norm))
+
     @property
     def _norm(self) -> Float[Array, "*batch"]:
         listed = jnp.linalg.norm(lax.stop_gradient(self.values), axis=-1)
@@ -180,7 +208,7 @@ class Spectrum(Stackable):
     def _noise_level(self) -> Float[Array, "*batch"]:
         return jnp.minimum(self.floor, self._noise * self._norm)
 
-    def _exhausts(self, rank: Any) -> Bool[Array, ""]:
+    def _exhausts(self, rank: ArrayLike) -> Bool[Array, ""]:
         """Whether the true spectrum has no more than `rank` values."""
         size = self.values.shape[-1] + self._unlisted
         return (rank >= size) & (self._log_size is None or self._log_size < math.log(size + 0.5))
@@ -215,22 +243,22 @@ class Spectrum(Stackable):
         return f"Pass {digits}"
 
 
-def changed(spectrum: Spectrum, **fields: Any) -> Spectrum:
-    """A copy with other values in some fields."""
-    return unchecked(Spectrum, **vars(spectrum) | fields)
+def read_from(spectrum: Spectrum, source: Bound) -> Spectrum:
+    """The spectrum, as proved and as certified as the state that it was read from."""
+    return replaced(spectrum, bound=source.for_measure(spectrum.floor, "each value"))
 
 
 def of_an_operator(spectrum: Spectrum) -> Spectrum:
     """The spectrum, marked as the operator entanglement of a density matrix."""
-    return changed(spectrum, _mixed=True)
+    return replaced(spectrum, _mixed=True)
 
 
-def shortened(spectrum: Spectrum, count: int) -> Spectrum:
+def shortened(spectrum: Spectrum, count: int | None) -> Spectrum:
     """The `count` largest values of a whole spectrum, with the weight of the rest."""
     values, spread = spectrum.values, spectrum._spread
-    if count >= values.shape[-1]:
+    if count is None or count >= values.shape[-1]:
         return spectrum
-    return changed(
+    return replaced(
         spectrum,
         values=values[..., :count],
         _spread=spread[..., :count],
@@ -241,10 +269,10 @@ def shortened(spectrum: Spectrum, count: int) -> Spectrum:
 
 
 def padded(spectrum: Spectrum, length: int) -> Spectrum:
-    """The spectrum, filled up with zeros to so many values."""
-    widths = [(0, 0)] * spectrum.floor.ndim + [(0, length - spectrum.values.shape[-1])]
-    values, spread = (jnp.pad(x, widths) for x in (spectrum.values, spectrum._spread))
-    return changed(spectrum, values=values, _spread=spread)
+    """The spectrum with so many values: it is filled up with zeros, or loses some at its end."""
+    widths = [(0, 0)] * spectrum.floor.ndim + [(0, max(length - spectrum.values.shape[-1], 0))]
+    values, spread = (jnp.pad(x, widths)[..., :length] for x in (spectrum.values, spectrum._spread))
+    return replaced(spectrum, values=values, _spread=spread)
 
 
 def stacked(spectra: Sequence[Spectrum]) -> Spectrum:
@@ -259,7 +287,7 @@ def stacked(spectra: Sequence[Spectrum]) -> Spectrum:
     def alike(x: Spectrum) -> Spectrum:
         none = jnp.zeros_like(x.floor) if shared["_unlisted"] else None
         rest, spread = (none if own is None else own for own in (x._rest, x._rest_spread))
-        return changed(padded(x, longest), _rest=rest, _rest_spread=spread, **shared)
+        return replaced(padded(x, longest), _rest=rest, _rest_spread=spread, **shared)
 
     return jax.tree.map(lambda *xs: jnp.stack(xs, axis), *map(alike, spectra))
 

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn import _machine
 from jaxdyn.app import lock
 from jaxdyn.app.cli import main
+from jaxdyn.support import machine
 from tests.systems import SMALL_CONFIG, cluster_environments, standard
 
 
@@ -41,15 +41,15 @@ def test_control_groups_limit_memory_and_threads(tmp_path, monkeypatch, version)
     )
     (tmp_path / "cgroup").write_text(f"{group}:/job/step\n")
     (tmp_path / "mountinfo").write_text(f"36 32 0:33 / {job.parent} rw - {kind}\n")
-    monkeypatch.setattr(_machine, "_PROC", tmp_path)
-    monkeypatch.setattr(_machine, "_control_groups", _machine._control_groups.__wrapped__)
-    assert _machine.cores() == 1 and _machine.host_memory() < 2**32
+    monkeypatch.setattr(machine, "_PROC", tmp_path)
+    monkeypatch.setattr(machine, "_control_groups", machine._control_groups.__wrapped__)
+    assert machine.cores() == 1 and machine.host_memory() < 2**32
     with pytest.raises(MemoryError, match="about 5 GiB"):
         jd.evolve(*standard(26), 1.0)
 
 
 def test_host_work_is_held_to_the_host(monkeypatch):
-    monkeypatch.setattr("jaxdyn._checks.device_memory", lambda: 2**60)
+    monkeypatch.setattr("jaxdyn.support.checks.device_memory", lambda: 2**60)
     with pytest.raises(MemoryError, match="on the host"):
         jd.mpo(standard(64)[0], 12.0, error=1e-6)
 

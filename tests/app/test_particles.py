@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.app.measure import Meter
+from jaxdyn.app.config import SpectrumSection
+from jaxdyn.app.experiments import experiment_for, summary_of
 from jaxdyn.app.run import _difference
-from jaxdyn.app.top_level import top_level
 from tests.app.test_long_chains import run
 from tests.systems import problem_in
 
@@ -51,7 +51,8 @@ def test_a_quench_from_a_ground_state_warns_of_its_top_level(tmp_path, capsys):
 def test_a_failed_evolution_leaves_the_top_population_open(tmp_path, capsys):
     found = problem(tmp_path, 'initial = "1"')
     drives = [jd.Pulse([0.5], 0.7), jd.Pulse([1e12], 0.7)]
-    assert np.isnan(top_level(Meter.of(found, found.config.spectrum), drives)["top_population"])
+    experiment = experiment_for(found, SpectrumSection(), gradients=False)
+    assert np.isnan(summary_of(experiment, drives)["top_population"])
     assert "Raise model.local_dim" in capsys.readouterr().out
 
 

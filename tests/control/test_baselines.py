@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.app.jobs import optimize as job
+from jaxdyn.control.certify import PlannedSearch
 from tests.app.test_long_chains import MODEL, run
 from tests.systems import SMALL_CONFIG, standard
 
@@ -94,7 +94,7 @@ def test_a_job_whose_baselines_fail_writes_its_result(tmp_path, monkeypatch):
         raise RuntimeError("out of memory")
 
     monkeypatch.setattr("jaxdyn.control.optimum.baselines", broken)
-    monkeypatch.setattr(job, "_static", broken)
+    monkeypatch.setattr(PlannedSearch, "_with_static", broken)
     assert run(tmp_path, "optimize", SMALL_CONFIG) == 0
     summary = jd.load(tmp_path / "out")["summary"]
     assert summary["objective"] > -2 and summary["constant_objective"] is None

@@ -7,8 +7,8 @@ import optax
 import pytest
 
 import jaxdyn as jd
-from jaxdyn import _machine
 from jaxdyn.control.batch import Mapped
+from jaxdyn.support import machine
 from tests.systems import standard
 
 
@@ -114,7 +114,7 @@ def test_chunks_shrink_to_fit_the_device(monkeypatch):
 
     drives, whole = np.arange(30.0), Mapped(spread, None)
     assert whole.chunk_for(drives) == 30
-    monkeypatch.setattr(_machine, "device_memory", lambda: 2**22)
+    monkeypatch.setattr(machine, "device_memory", lambda: 2**22)
     assert 1 < Mapped(spread, None).chunk_for(drives) * 2**18 < 2**22 / 2
     assert np.allclose(jd.batched(spread)(drives), whole(drives), 0, 1e-13)
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 
 import jaxdyn as jd
-from jaxdyn.dynamics.operator.tables import operator_of
-from jaxdyn.dynamics.series.chebyshev import propagate
+from jaxdyn.engine.series.chebyshev import propagate
+from jaxdyn.spaces.tables import operator_of
 from tests.systems import RandomSystem, complex_normal, embed, standard
 
 SITE = jd.Lattice((1,))

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn import _native
+from jaxdyn.support import native
 from tests.systems import OpenSystem, RandomSystem, central_difference
 
 
 @pytest.fixture(autouse=True)
 def gpu_form(monkeypatch):
     monkeypatch.setenv("JAXDYN_KERNEL", "gpu")
-    monkeypatch.setattr(_native, "_library", lambda: None)
+    monkeypatch.setattr(native, "_library", lambda: None)
     jax.clear_caches()
     yield
     jax.clear_caches()

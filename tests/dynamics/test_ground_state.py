@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn import _native
+from jaxdyn.support import native
 from tests.dynamics.test_sectors import Conserving, charges
 from tests.systems import RandomSystem, central_difference
 
@@ -65,7 +65,7 @@ def test_complex_models_at_given_controls(seed, n, d):
 @pytest.mark.parametrize("form", ["kernel", "jax"])
 def test_the_gradient_of_an_entropy_in_a_sector(form, monkeypatch):
     system, x = Conserving(1, (3, 2, 3, 4), 4), np.array([0.0, 0.7])
-    monkeypatch.setattr(_native, "available", lambda: form == "kernel" and bool(_native._library()))
+    monkeypatch.setattr(native, "available", lambda: form == "kernel" and bool(native._library()))
     jax.clear_caches()
     inside = charges(system.lattice.dims) == 4
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 
 import jaxdyn as jd
-from jaxdyn.dynamics.operator.tables import operator_of
-from jaxdyn.dynamics.series.taylor import Taylor
+from jaxdyn.engine.series.taylor import Taylor
+from jaxdyn.spaces.tables import operator_of
 from tests.systems import OpenSystem, RandomSystem, central_difference, complex_normal, standard
 
 slow = pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 
 import jaxdyn as jd
-from jaxdyn import _native
+from jaxdyn.support import native
 from tests.systems import complex_normal, embed, hermitian
 
 
@@ -93,7 +93,7 @@ def test_batches_of_gradients_in_every_number_equal_those_of_the_whole_space(
 ):
     system = Conserving(3, dims, (sum(dims) - len(dims)) // 2)
     if form == "jax":
-        monkeypatch.setattr(_native, "available", lambda: False)
+        monkeypatch.setattr(native, "available", lambda: False)
         jax.clear_caches()
 
     def measure(sector, x, strength):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.dynamics.operator.tables import dense
+from jaxdyn.spaces.tables import dense
 from tests.systems import RandomSystem
 
 SYSTEM = RandomSystem(0, 3, supports=[(1, 0), (1, 2)])

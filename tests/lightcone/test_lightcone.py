@@ -8,7 +8,8 @@ import scipy.linalg
 
 import jaxdyn as jd
 from jaxdyn import lightcone
-from jaxdyn.lightcone.windows import Cone
+from jaxdyn.locality.cone import Cone
+from jaxdyn.methods import window_batches
 from tests.systems import RandomSystem, complex_normal, embed, standard
 
 slow = pytest.mark.slow
@@ -164,10 +165,10 @@ def test_all_cuts_and_their_cost():
 
 @pytest.mark.slow
 def test_equal_windows_are_computed_once(monkeypatch):
-    from jaxdyn.lightcone import windows
-
-    counts, mapped = [], windows._mapped
-    monkeypatch.setattr(windows, "_mapped", lambda *x: counts.append(len(x[3][0])) or mapped(*x))
+    counts, mapped = [], window_batches._mapped
+    monkeypatch.setattr(
+        window_batches, "_mapped", lambda *x: counts.append(len(x[3].strengths)) or mapped(*x)
+    )
     sites = jd.Lattice((2000,))
     model = jd.models.mixed_field_ising(sites, longitudinal=np.where(np.arange(2000) == 700, 3, 1))
     start = jd.product_state(sites, "+")

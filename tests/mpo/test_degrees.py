@@ -8,10 +8,10 @@ import scipy.linalg
 
 import jaxdyn as jd
 from jaxdyn.drives.drive import as_piecewise
-from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.degrees import resolve
 from jaxdyn.mpo.series import strokes_of
+from jaxdyn.tensors import trains
 from tests.mpo.test_construct import chain, check, distance_from_exponential
 from tests.systems import OpenSystem, embed, standard
 

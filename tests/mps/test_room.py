@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.mps import progress
+from jaxdyn.tensors import progress
 from tests.systems import standard
 
 slow = pytest.mark.slow
-EVOLUTION = importlib.import_module("jaxdyn.mpo.evolution")
+EVOLUTION = importlib.import_module("jaxdyn.tensors.evolution")
 SIX = jd.Lattice((6,))
 
 

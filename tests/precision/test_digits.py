@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.dynamics.operator.tables import operator_of
-from jaxdyn.dynamics.series import fixed_point as extended_series
-from jaxdyn.dynamics.series import fixed_point as native
+from jaxdyn.engine.series import fixed_point as extended_series
+from jaxdyn.engine.series import fixed_point as native
 from jaxdyn.precision import fixed
+from jaxdyn.spaces.tables import operator_of
 from tests.systems import (
     REFERENCE,
     RandomSystem,

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxdyn as jd
-from jaxdyn._jacobi import jacobi_svd
+from jaxdyn.precision.jacobi import jacobi_svd
 from tests.systems import complex_normal, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdyn.PrecisionWarning")

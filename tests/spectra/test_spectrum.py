@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxdyn as jd
-from jaxdyn._linalg import safe_svd
+from jaxdyn.precision.linalg import safe_svd
 from tests.systems import REFERENCE, central_difference, complex_normal, standard
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdyn.PrecisionWarning")

@@ -15,7 +15,7 @@ from jaxdyn.cutcount.decomposition import Decomposition, cut_count
 from jaxdyn.cutcount.generating_function import checked_cuts
 from jaxdyn.cutcount.norms import norm_above
 from jaxdyn.drives.drive import Piecewise
-from jaxdyn.dynamics.propagator import propagator
+from jaxdyn.methods.calls import propagator
 
 
 def _decomposition(

@@ -1,39 +1,42 @@
 """`jaxdyn optimize`."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import cast
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array
 
 from jaxdyn import plots
 from jaxdyn.app import plots as pages
-from jaxdyn.app.config import OBJECTIVE_KEYS, OptimizeSection
-from jaxdyn.app.measure import Meter, open_means
+from jaxdyn.app.checkpoints import arrays_of, restored
+from jaxdyn.app.config import OBJECTIVE_KEYS, Jump, OptimizeSection
+from jaxdyn.app.experiments import (
+    announce,
+    chunk_for,
+    experiment_for,
+    open_means,
+    summary_of,
+    symbols_of,
+)
 from jaxdyn.app.problem import Problem, at_key, terms_of
 from jaxdyn.app.pulse_files import format_pulse
-from jaxdyn.app.routes import Windows, fitted, meter_for, say_work
-from jaxdyn.app.run import Destination, Run, open_run, progress, say
-from jaxdyn.app.top_level import top_level
-from jaxdyn.control import objectives
-from jaxdyn.control.baselines import optional, static_drive
-from jaxdyn.control.optimum import judged_again, with_static_value
-from jaxdyn.control.search import Optimum, Search, first_search, optimize
-from jaxdyn.drives.drive import Drive
-from jaxdyn.drives.families import Family
+from jaxdyn.app.run import Destination, Files, Run, open_run, progress, say
+from jaxdyn.control.baselines import optional
+from jaxdyn.control.certify import Outcome, PlannedSearch
+from jaxdyn.control.objectives import Objective, drawn_samples
+from jaxdyn.control.optimize import optimize
+from jaxdyn.control.optimum import Optimum
+from jaxdyn.control.steps import Search, first_search
+from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.fitting import parameters_of
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.dynamics.expectation import expectation
-from jaxdyn.lightcone.paths import cells_within
+from jaxdyn.methods.experiment import Experiment, Reading
+from jaxdyn.methods.tensor import Tensor
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.states import State
 from jaxdyn.model.terms import Terms
-from jaxdyn.spectra.mixed import fidelity
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.states.abilities import Feature
 
 _SYMBOLS = {"fidelity": "F", "observable": r"\langle O \rangle"}
 # A continuous drive goes into pulse.csv as its values at the middles of this many intervals.
@@ -56,240 +59,165 @@ def checked_section(problem: Problem) -> OptimizeSection:
     return section.model_copy(update=unused)
 
 
-def _goal(meter: Meter, section: OptimizeSection) -> State | Terms | None:
-    """The target of a fidelity, or an observable."""
-    if meter.questions.labels:
-        return None
-    if meter.route.method == "lightcone" or meter.probe != "state":
-        raise ValueError(
-            f'The objective "{section.objective}" needs the whole state: probe = "state", and '
-            'fewer sites or method = "mps".'
-        )
+def _sum_of(problem: Problem, entries: Sequence[Jump], key: str) -> Terms:
+    lattice = problem.model.lattice
+    return sum((terms_of(x, lattice, f"{key}[{i}]") for i, x in enumerate(entries)), Terms())
+
+
+def _objective(problem: Problem, section: OptimizeSection) -> Objective:
+    observables, target, samples = [], None, None
+    if section.observable is not None:
+        total = _sum_of(problem, section.observable, "optimize.observable")
+        with at_key("optimize.observable"):
+            observables = [Hamiltonian(problem.model.lattice, total).drift]
+    experiment = experiment_for(problem, section, gradients=True, observables=observables)
+    if not experiment.questions.labels and section.probe != "state":
+        raise ValueError(f'The objective "{section.objective}" needs probe = "state".')
     if section.target is not None:
-        return meter.problem.state(section.target, "optimize.target")
-    entries, lattice = enumerate(section.observable or []), meter.problem.model.lattice
-    total = sum((terms_of(x, lattice, f"optimize.observable[{i}]") for i, x in entries), Terms())
-    with at_key("optimize.observable"):
-        return Hamiltonian(lattice, total).drift
-
-
-def _objective(
-    meter: Meter, section: OptimizeSection, digits: int | None
-) -> Callable[[Drive], Array]:
-    problem, average, goal = meter.problem, section.average, _goal(meter, section)
-
-    def measure(drive: Drive, sample: Any = None) -> Array:
-        model = problem.model
-        if sample is not None:
-            drive = objectives.miscalibrated(drive, *sample[:2])
-            drift = (
-                (lambda m: m.drift)
-                if isinstance(model, Hamiltonian)
-                else (lambda m: m.hamiltonian.drift)
-            )
-            model = eqx.tree_at(drift, model, drift(model) + sample[2])
-        if goal is None:
-            return meter.questions.answers(meter.spectrum(drive, digits, model))[0]
-        state = meter.state(drive, digits, model)
-        return expectation(state, goal).real if isinstance(goal, Terms) else fidelity(state, goal)
-
-    mean: Callable[[Drive], Array] = measure
-    if average is not None:
-        rng, shape = np.random.default_rng(section.seed), (average.samples, len(problem.controls))
-        lattice, groups = problem.model.lattice, []
-        for i, entry in enumerate(average.disorder):
-            for group in terms_of(entry, lattice, f"optimize.average.disorder[{i}]").groups:
-                # Each term gets a factor of its own, so each has to be Hermitian by itself.
-                Hamiltonian(lattice, Terms((group.placed([0], group.supports[:1]),)))
-                drawn = rng.normal(size=(average.samples, len(group.supports))) * np.asarray(
-                    group.strength
-                )
-                entries = jax.numpy.broadcast_to(
-                    group.entries, (average.samples, *group.entries.shape)
-                )
-                groups.append(dataclasses.replace(group, entries=entries, strength=drawn))
-        samples = (
-            rng.normal(1, average.gain, shape),
-            rng.normal(0, average.offset, shape),
-            Terms(tuple(groups)),
+        request = experiment.request
+        experiment.method._require(request._replace(features=request.features | Feature.FIDELITY))
+        target = problem.state(section.target, "optimize.target")
+    if (average := section.average) is not None:
+        disorder = _sum_of(problem, average.disorder, "optimize.average.disorder")
+        samples = drawn_samples(
+            problem.model, average.samples, section.seed, average.gain, average.offset, disorder
         )
-        mean = objectives.averaged(measure, samples)
-    weight = section.total_variation * (1 if section.maximize else -1)
-    return (
-        (lambda drive: mean(drive) - weight * objectives.total_variation(drive)) if weight else mean
-    )
+    penalty = section.total_variation * (1 if section.maximize else -1)
+    return Objective(experiment, target=target, samples=samples, penalty=penalty)
 
 
-def _arrays(search: Search) -> dict[str, Any]:
-    return {f"search/{i}": x for i, x in enumerate(jax.tree.leaves(search))}
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """What every stage of the job needs."""
 
+    problem: Problem
+    section: OptimizeSection
+    planned: PlannedSearch
+    initial: Drive | None
 
-def _search(
-    run: Run,
-    meter: Meter,
-    section: OptimizeSection,
-    family: Family,
-    digits: int | None,
-    initial: Drive | None,
-) -> Optimum:
-    meter.require_gradient_memory(digits)
-    options: Any = {"method": section.optimizer or "adam", "polish": section.polish or 0}
-    sizes, total = (
-        (family, section.starts, section.steps, section.seed),
-        section.steps + options["polish"],
-    )
-    search = first_search(*sizes, initial=initial, **options)
-    if run.saved and run.saved["digits"] == (digits or 0):
-        # A search that had no polish lacks the last leaves, which are the memory of L-BFGS.
-        leaves, tree = jax.tree.flatten(search)
-        leaves = [jax.numpy.asarray(run.saved.get(f"search/{i}", x)) for i, x in enumerate(leaves)]
-        search = jax.tree.unflatten(tree, leaves)
-    latest = [search.step]
-    with progress("Optimising", total, int(search.step)) as show:
+    def n_random(self, experiment: Experiment) -> int:
+        """How many random drives the result is compared with. By default, more if they are
+        quick."""
+        if self.section.random is not None:
+            return self.section.random
+        is_pulse = self.problem.config.drive.family in ("piecewise", "bang_bang")
+        return (
+            1000
+            if is_pulse and not experiment.digits and not isinstance(experiment.method, Tensor)
+            else 100
+        )
 
-        def after_step(now: Search) -> None:
-            run.checkpoint(lambda: _arrays(now) | {"digits": digits or 0})
-            # The bar is a step behind, so that the device has work while the host waits.
-            show(int(latest.pop()))
-            latest.append(now.step)
-
-        result = optimize(
-            _objective(meter, section, digits),
+    def search(self, run: Run, experiment: Experiment) -> Optimum:
+        """The search at one precision. It goes on from a checkpoint of that precision."""
+        section, family, digits = self.section, self.planned.family, experiment.digits or 0
+        method, polish = section.optimizer or "adam", section.polish or 0
+        search = first_search(
             family,
-            **section.model_dump(include={"maximize", "starts", "steps", "seed", "learning_rate"}),
-            random=_n_random(meter, section, digits),
-            chunk=meter.chunk(digits, section.average.samples if section.average else 1),
-            callback=after_step,
-            resume=search,
-            converged=section.converged,
-            **options,
+            section.starts,
+            section.steps,
+            section.seed,
+            method=method,
+            polish=polish,
+            initial=self.initial,
         )
-        show(total)
-    run.save()
-    return result
+        if run.saved and run.saved["digits"] == digits:
+            search = restored(search, run.saved)
+        latest, total = [search.step], section.steps + polish
 
+        with progress("Optimising", total, int(search.step)) as show:
 
-def _first_digits(meter: Meter, section: OptimizeSection, family: Family) -> int | None:
-    """The precision at which most starts can be seen. A few may nearly cancel the dynamics."""
-    digits = meter.first_digits
-    starts = first_search(family, section.starts, 1, section.seed).parameters[:7]
-    drives = [family.sketch(x) for x in starts]
-    dim = [drive for drive in drives if not meter.read(drive, digits)[2].all()]
-    return meter.settle(dim[0], digits)[0] if 2 * len(dim) > len(drives) else digits
+            def after_step(now: Search) -> None:
+                run.checkpoint(lambda: arrays_of(now) | {"digits": digits})
+                # The bar is a step behind, so that the device has work while the host waits.
+                show(int(latest.pop()))
+                latest.append(now.step)
 
+            result = optimize(
+                self.planned.objective.by(experiment),
+                family,
+                **section.model_dump(
+                    include={"maximize", "starts", "steps", "seed", "learning_rate", "converged"}
+                ),
+                random=self.n_random(experiment),
+                chunk=chunk_for(
+                    self.problem, experiment, section.average.samples if section.average else 1
+                ),
+                callback=after_step,
+                resume=search,
+                method=method,
+                polish=polish,
+            )
+            show(total)
+        run.save()
+        return result
 
-def _n_random(meter: Meter, section: OptimizeSection, digits: int | None) -> int:
-    cheap = digits is None and meter.problem.config.drive.family in ("piecewise", "bang_bang")
-    cheap &= meter.route.method != "mps"
-    return (1000 if cheap else 100) if section.random is None else section.random
-
-
-def _for_search(
-    meter: Meter, section: OptimizeSection, family: Family
-) -> tuple[Meter, Windows | None]:
-    """The meter on which to search, and a light cone's windows. It checks all that it can."""
-    windows = None
-    if meter.route.method == "lightcone":
-        cells = cells_within(meter.problem.bounds(), float(family.duration))
-        windows, points = (
-            Windows(meter, cells, gradient=True),
-            first_search(family, 2, 1, section.seed).parameters,
+    def headline(self, outcome: Outcome, reading: Reading, n_random: int) -> dict[str, object]:
+        """Say the results, and give them as the summary has them."""
+        (result, experiment, _), spectrum = outcome, reading.spectrum
+        label = (experiment.questions.labels or [self.section.objective])[0]
+        unresolved = announce(experiment, reading.resolved)
+        if not experiment.questions.labels and isinstance(experiment.method, Tensor):
+            # The floor of an MPS is its error, and rounding.
+            unresolved += open_means(experiment, [label], spectrum.floor)
+        summary = summary_of(experiment, [result.drive])
+        shown = 13 if self.section.objective == "fidelity" else 6
+        say(
+            f"{label}: {result.value:.{shown}g} optimised, {result.constant_value:.6g} best "
+            "constant, "
+            f"{result.static_value:.6g} static"
+            + f", {result.random_value:.6g} best of {n_random} random drives"
+            * bool(n_random)
         )
-        meter = windows.for_search(
-            [family.sketch(x) for x in (*points, jax.numpy.ones(family.size))]
-        )
-    if section.rank is not None and section.rank >= meter.n_values:
-        raise ValueError(
-            f"optimize.rank must be below {meter.n_values}, the number of Schmidt values at this "
-            "cut."
-        )
-    say_work(meter, family.drive(jax.numpy.ones(family.size)))
-    _objective(meter, section, None)
-    meter.require_gradient_memory(meter.first_digits)
-    return meter, windows
+        return summary | {
+            "random_drives": n_random,
+            "objective": result.value,
+            "objective_name": label,
+            "static_objective": result.static_value,
+            "random_objective": result.random_value,
+            "constant_objective": result.constant_value,
+            "constant_amplitudes": result.constant_drive and result.constant_drive.amplitudes[0],
+            "steps_taken": len(result.history),
+            "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
+            "unresolved": unresolved,
+            "floor": spectrum.floor,
+            "schmidt_values": spectrum.values,
+            "controls": self.problem.controls,
+        }
+
+    def files(self, outcome: Outcome, spectrum: Spectrum) -> Files:
+        """The pulse file and the figures."""
+        (result, experiment, static), controls = outcome, self.problem.controls
+        spectra, pulse = {"optimised": spectrum}, result.drive
+        if result.constant_drive is not None:
+            with optional("the spectrum of the best constant drive"):
+                spectra["best constant"] = experiment.read(result.constant_drive).spectrum
+        if static is not None:
+            spectra["static"] = static
+        if not isinstance(pulse, Pulse):
+            pulse = Pulse(
+                pulse((np.arange(_SAMPLES) + 0.5) / _SAMPLES * pulse.duration), pulse.duration
+            )
+        (first, (left,)), (second, (right,)) = pages.panels(), pages.panels()
+        symbol = (symbols_of(experiment) or [_SYMBOLS.get(self.section.objective, "")])[0]
+        plots.convergence(result, right, label=f"${symbol}$")
+        files: Files = {
+            "pulse.csv": format_pulse(pulse, controls),
+            "pulse.png": pages.drive_plot(result, controls, self.problem.bounds()),
+        }
+        if experiment.has_spectrum:
+            plots.spectra(spectra, left, rank=self.section.rank)
+            files["spectrum.png"] = first
+        return files | {"convergence.png": second}
 
 
-class _Static(NamedTuple):
-    """The static drive's spectrum, and the meter and the digits that it needed."""
-
-    spectrum: Spectrum
-    meter: Meter
-    digits: int | None
-
-
-def _static(meter: Meter, family: Family, digits: int | None, windows: Windows | None) -> _Static:
-    say("Now the static drive, for comparison.")
-    static, own = static_drive(family), meter
-    if windows is not None:
-        with contextlib.suppress(ValueError):
-            own = fitted(windows.meter, static, [static])
-    # Without a drive the tail may be exactly zero, which no precision resolves.
-    needed, spectrum, *_ = own.settle(static, digits if own is meter else own.first_digits, rungs=1)
-    return _Static(spectrum, own, needed)
-
-
-def _files(
-    result: Optimum, meter: Meter, section: OptimizeSection, spectra: dict[str, Spectrum]
-) -> dict[str, Any]:
-    pulse, problem = result.drive, meter.problem
-    if not isinstance(pulse, Pulse):
-        pulse = Pulse(
-            pulse((np.arange(_SAMPLES) + 0.5) / _SAMPLES * pulse.duration), pulse.duration
-        )
-    (first, (left,)), (second, (right,)) = pages.panels(), pages.panels()
-    plots.spectra(spectra, left, rank=section.rank)
-    symbol = (meter.symbols or [_SYMBOLS.get(section.objective, "")])[0]
-    plots.convergence(result, right, label=f"${symbol}$")
+def _arrays(outcome: Outcome, spectrum: Spectrum) -> dict[str, object]:
+    result, _, static = outcome
+    drive = cast(Piecewise, result.drive)
+    numbers = "amplitudes" if isinstance(drive, Pulse) else "coefficients"
     return {
-        "pulse.csv": format_pulse(pulse, problem.controls),
-        "pulse.png": pages.drive_plot(result, problem.controls, problem.bounds()),
-        "spectrum.png": first,
-        "convergence.png": second,
-    }
-
-
-def _finish(
-    run: Run,
-    result: Any,
-    meter: Meter,
-    section: OptimizeSection,
-    headline: dict[str, Any],
-    arrays: dict[str, Any],
-    static: Spectrum | None,
-) -> None:
-    """Say and write the results. `headline` and `arrays` have what only the search knows."""
-    digits, n_random, drive = headline["digits"], headline["random_drives"], result.drive
-    spectrum, _, resolved = meter.read(drive, digits)
-    label = (meter.questions.labels or [section.objective])[0]
-    unresolved = meter.announce(digits, resolved)
-    if not meter.questions.labels and meter.route.method == "mps":
-        # The floor of an MPS is its error, and rounding.
-        unresolved += open_means([label], np.asarray(spectrum.floor))
-    headline |= {
         "objective": result.value,
-        "objective_name": label,
-        "static_objective": result.static_value,
-        "random_objective": result.random_value,
-        "constant_objective": result.constant_value,
-        "constant_amplitudes": result.constant_drive and result.constant_drive.amplitudes[0],
-        "steps_taken": len(result.history),
-        "faulty_starts": np.flatnonzero(np.isnan(result.history).any(axis=0)),
-        "unresolved": unresolved,
         "floor": spectrum.floor,
         "schmidt_values": spectrum.values,
-        "controls": meter.problem.controls,
-        **meter.summary,
-        **top_level(meter, [drive]),
-    }
-    shown = 13 if section.objective == "fidelity" else 6
-    say(
-        f"{label}: {result.value:.{shown}g} optimised, {result.constant_value:.6g} best constant, "
-        f"{result.static_value:.6g} static"
-        + f", {result.random_value:.6g} best of {n_random} random drives"
-        * bool(n_random)
-    )
-    numbers = "amplitudes" if isinstance(drive, Pulse) else "coefficients"
-    arrays |= {key: headline[key] for key in ("objective", "floor", "schmidt_values")} | {
         numbers: getattr(drive, numbers),
         "edges": drive.edges,
         "parameters": result.parameters,
@@ -298,51 +226,31 @@ def _finish(
         "static_schmidt_values": np.full(1, np.nan) if static is None else static.values,
         "static_floor": np.nan if static is None else static.floor,
     }
-    spectra = {"optimised": spectrum}
-    if result.constant_drive is not None:
-        with optional("the spectrum of the best constant drive"):
-            spectra["best constant"] = meter.read(result.constant_drive, digits)[0]
-    if static is not None:
-        spectra["static"] = static
-    run.finish(headline, arrays, _files(result, meter, section, spectra))
 
 
 def main(problem: Problem, where: Destination) -> None:
     """Search for the best drive, and write it with its spectrum."""
     section, family = checked_section(problem), problem.family()
-    meter = meter_for(problem, section, gradient=True)
-    _goal(meter, section)
+    objective = _objective(problem, section)
     with at_key("optimize.initial"):
         stored = None if section.initial is None else problem.stored_drive(section.initial)
         initial = None if stored is None else family.drive(parameters_of(family, stored))
-    meter, windows = _for_search(meter, section, family)
-    settings = problem.settings("optimize", section)
+    with at_key("optimize"):
+        planned = PlannedSearch(objective, family, maximize=section.maximize, seed=section.seed)
+    job, settings = _Job(problem, section, planned, initial), problem.settings("optimize", section)
+
     with open_run(where, "optimize", settings, problem.config.run.checkpoint_seconds) as run:
-        digits = (
-            (int(run.saved["digits"]) or None)
-            if run.saved
-            else _first_digits(meter, section, family)
+        if run.saved:
+            first = planned.cheap.with_digits(int(run.saved["digits"]) or None)
+        else:
+            first = planned.at_first_digits(section.starts)
+        found, cheap = planned.searched(functools.partial(job.search, run), first)
+        outcome = planned.certified(found, cheap, problem.config.run.chunk)
+        reading = outcome.experiment.read(outcome.optimum.drive)
+        # The search is kept, so that more steps can be added to it.
+        kept = arrays_of(cast(Search, found._search)) | {"search/digits": cheap.digits or 0}
+        run.finish(
+            job.headline(outcome, reading, job.n_random(cheap)),
+            kept | _arrays(outcome, reading.spectrum),
+            job.files(outcome, reading.spectrum),
         )
-        while True:
-            result = _search(run, meter, section, family, digits, initial)
-            if (needed := meter.settle(result.drive, digits)[0]) == digits:
-                break
-            digits = needed
-        n_random = _n_random(meter, section, digits)
-        searched = _arrays(result._search) | {"search/digits": digits or 0}
-        if windows is not None:
-            meter = windows.certified([result.drive])
-            digits = meter.first_digits
-            objective = _objective(meter, section, digits)
-            result = judged_again(result, objective, family, section.maximize, meter.chunk(digits))
-            digits = meter.settle(result.drive, digits)[0]
-        static = None
-        with optional("the static drive"):
-            static, own, needed = _static(meter, family, digits, windows)
-            if needed != digits or own is not meter:
-                value = jax.jit(_objective(own, section, needed))(static_drive(family))
-                result = with_static_value(result, value, family, section.maximize)
-                if result.value is value:
-                    meter, digits = own, needed
-        headline = {"digits": digits, "random_drives": n_random}
-        _finish(run, result, meter, section, headline, searched, static)

@@ -1,34 +1,31 @@
 """`jaxdyn spectrum`."""
 
 import functools
-import types
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from jaxdyn import plots
-from jaxdyn._checks import require_memory
 from jaxdyn.app import plots as pages
 from jaxdyn.app.config import ROUTE_KEYS, SpectrumSection
+from jaxdyn.app.experiments import announce, chunk_for, experiment_for, inherited, summary_of
 from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.jobs import scan
-from jaxdyn.app.measure import Meter, check_finite
 from jaxdyn.app.problem import Problem
 from jaxdyn.app.pulse_files import Samples, read_batch
-from jaxdyn.app.routes import fitted, meter_for, say_work
-from jaxdyn.app.run import Destination, Run, open_run, progress, say
-from jaxdyn.app.top_level import top_level
+from jaxdyn.app.run import Destination, Files, Run, open_run, progress, say
 from jaxdyn.control.batch import batched
-from jaxdyn.lightcone.paths import cells_within
+from jaxdyn.methods.experiment import Experiment, Survey, check_finite
+from jaxdyn.methods.planning import fitted
+from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.states.abilities import Task
+from jaxdyn.support.checks import require_memory
+from jaxdyn.support.pytrees import replaced
 
-
-def inherited(problem: Problem, kind: Any, keys: set[str]) -> Any:
-    """For a config with no section of this kind, one that asks what `[optimize]` asks."""
-    source = problem.config.optimize
-    return kind(**source.model_dump(include=keys, exclude_none=True) if source else {})
+Data = dict[str, np.ndarray]
 
 
 def _drives(problem: Problem, section: SpectrumSection) -> tuple[Samples, bool]:
@@ -65,60 +62,36 @@ def _drives(problem: Problem, section: SpectrumSection) -> tuple[Samples, bool]:
     return problem.timed(samples._replace(values=batch)), values.ndim == 3
 
 
-def _with_window(meter: Meter, samples: Samples) -> Meter:
-    """A light cone's window is fitted to a few of the drives, and to the range of them all."""
-    if meter.route.method != "lightcone":
-        return meter
-    drives, values = [samples.drive(x) for x in samples.values[:4]], samples.values
-    bounds = np.column_stack([values.min(axis=(0, 1)), values.max(axis=(0, 1))])
-    # Before the first edge the controls are off.
-    if drives[0].edges[0] > 0:
-        bounds = np.column_stack([np.minimum(bounds[:, 0], 0), np.maximum(bounds[:, 1], 0)])
-    cells = drives[0] if len(values) == 1 else cells_within(bounds, float(drives[0].duration))
-    return fitted(meter, cells, drives)
-
-
-def _evaluate(run: Run, meter: Meter, samples: Samples) -> dict[str, np.ndarray]:
-    amplitudes = samples.values
-    questions = meter.questions
-
-    @functools.cache
-    def reader(digits: int | None) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-        def read(values: Any) -> dict[str, Any]:
-            spectrum = meter.spectrum(samples.drive(values), digits)
-            lower, upper = spectrum.renyi_bounds(np.array(questions.alpha, float))
-            return {
-                "schmidt_values": spectrum.values,
-                "floor": spectrum.floor,
-                "answers": questions.answers(spectrum),
-                "resolved": questions.resolved(spectrum),
-                "renyi_lower": lower,
-                "renyi_upper": upper,
-                "rank_at_epsilon": spectrum.rank(np.array(questions.epsilon, float)),
-            }
-
-        return batched(read, chunk=meter.chunk(digits))
-
-    saved = dict(run.saved)
-    digits = (int(saved.pop("digits")) or None) if saved else meter.first_digits
+def _evaluate(
+    run: Run, problem: Problem, experiment: Experiment, samples: Samples
+) -> tuple[Experiment, Data]:
+    """The measures of every drive, and the experiment at the last precision that they needed."""
+    amplitudes, saved = samples.values, dict(run.saved)
+    if saved:
+        experiment = experiment.with_digits(int(saved.pop("digits")) or None)
     parts, done = [saved] * bool(saved), len(saved.get("floor", []))
 
-    def joined(count: int, digits: int | None) -> dict[str, Any]:
-        return jax.tree.map(lambda *x: np.concatenate(x), *parts[:count]) | {"digits": digits or 0}
+    @functools.cache
+    def reader(own: Experiment) -> Callable[[np.ndarray], Data]:
+        return batched(lambda x: own.measures_of(samples.drive(x)), chunk=chunk_for(problem, own))
+
+    def joined(count: int, **others: int) -> Data:
+        return jax.tree.map(lambda *x: np.concatenate(x), *parts[:count]) | others
 
     with progress("Spectra", len(amplitudes), done) as show:
         while done < len(amplitudes):
-            size = min(meter.chunk(digits) * jax.device_count(), len(amplitudes))
-            index = np.minimum(np.arange(done, done + size), len(amplitudes) - 1)
-            part = reader(digits)(amplitudes[index])
-            more = meter.more_digits(digits, part["resolved"][np.isfinite(part["floor"])])
-            if more == digits:
+            size = min(chunk_for(problem, experiment) * jax.device_count(), len(amplitudes))
+            part = reader(experiment)(
+                amplitudes[np.minimum(np.arange(done, done + size), len(amplitudes) - 1)]
+            )
+            finer = experiment.finer(part["resolved"][np.isfinite(part["floor"])])
+            if finer is experiment:
                 parts.append({key: x[: len(amplitudes) - done] for key, x in part.items()})
                 done += size
-                run.checkpoint(functools.partial(joined, len(parts), digits))
+                run.checkpoint(functools.partial(joined, len(parts), digits=experiment.digits or 0))
                 show(done)
-            digits = more
-    return joined(len(parts), digits)
+            experiment = finer
+    return experiment, joined(len(parts))
 
 
 def main(problem: Problem, where: Destination) -> None:
@@ -126,76 +99,68 @@ def main(problem: Problem, where: Destination) -> None:
     section = problem.config.spectrum or inherited(
         problem, SpectrumSection, {*ROUTE_KEYS, "rank", "epsilon"}
     )
-    meter = meter_for(problem, section, gradient=False)
     if section.times or section.cuts or section.observables:
-        return scan.main(problem, section, meter, where)
+        return scan.main(problem, section, where)
+    experiment = experiment_for(problem, section, gradients=False)
     samples, is_batch = _drives(problem, section)
-    say_work(meter, samples.drive(samples.values[0]))
-    meter = _with_window(meter, samples)
-    questions, amplitudes = meter.questions, samples.values
-    size = 32 * len(amplitudes) * (meter.n_values + 4 * len(questions.labels))
-    require_memory(size, f"The results of {len(amplitudes)} drives", "Split the batch.", host=True)
+    drives = [samples.drive(x) for x in samples.values[:4]]
+    experiment = fitted(experiment, Survey.of_batch(drives, samples.values))
+    size = 32 * len(samples.values) * (experiment.n_values + 4 * len(experiment.questions.labels))
+    require_memory(
+        size, f"The results of {len(samples.values)} drives", "Split the batch.", host=True
+    )
+
     settings = problem.settings("spectrum", section)
     with open_run(where, "spectrum", settings, problem.config.run.checkpoint_seconds) as run:
-        data = _evaluate(run, meter, samples)
+        experiment, data = _evaluate(run, problem, experiment, samples)
         check_finite(data["floor"])
-        digits = int(data.pop("digits")) or None
-        answers = data.pop("answers")
-        sound = np.isfinite(data["floor"])
-        if not sound.all():
-            say(
-                f"Warning: drives {(~sound).nonzero()[0][:20].tolist()} gave no finite "
-                "state, and are left empty."
-            )
-        splits = np.cumsum([len(questions.rank), len(questions.alpha)])
-        data |= dict(
-            zip(("log_tail", "renyi", "soft_rank"), np.split(answers, splits, axis=1), strict=True)
-        )
-        asked = {key: np.array(getattr(questions, key)) for key in ("rank", "alpha", "epsilon")}
-        headline: dict[str, Any] = {
-            "drives": len(amplitudes),
-            "failed_drives": (~sound).nonzero()[0],
-            "digits": digits,
-            "ramps": samples.ramps,
-            **meter.summary,
-            **top_level(meter, [samples.drive(x) for x in amplitudes[sound][:4]]),
-            **asked,
-        }
-        headline["unresolved"] = meter.announce(digits, data["resolved"][sound])
-        table = format_table(
-            ["drive", *questions.labels], ([i, *row] for i, row in enumerate(answers))
-        )
-        files = {
-            "measures.csv": table,
-            "spectrum.png": _plot(data, sound, asked["alpha"], is_batch, meter.is_mixed),
-        }
-        data["amplitudes"] = amplitudes
-        if is_batch:
-            ranges = {
-                x: np.percentile(a[sound], [0, 50, 100], method="nearest")
-                for x, a in zip(questions.labels, answers.T, strict=True)
-            }
-            headline["lowest_median_highest"] = ranges
-            say(
-                "\n".join(
-                    f"{x}: median {r[1]:.6g}, from {r[0]:.6g} to {r[2]:.6g}"
-                    for x, r in ranges.items()
-                )
-            )
-        else:
-            data = {key: x[0] for key, x in data.items()}
-            headline |= {key: x for key, x in data.items() if key not in ("amplitudes", "resolved")}
-            say(
-                "\n".join(
-                    f"{x} = {a:.8g}" for x, a in zip(questions.labels, answers[0], strict=True)
-                )
-            )
-        run.finish(headline, data | asked | {"edges": samples.edges}, files)
+        _finish(run, experiment, samples, data, is_batch)
 
 
-def _plot(
-    data: dict[str, np.ndarray], sound: np.ndarray, alpha: np.ndarray, is_batch: bool, mixed: bool
-) -> Figure:
+def _finish(run: Run, experiment: Experiment, samples: Samples, data: Data, is_batch: bool) -> None:
+    questions, answers, sound = (
+        experiment.questions,
+        data.pop("answers"),
+        np.isfinite(data["floor"]),
+    )
+    (failed,) = np.nonzero(~sound)
+    if len(failed):
+        say(f"Warning: drives {failed[:20].tolist()} gave no finite state, and are left empty.")
+    data |= questions.by_kind(answers)
+    asked = {key: np.array(getattr(questions, key)) for key in ("rank", "alpha", "epsilon")}
+    headline = {
+        "drives": len(answers),
+        "failed_drives": failed,
+        "ramps": samples.ramps,
+        **summary_of(experiment, [samples.drive(x) for x in samples.values[sound][:4]]),
+        **asked,
+        "unresolved": announce(experiment, data["resolved"][sound]),
+    }
+    rows = ([i, *row] for i, row in enumerate(answers))
+    files: Files = {
+        "measures.csv": format_table(["drive", *questions.labels], rows),
+        "spectrum.png": _plot(data, sound, asked["alpha"], is_batch, experiment.task is Task.OPEN),
+    }
+    data["amplitudes"] = samples.values
+    if is_batch:
+        headline["lowest_median_highest"] = _said_ranges(questions.labels, answers[sound])
+    else:
+        data = {key: x[0] for key, x in data.items()}
+        headline |= {key: x for key, x in data.items() if key not in ("amplitudes", "resolved")}
+        say("\n".join(f"{x} = {a:.8g}" for x, a in zip(questions.labels, answers[0], strict=True)))
+    run.finish(headline, {**data, **asked, "edges": samples.edges}, files)
+
+
+def _said_ranges(labels: list[str], answers: Float[np.ndarray, "drives answers"]) -> Data:
+    ranges = dict(
+        zip(labels, np.percentile(answers, [0, 50, 100], axis=0, method="nearest").T, strict=True)
+    )
+    for label, (low, median, high) in ranges.items():
+        say(f"{label}: median {median:.6g}, from {low:.6g} to {high:.6g}")
+    return ranges
+
+
+def _plot(data: Data, sound: np.ndarray, alpha: np.ndarray, is_batch: bool, mixed: bool) -> Figure:
     figure, axes = pages.panels(1, 1 + bool(len(alpha)))
     values, floor = data["schmidt_values"][sound], data["floor"][sound].max()
     label = f"median of {len(values)} drives" if is_batch else "spectrum"
@@ -208,7 +173,7 @@ def _plot(
             alpha=0.25,
             label="range",
         )
-    median = types.SimpleNamespace(values=np.median(values, axis=0), floor=floor, _mixed=mixed)
+    median = replaced(Spectrum(np.median(values, axis=0), floor), _mixed=mixed)
     plots.spectra({label: median}, axes[0])
     if len(alpha):
         order, place = np.argsort(alpha), np.arange(len(alpha))

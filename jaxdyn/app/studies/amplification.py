@@ -10,12 +10,12 @@ from jaxdyn.app import plots
 from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.run import Destination, open_run, progress, say
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.dynamics.first_order import first_order
+from jaxdyn.measures.schmidt import schmidt
+from jaxdyn.methods.calls import first_order
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.named import mixed_field_ising
-from jaxdyn.model.states import product_state
-from jaxdyn.spectra.schmidt import schmidt
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.states.product import product_state
 
 _FULL = {
     "sites": 9,

@@ -7,10 +7,10 @@ import numpy as np
 from jaxdyn.drives.drive import as_piecewise
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.named import mixed_field_ising
-from jaxdyn.mpo import trains
 from jaxdyn.mpo.chain import Chain
 from jaxdyn.mpo.degrees import resolve
 from jaxdyn.mpo.series import Stroke
+from jaxdyn.tensors import trains
 
 SITES, WIDTHS = 6, (1, 2, 3)
 COLUMNS = ("block", "degree", "total_degree", "budget", "rank")

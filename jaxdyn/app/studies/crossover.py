@@ -7,20 +7,20 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdyn._checks import PrecisionError, PrecisionWarning
 from jaxdyn.app import plots
 from jaxdyn.app.files.tables import format_table
 from jaxdyn.app.run import Destination, open_run, progress, say
 from jaxdyn.control.batch import batched
-from jaxdyn.control.search import optimize
+from jaxdyn.control.optimize import optimize
 from jaxdyn.drives import families
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.dynamics.first_order import first_order
+from jaxdyn.measures.schmidt import schmidt
+from jaxdyn.methods.calls import first_order
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.named import mixed_field_ising
-from jaxdyn.model.states import product_state
-from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.states.product import product_state
+from jaxdyn.support.checks import PrecisionError, PrecisionWarning
 
 _FULL: dict = {"sites": 10, "rank": 9, "seeds": 3, "starts": 6, "steps": 60}
 _FULL |= {"switches": [1, 2, 4, 8, 16], "bandwidth": [2, 4, 8, 16, 32]}

@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxdyn import protocols
+from jaxdyn import fermions, fits, protocols
 from jaxdyn.app import plots
 from jaxdyn.app.run import Destination, open_run, say
 from jaxdyn.drives.pulse import Pulse
-from jaxdyn.dynamics.evolve import evolve
+from jaxdyn.measures.schmidt import schmidt
+from jaxdyn.methods.calls import evolve
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.states import product_state
 from jaxdyn.model.terms import terms
-from jaxdyn.spectra import fermions, fits
-from jaxdyn.spectra.schmidt import schmidt
+from jaxdyn.states.product import product_state
 
 # Each law: its exponent in the paper, and the window on which it is fitted.
 _LAWS = {

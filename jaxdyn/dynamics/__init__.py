@@ -1,1 +1,0 @@
-"""Propagation and its derivatives."""

@@ -1,0 +1,1 @@
+"""Propagation of vectors in any space and arithmetic, and its derivatives."""

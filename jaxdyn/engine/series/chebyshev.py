@@ -1,0 +1,264 @@
+"""Unitary steps by Chebyshev series, in pure JAX: the GPU form, and the CPU kernel's reference.
+
+The host waits for a GPU at every turn of a loop of traced length. So there is one such loop, whose
+every *turn* sums the next few terms of whichever series is under way. Numbers, and never
+branches, open and close a series. The reverse pass undoes each step instead of storing it.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from jaxdyn.engine.series.double import Series, merged
+from jaxdyn.spaces.layout import Layout
+from jaxdyn.spaces.space import Hops
+from jaxdyn.spaces.tables import apply_hops, correlation, enclosure, mixed, overlaps
+from jaxdyn.support.loops import in_turns, multiples, unrolled
+from jaxdyn.support.rules import Arrays, Indices
+
+# Past this ∫‖H‖dt a step would run for hours, and keep only a few digits.
+MAX_ACTION = 1e9
+_TOLERANCE = 1e-15
+
+_MAX_RADIUS = 3.0
+# A series for a smaller radius would be too short to have the right higher derivatives.
+_MIN_RADIUS = 1e-2
+# The terms of a turn. Forwards, three vectors take turns, and have to end where they began.
+_FORWARDS, _BACKWARDS = (9, 12, 18), 6
+_MOST_TERMS = 36
+# The terms of the power series of a Bessel function.
+_BESSEL = 14
+# The tables of this many steps are in memory at a time.
+_PLANNED = 32
+
+
+class _Plan(NamedTuple):
+    """A step exp(−iA) is `repeats` times 1 + Σ_n c_n T_n((A − centre)/radius), of `turns` turns."""
+
+    centre: Float[Array, "*steps"]
+    radius: Float[Array, "*steps"]
+    half: Float[Array, "*steps"]
+    phase_less_one: Complex[Array, "*steps"]
+    repeats: Int[Array, "*steps"]
+    turns: Int[Array, "*steps"]
+
+    def at(self, step: Array) -> "_Plan":
+        return _Plan(*(x[step] for x in self))
+
+    def coefficients(self, n: Int[Array, " n"]) -> Complex[Array, " n"]:
+        """c_n = 2 (−i)^n J_n(2·half) times the phase; c_0 has half of that, less 1."""
+        half, rest = self.half, jnp.zeros(len(n))
+        for k in range(_BESSEL, 0, -1):
+            rest = -(half**2) / (k * (k + n)) * (1 + rest)
+        leading = [2 * (-1j) ** (k % 4) / math.factorial(k) for k in range(_MOST_TERMS)]
+        plain = jnp.where(n > 0, jnp.array(leading)[n] * half ** (1.0 * n) * (1 + rest), rest)
+        return plain * (1 + self.phase_less_one) + (n == 0) * self.phase_less_one
+
+    def table(self, layout: Layout, tables: Array, weights: Any, active: Array) -> Hops:
+        first, *others = mixed(layout, tables, weights)
+        return tuple(jnp.where(active, x / self.radius, 0) for x in (first - self.centre, *others))
+
+    def falling(self, size: int, i: Array, active: Array) -> "_Factors":
+        """Those of Clenshaw's recurrence, for each term of turn i."""
+        top = size * self.turns - 1
+        n = top - size * lax.rem(i, self.turns) - np.arange(size)
+        image = jnp.where(n < top, jnp.minimum(n + 1.0, 2), 0)
+        return _Factors(image, 1.0 * (n < top - 1), jnp.where(active, self.coefficients(n), 0))
+
+    def rising(self, size: int, i: Array, active: Array, turned: Array) -> "_Factors":
+        """Those of T_n's own recurrence. Once `turned`, it exchanges its vectors and runs down."""
+        n = size * lax.rem(i, self.turns) + np.arange(size)
+        return _Factors(
+            jnp.where(turned, 2.0 * (n > 0), jnp.minimum(n, 2)),
+            jnp.where(turned, jnp.where(n > 0, 1.0, -1.0), n > 1),
+            jnp.where(active & ~turned, self.coefficients(n).conj(), 0),
+        )
+
+
+class _Factors(NamedTuple):
+    """A recurrence goes on to image · H·newer − older · older. Its term has this coefficient."""
+
+    image: Float[Array, "*terms"]
+    older: Float[Array, "*terms"]
+    coefficient: Complex[Array, "*terms"]
+
+    def following(self, layout: Layout, table: Hops, newer: Array, older: Array) -> Array:
+        return self.image * apply_hops(layout, table, newer) - self.older * older
+
+
+class _Clenshaw(NamedTuple):
+    """b_n = c_n·state + 2H·b_{n+1} − b_{n+2}. With H for 2H, b_0 is the change of the state."""
+
+    state: Array
+    newer: Array
+    older: Array
+
+    def changed(self, now: Bool[Array, ""]) -> "_Clenshaw":
+        """The same, with the change of the series that has just closed added to the state."""
+        return self._replace(state=jnp.where(now, self.state + self.newer, self.state))
+
+    def next(self, layout: Layout, table: Hops, factors: _Factors) -> "_Clenshaw":
+        newest = factors.following(layout, table, self.newer, self.older)
+        # The barrier keeps XLA from computing a term again within each of its readers.
+        return lax.optimization_barrier(
+            _Clenshaw(self.state, newest + factors.coefficient * self.state, self.newer)
+        )
+
+
+def _plan(layout: Layout, tables: Array, weights: Array, tolerance: Array, size: int) -> _Plan:
+    def one(row: Array) -> _Plan:
+        centre, radius = enclosure(layout, mixed(layout, lax.stop_gradient(tables), row))
+        radius = jnp.where(radius <= MAX_ACTION, jnp.maximum(radius, _MIN_RADIUS), jnp.nan)
+        repeats = jnp.nan_to_num(jnp.ceil(radius / _MAX_RADIUS), nan=1.0)
+        half, n = radius / repeats / 2, np.arange(1.0, _MOST_TERMS)
+        left_out = (4 * half**n / np.cumprod(n))[size - 1 :: size]
+        angle = centre / repeats
+        phase_less_one = -2 * jnp.sin(angle / 2) ** 2 - 1j * jnp.sin(angle)
+        turns = 1 + jnp.sum(left_out > tolerance / repeats)
+        return _Plan(centre, radius, half, phase_less_one, repeats.astype(int), turns)
+
+    if len(weights) <= 4 * _PLANNED:
+        return jax.vmap(one)(lax.stop_gradient(weights))
+    return lax.map(one, lax.stop_gradient(weights), batch_size=_PLANNED)
+
+
+def _propagate(
+    layout: Layout, tolerance: Array, stops: Array, tables: Array, weights: Array, states: Array
+) -> Array:
+    # Each size of table takes a launch in every turn, and those are to be fewer than the terms.
+    sizes = len({hop.slots.stop - hop.slots.start for hop in layout.hops})
+    size = next((n for n in _FORWARDS if n >= 6 + sizes), _FORWARDS[-1])
+    plans, columns = _plan(layout, tables, weights, tolerance, size), list(weights.T)
+
+    def turn(step: Array, i: Array, active: Array, sums: _Clenshaw) -> _Clenshaw:
+        plan = plans.at(step)
+        table = plan.table(layout, tables, [x[step] for x in columns], active)
+        factors = lax.optimization_barrier(plan.falling(size, i, active))
+        sums = lax.optimization_barrier(sums.changed(lax.rem(i, plan.turns) == 0))
+        return unrolled(lambda x, own: (x.next(layout, table, own), None), sums, factors, size)[0]
+
+    def stretch(state: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+        zero = jnp.zeros_like(state)
+        sums = in_turns(turn, plans.repeats * plans.turns, *span, _Clenshaw(state, zero, zero))
+        return (sums.state + sums.newer,) * 2
+
+    return lax.scan(stretch, states, (jnp.pad(stops, (1, 0))[:-1], stops))[1]
+
+
+def _pull_back(
+    layout: Layout,
+    wanted: Indices,
+    tolerance: Array,
+    stops: Array,
+    tables: Array,
+    weights: Array,
+    outputs: Array,
+    cotangents: Array,
+) -> Arrays:
+    """Each repeat takes two sweeps, with the adjoint λ after it and the state ψ before it.
+
+    The first undoes the repeat, and leaves the last two of the vectors T_n λ. The second runs those
+    down again beside Clenshaw's b_n of ψ, for the derivative Σ_n 2 <T_n λ|dH|b_{n+1}>.
+    """
+    weights, end = weights[::-1], len(weights)
+    parts = [c for c in range(len(tables)) if (2 if c else 1) in wanted]
+    plans = _plan(layout, tables, weights, tolerance, _BACKWARDS)
+
+    def two_terms(table: Hops, carry: Any, factors: tuple[_Factors, _Factors, Array]) -> Any:
+        """Each vector is written once, and so where it lies."""
+        adjoint, pairs = carry[0], [(0, c) for c in parts]
+
+        def term(carry: Any, factors: Any) -> Any:
+            (sums, newer, older, pulled), (falling, rising, opens) = carry, factors
+            found = falling.image * overlaps(layout, tables, [newer], sums.newer, pairs)
+            if 0 in wanted:
+                pulled += falling.image * correlation(layout, newer, sums.newer)
+            sums, newer, found, pulled = lax.optimization_barrier((sums, newer, found, pulled))
+            newest = jnp.where(opens, adjoint, rising.following(layout, table, newer, older))
+            carry = (sums.next(layout, table, falling), newest, newer, pulled)
+            return lax.optimization_barrier(carry), found
+
+        (sums, newer, older, pulled), found = unrolled(term, carry[1:], factors, 2)
+        c = factors[1].coefficient
+        return (adjoint + (c[0] * older + c[1] * newer), sums, newer, older, pulled), found.sum(0)
+
+    def turn(step: Array, i: Array, active: Array, carry: Any) -> Any:
+        (adjoint, sums, newer, older), tables_bar, weights_bar = carry
+        plan = plans.at(step)
+        opens, second = lax.rem(i, plan.turns) == 0, lax.rem(lax.div(i, plan.turns), 2) == 1
+        falling = plan.falling(_BACKWARDS, i, active)
+        c = falling.coefficient
+        factors = (
+            falling._replace(coefficient=jnp.where(second, c, c.conj())),
+            plan.rising(_BACKWARDS, i, active, second),
+            (np.arange(_BACKWARDS) == 0) & opens & ~second,
+        )
+        body = functools.partial(two_terms, plan.table(layout, tables, weights[step], active))
+        start = (adjoint, sums.changed(opens & second), newer, older, jnp.zeros_like(tables[0]))
+        factors = jax.tree.map(lambda x: x.reshape(-1, 2), factors)
+        (*vectors, pulled), found = lax.scan(body, start, factors)
+        share = jnp.where(active & second, 1 / plan.radius, 0)
+        if 0 in wanted:
+            tables_bar += jnp.outer(weights[step], share * pulled)
+        return vectors, tables_bar, weights_bar.at[step].add(share * found.sum(axis=0))
+
+    def stretch(carry: Any, data: Any) -> Any:
+        # Without the barrier, the forward vectors would live on beside the new ones.
+        first, last, state, cotangent = lax.optimization_barrier(data)
+        zeros, counts = multiples(state, [0] * 4), 2 * plans.repeats * plans.turns
+        start = [carry[0] + cotangent.conj(), _Clenshaw(state, *zeros[:2]), *zeros[2:]]
+        vectors, *bars = in_turns(turn, counts, end - last, end - first, (start, *carry[1:]))
+        return (vectors[0], *bars), None
+
+    start = (jnp.zeros_like(outputs[0]), jnp.zeros_like(tables), jnp.zeros((end, len(parts))))
+    data = (jnp.pad(stops, (1, 0))[:-1], stops, outputs, cotangents)
+    (adjoint, tables_bar, found), _ = lax.scan(stretch, start, data, reverse=True)
+    weights_bar = jnp.zeros_like(weights).at[:, np.array(parts, int)].set(found[::-1])
+    return tables_bar, weights_bar, adjoint.conj()
+
+
+@dataclasses.dataclass(frozen=True)
+class Chebyshev(Series):
+    """For a Hermitian generator that is constant on each step."""
+
+    def allowance(self, tolerance: Float[Array, ""] | None) -> ArrayLike:
+        """The share of a tolerance that cutting the series may use."""
+        return _TOLERANCE if tolerance is None else tolerance
+
+    def rounding(self, action: Float[Array, " steps"], degree: int) -> Float[Array, " steps"]:
+        """The roundings that a step costs: one of the state, and a few of its change."""
+        return (action > 0) + 3 * action
+
+    def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        weights = merged(*inputs[1:3])[:, 0]
+        return (_propagate(self.layout, fixed[0], fixed[1], inputs[0], weights, inputs[3]),)
+
+    def pullback(
+        self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
+    ) -> Arrays:
+        args = (*fixed[:2], inputs[0], merged(*inputs[1:3])[:, 0], *outputs, *cotangents)
+        tables, weights, states = _pull_back(self.layout, wanted, *args)
+        return tables, weights[:, 0], weights[:, None, 1:], states
+
+
+def propagate(
+    layout: Layout,
+    tables: Complex[Array, "parts slots"],
+    widths: Float[Array, " steps"],
+    amplitudes: Float[Array, "steps controls"],
+    stops: Int[Array, " outputs"],
+    states: Complex[Array, "columns dim"],
+    tolerance: Float[Array, ""] | float,
+    *,
+    use_kernel: bool = True,
+) -> Complex[Array, "outputs columns dim"]:
+    """Evolve under H_0 + Σ_c amplitudes[j, c] H_c for widths[j], and give the states at `stops`."""
+    steps = (widths, (widths[:, None] * amplitudes)[:, None], stops, jnp.zeros(len(widths), bool))
+    return Chebyshev(layout, True, use_kernel).run(tables, *steps, states, tolerance)

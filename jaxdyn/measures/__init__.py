@@ -1,0 +1,1 @@
+"""What is read from a state or an operator, whichever method made it."""

@@ -1,0 +1,278 @@
+"""A matrix product state, or for a propagator a matrix product operator."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxdyn.drives.drive import Drive, as_drive, miscalibrated, recorded
+from jaxdyn.locality.cone import OutOfReach
+from jaxdyn.methods.method import Method, Request, size_of
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lindbladian import hamiltonian_of
+from jaxdyn.mpo.chain import MAX_TERM_ROWS
+from jaxdyn.mpo.construct import mpo
+from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.states.abilities import Feature, Need, Task
+from jaxdyn.states.sharding import warn_if_sharded
+from jaxdyn.states.state import State
+from jaxdyn.support.checks import PrecisionWarning, eagerly, flag, integer, is_known, known, warn
+from jaxdyn.support.guards import derivative_order, generic
+from jaxdyn.support.pytrees import replaced
+from jaxdyn.tensors.cuts import count_at
+from jaxdyn.tensors.evolution import TOLERANCE, evolve_chain, work_of
+from jaxdyn.tensors.frames import bonds_of
+from jaxdyn.tensors.mps import MPS
+from jaxdyn.tensors.operator import MPO
+from jaxdyn.tensors.staircase import has_small_gates, range_of
+
+if TYPE_CHECKING:
+    from jaxdyn.methods.experiment import Experiment, Survey
+
+# The error of an MPS whose bond is not given.
+ERROR = 1e-6
+# The bond at which the search for the least one begins, and the share within which it ends.
+_FIRST_BOND, _CLOSE_ENOUGH = 4, 1 / 16
+# `plan` gives up on a bond at which one evolution is estimated to take longer than this.
+_MOST_PLANNED_SECONDS = 300
+# A bond that serves a derivative also serves a drive that differs by this action.
+_CHANGE = 0.03
+# A search may have so many times the error that would resolve its answers.
+_SEARCH_SLACK = 30
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tensor(Method):
+    """An open chain with terms of short range, as an `MPS`. A propagator is an `MPO`.
+
+    Args:
+        bond: The largest bond dimension. Numbers that `jit` or `vmap` trace need it.
+        error: Or take the least bond at which `.error` is within this; 1e-6 by default. Several
+            bonds are tried, and each compiles. Beyond 32 it is the least to within a sixteenth.
+        tolerance: The share of the error for the time steps: half of `error`, or else 1e-6.
+        certified: If False, answers are those of the MPS itself, and print as uncertified.
+
+    >>> chain = jd.Lattice((20,))
+    >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
+    >>> jd.evolve(model, jd.product_state(chain, "+"), 0.3, method=Tensor(bond=2)).bond_dims[9]
+    2
+    """
+
+    bond: int | None = None
+    error: ArrayLike | None = None
+    tolerance: ArrayLike | None = None
+    certified: bool = True
+
+    noun = "an MPS or an MPO"
+    config_name = "mps"
+    cure = " A larger bond or a smaller tolerance lowers the floor."
+    gradient_cure = " A larger bond makes room for it."
+    abilities = {
+        Task.STATE: Feature.TIMES
+        | Feature.VECTOR_START
+        | Feature.MPS_START
+        | Feature.TRACING
+        | Feature.SCHMIDT
+        | Feature.EXPECTATION
+        | Feature.REDUCED
+        | Feature.FIDELITY,
+        Task.PROPAGATOR: Feature.SCHMIDT,
+        Task.CHANNEL: Feature.SCHMIDT,
+    }
+
+    def __post_init__(self) -> None:
+        if self.bond is not None and self.error is not None:
+            raise TypeError("Give either bond= or error=, not both.")
+        self._set(bond=None if self.bond is None else integer(self.bond, "bond", 1))
+        self._set(
+            error=size_of(self.error, "error"), tolerance=size_of(self.tolerance, "tolerance")
+        )
+        self._set(certified=flag(self.certified, "certified"))
+
+    @staticmethod
+    def _obstacle(need: Need) -> str | None:
+        if need.model is None:
+            return None
+        reach, d = range_of(need.model), max(need.lattice.dims)
+        if need.task is Task.STATE:
+            is_short = has_small_gates(hamiltonian_of(need.model))
+        else:
+            is_short = (d * d if need.task is Task.CHANNEL else d) ** (reach + 1) <= MAX_TERM_ROWS
+        if is_short:
+            return None
+        return (
+            "an MPS or an MPO is for open chains with terms of short range, but one spans "
+            f"{reach + 1} sites of dimension {d}"
+        )
+
+    def _require(self, request: Request) -> None:
+        super()._require(request)
+        if obstacle := self._obstacle(self._need(request)):
+            raise ValueError(f"A{obstacle[1:]}. {self._advice(request)}")
+
+    def _evolve(self, request: Request) -> MPS:
+        model, start = cast(Hamiltonian, request.model), cast(State | MPS, request.start)
+        warn_if_sharded(start, "an MPS")
+        if self.tolerance is not None and request.tolerance is not None:
+            raise TypeError("tolerance= is given twice. Keep that of the method.")
+        tolerance = self.tolerance if request.tolerance is None else request.tolerance
+        if self.bond is None:
+            result = self._within_error(model, start, request, size_of(tolerance, "tolerance"))
+        else:
+            result = evolve_chain(model, start, request.drive, self.bond, request.times, tolerance)
+        if _is_cramped(result):
+            warn(
+                f"A bond of {max(result.bond_dims)} holds the state, but has no room for its "
+                "derivative, which is NaN. Raise bond=.",
+                PrecisionWarning,
+            )
+        return replaced(result, bound=replaced(result.bound, certified=self.certified))
+
+    def _within_error(
+        self, model: Hamiltonian, start: State | MPS, request: Request, tolerance: float | None
+    ) -> MPS:
+        drive, times = recorded(as_drive(request.drive, len(model.controls))), request.times
+        if not is_known((model, start, drive, times)):
+            raise TypeError(
+                "A bond cannot be fitted to numbers that jit or vmap trace. Pass bond=, or take "
+                "the method from plan()."
+            )
+        error, drives = size_of(self.error, "error") or ERROR, [drive]
+        if derivative_order(drive):
+            drives.append(_displaced(drive))
+        sizing = functools.partial(_least_bond, error=error, tolerance=tolerance)
+        bond, tolerance = eagerly(sizing, model, start, drives, times)
+        while _is_cramped(result := evolve_chain(model, start, drive, bond, times, tolerance)):
+            if bond >= _whole_bond(model):
+                break
+            bond *= 2
+        return result
+
+    def _propagator(self, request: Request) -> MPO:
+        if self.bond is None:
+            result = mpo(request.model, request.drive, error=size_of(self.error, "error") or ERROR)
+        else:
+            allowed = size_of(self.tolerance, "tolerance") or TOLERANCE
+            result, _ = mpo(request.model, request.drive, error=allowed, norm="frobenius").compress(
+                max_bond=self.bond
+            )
+        return replaced(result, _certified=self.certified)
+
+    @property
+    def _is_sized(self) -> bool:
+        return self.bond is not None
+
+    def _fitted(
+        self, experiment: "Experiment", survey: "Survey", slack: float = 1.0
+    ) -> "Experiment":
+        method, drives = self, list(survey.drives)
+        model, start = hamiltonian_of(experiment.model), cast(State | MPS, experiment.start)
+        if self.bond is None:
+            error = slack * (size_of(self.error, "error") or self._error_needed(experiment, drives))
+            drives += [_displaced(drives[0])] * survey.gradients
+            tolerance = size_of(self.tolerance, "tolerance")
+            limit = _MOST_PLANNED_SECONDS if self.error is None else math.inf
+            bond, tolerance = _least_bond(
+                model, start, drives, survey.times, error=error, tolerance=tolerance, seconds=limit
+            )
+            method = Tensor(bond, None, tolerance, self.certified and slack == 1)
+        experiment.report(f"Method: an MPS of bond {method.bond}.")
+        experiment.report(f"One evolution takes {method._cost(experiment, survey)}.")
+        return experiment.by(method)
+
+    def _for_search(self, experiment: "Experiment", survey: "Survey") -> "Experiment":
+        return self._fitted(experiment, survey, _SEARCH_SLACK)
+
+    def _error_needed(self, experiment: "Experiment", drives: Sequence[Drive]) -> float:
+        """The largest error that resolves the questions, judged by the spectra of a rough MPS."""
+        questions, (side, _) = experiment.questions, experiment.model.lattice.sides(experiment.cut)
+        if not questions.labels:
+            return ERROR
+        rough = Tensor(max(16, 2 * max(questions.rank, default=0)), None, 1e-4, certified=False)
+        spectra = [experiment.by(rough).read(drive).spectrum for drive in drives]
+        size = math.log(count_at(experiment.model.lattice.dims, len(side)))
+        for error in (10.0**-k for k in np.arange(3, 10.5, 0.5).tolist()):
+            trials = (Spectrum(x.values, 1.5 * error, _log_size=size) for x in spectra)
+            if all(jax.jit(questions.resolved)(x).all() for x in trials):
+                return error
+        raise OutOfReach(
+            f"No MPS resolves {', '.join(questions.labels)}: that needs an error under 1e-10."
+        )
+
+    def _state_bytes(self, experiment: "Experiment") -> int:
+        dims = experiment.model.lattice.dims
+        return 48 * len(dims) * max(dims) * max(bonds_of(dims, self.bond or _FIRST_BOND)) ** 2
+
+    def _cost(self, experiment: "Experiment", survey: "Survey") -> str:
+        model, tolerance = hamiltonian_of(experiment.model), size_of(self.tolerance, "tolerance")
+        return str(work_of(model, survey.drives[-1], self.bond or _FIRST_BOND, tolerance))
+
+
+def _is_cramped(state: MPS) -> bool:
+    """Whether the bond is known to have no room for a derivative that is being taken."""
+    cramped = None if state._guide is None else known(state._guide.is_cramped)
+    return cramped is not None and bool(cramped.any())
+
+
+def _whole_bond(model: Hamiltonian) -> int:
+    """The bond that loses nothing, or one that no memory holds."""
+    return max(bonds_of(model.lattice.dims, 2**20))
+
+
+def _displaced(drive: Drive) -> Drive:
+    """A drive nearby. At a zero of the drive the state itself does not show where it can go."""
+    offsets = (
+        _CHANGE
+        * generic(np.zeros(drive.n_controls))
+        / max(np.asarray(known(drive.duration)).item(), _CHANGE)
+    )
+    return miscalibrated(drive, offset=offsets)
+
+
+def _least_bond(
+    model: Hamiltonian,
+    start: State | MPS,
+    drives: Sequence[Drive],
+    times: Array | None,
+    *,
+    error: float,
+    tolerance: float | None,
+    seconds: float = math.inf,
+) -> tuple[int, float]:
+    """The least bond at which every drive meets `error`, and the tolerance of the steps."""
+    room = error - float(start.error)
+    tolerance = room / 2 if tolerance is None else tolerance
+    if not 0 < tolerance < room:
+        raise ValueError(
+            f"error={error:.2g} leaves nothing for the bonds, after the start's error of "
+            f"{float(start.error):.2g} and the tolerance. Raise error=."
+        )
+
+    def error_at(bond: int) -> float:
+        work = work_of(model, drives[0], bond, tolerance)
+        if work is not None and work.seconds > seconds:
+            raise OutOfReach(
+                f"An MPS needs a bond of over {bond // 2} for an error of {error:.1g}, and one of "
+                f"{bond} takes {work}."
+            )
+        return max(
+            float(evolve_chain(model, start, x, bond, times, tolerance).error.max()) for x in drives
+        )
+
+    # The bond doubles until it is enough, and is then found by bisection.
+    failing, enough, previous = 0, min(_FIRST_BOND, _whole_bond(model)), math.inf
+    while (reached := error_at(enough)) > error:
+        if enough >= _whole_bond(model) or 0.9 * previous < reached < 1e-8:
+            raise OutOfReach(
+                f"No bond reaches error={error:.2g}: rounding leaves {reached:.2g}. Raise error=."
+            )
+        failing, enough, previous = enough, min(2 * enough, _whole_bond(model)), reached
+    while enough - failing > max(1, _CLOSE_ENOUGH * failing):
+        middle = (failing + enough) // 2
+        failing, enough = (failing, middle) if error_at(middle) <= error else (middle, enough)
+    return enough, tolerance

@@ -1,0 +1,406 @@
+"""What a light cone returns: a recipe for a state or an operator, which opens windows when
+asked."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
+
+from jaxdyn.drives.drive import Drive
+from jaxdyn.engine.advance import explain_failure
+from jaxdyn.locality.cone import (
+    Cone,
+    Exposure,
+    OutOfReach,
+    Windows,
+    amplitudes_that_fit,
+    places_and_norms,
+)
+from jaxdyn.locality.derivatives import guarded, width_for
+from jaxdyn.locality.geometry import Place
+from jaxdyn.locality.paths import Cells
+from jaxdyn.locality.shells import log_size, shells_of
+from jaxdyn.measures.expectation import expectation
+from jaxdyn.measures.schmidt import schmidt
+from jaxdyn.measures.subsystems import reduced
+from jaxdyn.methods.calls import evolve, first_order, propagator
+from jaxdyn.methods.exact import Exact
+from jaxdyn.methods.method import Request
+from jaxdyn.methods.sectors import Given
+from jaxdyn.methods.window_batches import (
+    Asked,
+    in_order,
+    over_windows,
+    surroundings,
+    warn_of_mixed_parity,
+)
+from jaxdyn.model.groups import Support, TermGroup
+from jaxdyn.model.lattice import Cut, Lattice, sublattice
+from jaxdyn.model.lindbladian import Model, hamiltonian_of
+from jaxdyn.model.terms import Terms
+from jaxdyn.model.windows import GroupShape, Sites
+from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, refuse, unless
+from jaxdyn.spectra.spectrum import Spectrum, padded, shortened
+from jaxdyn.states.abilities import Feature, Task
+from jaxdyn.states.matrices import DensityMatrix, assemble_mixed
+from jaxdyn.states.measurable import Measurable
+from jaxdyn.states.state import State
+from jaxdyn.support.bound import Bound
+from jaxdyn.support.checks import eagerly
+from jaxdyn.support.guards import derivative_order
+from jaxdyn.support.printing import counted, largest, stack_of
+from jaxdyn.support.pytrees import Index, Stackable, Tree, replaced
+
+if TYPE_CHECKING:
+    from jaxdyn.methods.light_cone import LightCone
+
+_CURE = (
+    "That is the bound of the light cone's window, or rounding. Take a wider window, with a "
+    "smaller error= or a larger width=, or pass certified=False. Beneath 1e-13 or so, rounding "
+    "needs digits= as well."
+)
+_CURE_OF_WINDOW = (
+    "The light cone's window may be too narrow to hold so many values: take a wider one. Beneath "
+    "1e-13 or so, rounding needs more digits as well."
+)
+
+
+class BoundedMean(NamedTuple):
+    """A mean, a bound on its error, and one on the observable's norm."""
+
+    value: Complex[Array, "*times"]
+    error: Float[Array, "*times"]
+    norm: Float[ArrayLike, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class _InWindow:
+    """A question for `over_windows`: make the window's own result exactly, and measure it.
+
+    Attributes:
+        side: For a first-order state, the window's sites on the first side of its cut.
+        measure, options: `measure(result, *options)`, with any arrays after those.
+    """
+
+    digits: int | None
+    side: tuple[int, ...] | None
+    measure: Callable[..., PyTree[Array]]
+    options: tuple[Hashable, ...]
+
+    def __call__(
+        self,
+        model: Model,
+        start: State | None,
+        sector: Given,
+        drive: Drive,
+        times: Array | None,
+        tolerance: Array | None,
+        *arrays: Array,
+    ) -> PyTree[Array]:
+        exact = Exact(self.digits, "off" if self.digits or self.side else sector)
+        if start is None:
+            result = propagator(model, drive)
+        elif self.side:
+            result = first_order(hamiltonian_of(model), start, drive, cut=self.side, method=exact)
+        else:
+            result = evolve(model, start, drive, times=times, tolerance=tolerance, method=exact)
+        return self.measure(result, *self.options, *arrays)
+
+
+def _mean(state: State | DensityMatrix, shape: GroupShape, entries: Array) -> tuple[Array, Array]:
+    """The mean of one term of unit strength, and its error for each unit of the term's norm."""
+    term = TermGroup(entries, jnp.ones(1), shape.supports, shape.shifts, shape.local_dim, None)
+    return expectation(state, Terms((term,))), state._trace_distance
+
+
+class _Opened(NamedTuple):
+    """The windows of one measure. `size` bounds the norm of the state, and of each window's."""
+
+    cone: Cone
+    windows: Windows
+    exposure: Exposure
+    size: Float[ArrayLike, ""]
+
+
+class Windowed(Measurable, Stackable):
+    """The result of a light cone. It holds no amplitude, and each measure has its own bound."""
+
+    model: Model
+    start: State | None
+    drive: Drive
+    times: Float[Array, "*batch times"] | Float[Array, "*batch"] | None
+    tolerance: Float[Array, "*batch"] | None
+    # Zeros, to which `vmap` gives its axes.
+    batch: Float[Array, "*batch"]
+    method: "LightCone" = eqx.field(static=True)
+    task: Task = eqx.field(static=True)
+    # For a first-order state, the sites on the first side of its cut.
+    side: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        sites = stack_of(np.zeros(self._stack)) + counted(self.lattice.size, "site")
+        return (
+            f"Windowed({sites}, {'uncertified, ' * (not self.method.certified)}by "
+            f"{self.method._briefly})"
+        )
+
+    @property
+    def lattice(self) -> Lattice:  # type: ignore[override]
+        """The sites."""
+        return self.model.lattice
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in ("error", "bound"):
+            raise AttributeError(
+                f"A light cone has no .{name} of its own, since each measure opens another window. "
+                "See the .floor of schmidt(), the .error of reduced(), or lightcone.expectation()."
+            )
+        if name in ("vector", "matrix", "tensors"):
+            raise AttributeError(
+                f"A light cone holds no .{name}. Use reduced(), or another method."
+            )
+        raise AttributeError(name)
+
+    @property
+    def _task(self) -> Task:
+        return self.task
+
+    @property
+    def _stack(self) -> tuple[int, ...]:
+        return (self.batch if self.times is None else self.times).shape
+
+    def _picked(self, index: Index) -> Self:
+        if not self.batch.ndim and self.times is not None:
+            return replaced(self, times=self.times[index])
+        parts, axes = index if isinstance(index, tuple) else (index,), self.batch.ndim
+        picked = super()._picked(parts[:axes])
+        if picked.times is None or not parts[axes:]:
+            return picked
+        return replaced(picked, times=picked.times[(..., *parts[axes:])])
+
+    def _each(self, measure: Callable[["Windowed"], Tree]) -> Tree:
+        """A measure of each member of a batch. It sees one list of times, or none."""
+        if self.batch.ndim:
+            return jax.vmap(lambda one: one._each(measure))(self)
+        if self.times is None or self.times.ndim == 1:
+            return measure(self)
+        found = measure(replaced(self, times=self.times.ravel()))
+        return jax.tree.map(lambda x: x.reshape(self._stack + x.shape[1:]), found)
+
+    def _require(self, feature: Feature) -> None:
+        if feature not in self.method.abilities[self.task]:
+            raise self._lacks(feature)
+
+    def _open(
+        self, cone: Cone, places: Sequence[Place], needed: Sequence[Sites], scale: ArrayLike = 1.0
+    ) -> _Opened:
+        """Windows of one width, each of which holds the sites that are `needed` at its place."""
+        exposure, size, least = cone.exposure(self.drive, self.times), 1.0, max(map(len, needed))
+        if self.side is not None:
+            # χ differs from the start only near its own cut, wherever it is measured.
+            own = cone.geometry.at_cut(self.side, self.lattice)
+            places = [cone.geometry.reaching(own, *x) for x in zip(places, needed, strict=True)]
+            least = max(least, *map(cone.geometry.width_of_a_root, places))
+            size = eagerly(_action_of, cone.strengths[own.roots], exposure.cells)
+        method = self.method
+        room = amplitudes_that_fit(method.digits, self.task in (Task.OPEN, Task.PROPAGATOR))
+        try:
+            scale = eagerly(lambda a, b: a * jnp.maximum(b, 1), scale, size)
+            width = width_for(
+                cone, places, exposure, method.error, method.width, room, least=least, scale=scale
+            )
+        except OutOfReach as error:
+            request = Request(self.task, self.model, self.start, self.drive)
+            raise OutOfReach(f"{error} {method._advice(request)}") from None
+        return _Opened(cone, [(place, width) for place in places], exposure, size)
+
+    def _asked(
+        self,
+        opened: _Opened,
+        k: int,
+        measure: Callable[..., PyTree[Array]],
+        options: Callable[[np.ndarray], tuple[Hashable, ...]],
+    ) -> Asked:
+        """The question for window k. Its `options` are a function of the window's sites."""
+        place, width = opened.windows[k]
+        sites = np.sort(place.order[:width])
+        side = (
+            None if self.side is None else tuple(np.flatnonzero(np.isin(sites, self.side)).tolist())
+        )
+        return Asked(sites, _InWindow(self.method.digits, side, measure, options(sites)))
+
+    def _answers(
+        self, opened: _Opened, asked: Sequence[Asked], *arrays: Array
+    ) -> list[tuple[np.ndarray, PyTree[Array]]]:
+        shared = (self.drive, self.times, self.tolerance, *arrays)
+        return over_windows(opened.cone.model, self.start, asked, *shared)
+
+    def _leaks(self, opened: _Opened) -> Float[Array, "windows *times"]:
+        """For each window, a bound on the change that the rest of the lattice would make."""
+        leaks = opened.cone.leaks_in_time(opened.windows, opened.exposure)
+        # The sum over paths stops near 2, which bounds a difference of unitaries but not of two χ.
+        return (
+            leaks
+            if self.side is None
+            else jnp.where(leaks < 1, leaks, jnp.maximum(leaks, 2 * opened.size))
+        )
+
+    def _guarded(self, values: Array, opened: _Opened) -> Array:
+        """`values`, with a check that a width which the user gave holds their derivatives."""
+        if self.method.width is None or not self.method.certified:
+            return values
+        return guarded(values, opened.cone, opened.windows, opened.exposure)
+
+    def _cut_around(self, sites: tuple[int, ...]) -> Cut | None:
+        return None if self.task is Task.OPEN else sites
+
+    def _spectrum(self, cut: Cut, count: int | None) -> Spectrum:
+        self._require(Feature.SCHMIDT)
+
+        def at_cut(one: Windowed) -> Spectrum:
+            found = one._spectra_at(Cone.of(one.model), [cut], is_alone=True)
+            return jax.tree.map(lambda x: x[0], found)
+
+        return shortened(self._each(at_cut), count)
+
+    def _spectra(self, cuts: Sequence[int], count: int | None) -> Spectrum:
+        self._require(Feature.SCHMIDT)
+
+        def at_cuts(one: Windowed) -> Spectrum:
+            cone, chosen = Cone.of(one.model), np.array(cuts)
+            labels = surroundings(cone, one.start, chosen) if one.side is None else chosen
+            _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
+            found = one._spectra_at(cone, chosen[firsts].tolist(), is_alone=False)
+            return jax.tree.map(lambda x: jnp.moveaxis(x[inverse], 0, len(one._stack)), found)
+
+        return shortened(self._each(at_cuts), count)
+
+    def _spectra_at(self, cone: Cone, cuts: Sequence[Cut], *, is_alone: bool) -> Spectrum:
+        """A stack of shape (cuts, *times). Unless `is_alone`, a cut may stand for others."""
+        geometry, power = cone.geometry, 2 if self.start is None else 1
+        places = [geometry.at_cut(cut, self.lattice) for cut in cuts]
+        # A window needs a site on each side of its cut, and those come first.
+        opened, asked = self._open(cone, places, [place.order[:2] for place in places]), []
+        for k, place in enumerate(places):
+            warn_of_mixed_parity(cone, self.start, np.flatnonzero(place.side).tolist())
+            asked.append(
+                self._asked(
+                    opened,
+                    k,
+                    schmidt,
+                    lambda sites, side=place.side: (tuple(np.flatnonzero(side[sites]).tolist()),),
+                )
+            )
+        answers = self._answers(opened, asked)
+        longest = max(found.values.shape[-1] for _, found in answers)
+        found = in_order([(members, padded(own, longest)) for members, own in answers])
+        explain_failure(found.floor)
+        width = len(asked[0].sites)
+        if not self.method.certified:
+            cure = _CURE_OF_WINDOW if width < self.lattice.size else None
+            return replaced(found, bound=replaced(found.bound, certified=False), _cure=cure)
+        if width == self.lattice.size:
+            return found
+        # One of several cuts may stand for others, which have more sites on their shorter side.
+        size = log_size(geometry, places[0]) if is_alone else np.log(geometry.dims).sum() / 2
+        shells = None
+        if self.side is None or all(
+            self.side == tuple(np.flatnonzero(x.side).tolist()) for x in places
+        ):
+            # Those of the latest time hold at all earlier ones.
+            shells = shells_of(geometry, places, width, cone.strengths, opened.exposure.cells, size)
+            shells = jnp.expand_dims(
+                shells * np.array([[[power], [1.0]]]), range(1, found.floor.ndim)
+            )
+            shells = jnp.broadcast_to(shells, found.floor.shape + shells.shape[-2:])
+        return replaced(
+            found,
+            values=self._guarded(found.values, opened),
+            bound=replaced(found.bound, value=found.floor + self._leaks(opened)),
+            _log_size=power * float(size),
+            _cure=_CURE,
+            _shells=shells,
+        )
+
+    def _reduced(self, sites: tuple[int, ...]) -> DensityMatrix:
+        def of_one(one: Windowed) -> DensityMatrix:
+            cone = Cone.of(one.model)
+            if len(sites) > 1 and one.side is None and np.ptp(sites) >= len(sites):
+                warn_of_mixed_parity(cone, one.start, sites)
+            opened = one._open(cone, [cone.geometry.about(sites, diagonal=False)], [sites], 2.0)
+            asked = one._asked(
+                opened, 0, reduced, lambda own: (tuple(np.searchsorted(own, sites).tolist()),)
+            )
+            rho = in_order(one._answers(opened, [asked]))
+            # Each operator of unit norm on these sites has its mean within this, so the trace
+            # norm has too, and that bounds the Frobenius norm.
+            error = (rho.error + 2 * opened.size * one._leaks(opened))[0]
+            explain_failure(error)
+            bound = Bound(error, "frobenius", certified=self.method.certified)
+            return assemble_mixed(
+                sublattice(self.lattice, sites), one._guarded(rho.matrix, opened)[0], bound
+            )
+
+        return self._each(of_one)
+
+    def _bounded_means(self, observables: Sequence[Terms]) -> list[BoundedMean]:
+        def of_one(one: Windowed) -> list[BoundedMean]:
+            cone = Cone.of(one.model)
+            return [one._bounded_mean(cone, observable) for observable in observables]
+
+        return self._each(of_one)
+
+    def _bounded_mean(self, cone: Cone, observable: Terms) -> BoundedMean:
+        """The mean of a sum, from a window about each of its terms."""
+        if not observable.groups:
+            return BoundedMean(jnp.zeros(self._stack, complex), *jnp.zeros((2, *self._stack)))
+        places, norms = places_and_norms(cone, observable)
+        # A term whose strength is differentiated counts in full, even while it is zero.
+        scale = 2 * (norms.clip(min=1) if derivative_order(observable) else norms).sum()
+        opened = self._open(cone, places, [support for *_, support in observable.each()], scale)
+        numbers, results = itertools.count(), []
+        for group in observable.groups:
+            asked = [
+                self._asked(
+                    opened, next(numbers), _mean, functools.partial(_in_window, group, support)
+                )
+                for support in group.supports
+            ]
+            results.append(in_order(self._answers(opened, asked, group.entries)))
+        means, rounding = (jnp.concatenate(x) for x in zip(*results, strict=True))
+        errors = lax.stop_gradient(norms @ (2 * opened.size * self._leaks(opened) + rounding))
+        explain_failure(errors)
+        strengths = jnp.concatenate([group.strength for group in observable.groups])
+        norm = jnp.full(errors.shape, norms.sum() * opened.size**2)
+        return BoundedMean(strengths @ self._guarded(means, opened), errors, norm)
+
+    def _means(self, observables: Sequence[Terms]) -> Sequence[Complex[Array, "*stack"]]:
+        found = self._bounded_means(observables)
+        if not self.method.certified:
+            return [x.value for x in found]
+        return [_unless_open(*x) for x in found]
+
+
+def _in_window(group: TermGroup, support: Support, sites: np.ndarray) -> tuple[GroupShape]:
+    own = tuple(np.searchsorted(sites, support).tolist())
+    return (GroupShape(0, (own,), group.shifts, group.local_dim, None),)
+
+
+def _unless_open(value: Array, error: Array, norm: ArrayLike) -> Array:
+    is_open = ~(error <= ABSOLUTE_MARGIN * norm)
+    refuse(is_open, lambda: f"This mean is left open by {largest(error)}. {_CURE}")
+    return unless(is_open, value, value)
+
+
+@jax.jit
+def _action_of(strengths: Float[Array, "nodes parts"], cells: Cells) -> Float[Array, ""]:
+    """A bound on ∫‖V‖dt, for the sum V of these nodes."""
+    return 1.001 * jnp.sum(jnp.abs(strengths) @ jnp.abs(cells).sum(axis=(0, 1)))

@@ -1,1 +1,0 @@
-"""Chains of tensors with one fixed bond, in JAX: evolution, its reverse, and measures."""

@@ -1,0 +1,1 @@
+"""Which amplitudes exist, and how local terms act on them."""

@@ -1,0 +1,1 @@
+"""How amplitudes are held, and the states and matrices that users see."""

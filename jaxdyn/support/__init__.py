@@ -1,0 +1,1 @@
+"""What every package needs: checks, derivatives by hand, printing, and the machine."""

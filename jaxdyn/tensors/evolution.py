@@ -1,0 +1,139 @@
+"""The evolution of an MPS of one bond: its checks, its estimate and its bound."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdyn.drives.drive import SMOOTH_TOLERANCE, Drive, Piecewise, as_piecewise
+from jaxdyn.drives.schedule import schedule_of
+from jaxdyn.engine.scheme import prepared
+from jaxdyn.locality.paths import Weighted
+from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lattice import Lattice
+from jaxdyn.states.state import State
+from jaxdyn.support.bound import Bound
+from jaxdyn.support.checks import integer, is_traced, known, require_memory, warn
+from jaxdyn.support.pytrees import at_times
+from jaxdyn.tensors.frames import bonds_of, right_form
+from jaxdyn.tensors.mps import MPS, ChainStart, from_frame, start_of
+from jaxdyn.tensors.progress import LONG_SECONDS, MAX_STEPS, Estimate, estimate
+from jaxdyn.tensors.staircase import shifts_of, staircase_of
+from jaxdyn.tensors.steps import Sweeps
+from jaxdyn.tensors.stretches import Fixed, Inputs, Setting, stretches
+
+TOLERANCE = 1e-6
+
+
+def evolve_chain(
+    model: Hamiltonian,
+    state: State | MPS,
+    drive: Drive | ArrayLike,
+    bond: int,
+    times: Array | None,
+    tolerance: ArrayLike | None,
+) -> MPS:
+    """The MPS at the end of the drive, or a stack at `times`."""
+    lattice, start = model.lattice, start_of(state)
+    bond = max(bonds_of(lattice.dims, integer(bond, "bond", 1)))
+    allowed = jnp.asarray(TOLERANCE if tolerance is None else tolerance)
+    nominal = TOLERANCE if (value := known(tolerance)) is None else float(value)
+    size = 16 * lattice.size * bond**2 * max(lattice.dims)
+    outputs = 1 if times is None else len(times)
+    require_memory(size * (8 + 7 * outputs), f"An MPS of bond {bond}", "Lower bond=.")
+    scheme, piecewise, drive_error = prepared(
+        model, drive, tolerance=jnp.maximum(allowed / 100, SMOOTH_TOLERANCE)
+    )
+    staircase, entries, paths = staircase_of(model, bond, nominal)
+    end = piecewise.edges if times is None else times
+    is_long = _announce(_checked(estimate(paths, piecewise, end, nominal, staircase.seconds)))
+    # A report calls back to the host, which a program that is traced must never do.
+    reports = is_long and not is_traced((jnp.zeros(()), model, state, piecewise, times))
+    sweeps = Sweeps(scheme, staircase, lattice.dims, reports=reports)
+    setting = Setting(sweeps, bond, start.has_guide)
+    shifts = shifts_of(model, staircase, entries, paths)
+    errors = _Errors(state.bound, drive_error, jnp.maximum(allowed - drive_error, allowed / 2))
+    result = _evolve(setting, lattice, start, entries, paths, shifts, piecewise, times, errors)
+    if (error := known(result.error)) is not None and not jnp.isfinite(error).all():
+        raise ValueError(
+            f"The evolution gave no finite result. Either it needs over {MAX_STEPS:,} steps, or "
+            "the terms are not Hermitian: raise tolerance=, or check the strengths and the times."
+        )
+    return result
+
+
+def work_of(
+    model: Hamiltonian, drive: Drive, bond: int, tolerance: float | None
+) -> Estimate | None:
+    """An estimate of the work of one evolution. One that needs too many steps is refused."""
+    bond, tolerance = max(bonds_of(model.lattice.dims, bond)), tolerance or TOLERANCE
+    staircase, _, paths = staircase_of(model, bond, tolerance)
+    piecewise = as_piecewise(drive, model.controls)[0]
+    return _checked(estimate(paths, piecewise, piecewise.edges, tolerance, staircase.seconds))
+
+
+def _checked(work: Estimate | None) -> Estimate | None:
+    if work and work.least_steps == math.inf:
+        raise ValueError(
+            f"This evolution of an MPS needs over {MAX_STEPS:,} steps. Raise tolerance=, or check "
+            "the units of the strengths, the amplitudes and the times."
+        )
+    return work
+
+
+def _announce(work: Estimate | None) -> bool:
+    """Whether the evolution is a long one, after a warning if it is."""
+    if work is None or work.seconds < LONG_SECONDS:
+        return False
+    warn(
+        f"This evolution of an MPS takes {work}. A larger tolerance= or a smaller bond= is quicker."
+    )
+    return True
+
+
+class _Errors(NamedTuple):
+    """That of the start, that of the drive's form, and what is left for the steps."""
+
+    inherited: Bound
+    drive: Float[Array, ""]
+    tolerance: Float[Array, ""]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evolve(
+    setting: Setting,
+    lattice: Lattice,
+    start: ChainStart,
+    entries: Array,
+    paths: Weighted,
+    shifts: tuple[Array, Array],
+    drive: Piecewise,
+    times: Array | None,
+    errors: _Errors,
+) -> MPS:
+    inherited, drive_error, tolerance = lax.stop_gradient(errors)
+    schedule = schedule_of(drive, None if times is None else jnp.sort(times))
+    # The steps that are padding go last, so that those of one sweep stand side by side.
+    order = jnp.argsort(schedule.padding, stable=True)
+    stops = jnp.cumsum(~schedule.padding)[schedule.stops - 1]
+    inputs = Inputs(
+        start.moving,
+        entries,
+        *(
+            x[order]
+            for x in (schedule.widths, schedule.coefficients, schedule.origins, schedule.spans)
+        ),
+    )
+    fixed = lax.stop_gradient(Fixed(start.value, stops, paths, tolerance, *shifts))
+    found = stretches(setting, inputs, fixed)
+    norm = jnp.linalg.norm(right_form(fixed.start)[1][0, 0]) * (1 + 1e-9)
+    error = inherited.with_value(inherited.value + found.lost + norm * (drive_error + found.leak))
+    guide = found.guide._replace(
+        doubt=found.guide.doubt + start.doubt, is_cramped=found.guide.is_cramped | start.is_cramped
+    )
+    states = jax.vmap(functools.partial(from_frame, lattice))(found.frame, guide, error)
+    return at_times(states, times)
