@@ -192,7 +192,9 @@ def strengths_of(model: Model, nodes: Nodes) -> Float[AnyArray, "nodes parts"]:
 
 
 def _squared_norm(xp: ModuleType, group: TermGroup, entries: AnyArray) -> Float[AnyArray, ""]:
-    """A bound on ‖M‖²: its largest row sum times its largest column sum."""
+    """‖M‖², or else a bound on it: the largest row sum times the largest column sum."""
+    if not is_traced(group.entries) and entries.shape[-1] <= _DENSE:
+        return np.asarray(np.linalg.norm(np.asarray(group.matrix), 2) ** 2)
     rows = np.stack([np.argsort(shifted(s, group.local_dim)) for s in group.shifts])
     sizes = xp.abs(entries)
     return sizes.sum(axis=0).max() * xp.take_along_axis(sizes, rows, axis=1).sum(axis=0).max()

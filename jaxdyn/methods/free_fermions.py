@@ -112,7 +112,7 @@ class FreeFermions(Method):
     def _obstacle(need: Need) -> str | None:
         if isinstance(need.model, Hamiltonian) and majorana.is_quadratic(need.model, need.start):
             return None
-        return "these are not known to be free fermions"
+        return ""
 
     def _evolve(self, request: Request) -> "GaussianState":
         model, start = cast(Hamiltonian, request.model), cast(State, request.start)

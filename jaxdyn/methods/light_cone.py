@@ -90,7 +90,7 @@ class LightCone(Method):
         )
         bound = known(cone.leaks([(place, width)], cone.exposure(need.drive).cells))
         return (
-            "no light cone's window is wide enough"
+            "the windows of jaxdyn.lightcone reach only shorter times"
             if bound is not None and bound[0] > _USEFUL
             else None
         )

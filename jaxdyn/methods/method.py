@@ -56,13 +56,14 @@ class Method:
     A subclass declares its `abilities`, and has a function for each task among them.
 
     Attributes:
-        noun: What messages call it.
+        noun, usage: What messages call it, and the arguments with which they show it.
         config_name: What a config calls it, if the jobs can take it.
         cure, gradient_cure: What lowers its floor, and what mends a gradient that is NaN.
     """
 
     abilities: ClassVar[Abilities]
     noun: ClassVar[str]
+    usage: ClassVar[str] = ""
     config_name: ClassVar[str | None] = None
     cure: ClassVar[str] = ""
     gradient_cure: ClassVar[str] = ""
@@ -72,7 +73,7 @@ class Method:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
         DECLARATIONS.append(
-            Declaration(cls.__name__, cls.config_name, cls.abilities, cls._obstacle)
+            Declaration(cls.__name__, cls.usage, cls.config_name, cls.abilities, cls._obstacle)
         )
 
     def __repr__(self) -> str:

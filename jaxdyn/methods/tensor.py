@@ -69,6 +69,7 @@ class Tensor(Method):
     certified: bool = True
 
     noun = "an MPS or an MPO"
+    usage = "bond=64"
     config_name = "mps"
     cure = " A larger bond or a smaller tolerance lowers the floor."
     gradient_cure = " A larger bond makes room for it."
@@ -108,6 +109,12 @@ class Tensor(Method):
         return (
             "an MPS or an MPO is for open chains with terms of short range, but one spans "
             f"{reach + 1} sites of dimension {d}"
+        )
+
+    def _advice(self, request: Request) -> str:
+        is_open = request.task is Task.OPEN
+        return (
+            super()._advice(request) + " A short time's channel is an mpo(), to apply()." * is_open
         )
 
     def _require(self, request: Request) -> None:

@@ -74,11 +74,14 @@ class Declaration(NamedTuple):
     """What a method says of itself.
 
     Attributes:
+        usage: The arguments with which a message shows it.
         config_name: Its name in a config, if the jobs can take it.
-        obstacle: Why it would fail on this problem though it declares the need, or None.
+        obstacle: Why it would fail on this problem though it declares the need, or None. It is
+            empty if that is not worth saying.
     """
 
     name: str
+    usage: str
     config_name: str | None
     abilities: Abilities
     obstacle: Callable[[Need], str | None]
@@ -107,7 +110,7 @@ def advice(need: Need, besides: str = "") -> str:
     able = [x for x in _declared() if supports(x.abilities, need.task, need.features)]
     obstacles = [(x, x.obstacle(need)) for x in able if x.name != besides]
     if free := [x for x, obstacle in obstacles if obstacle is None]:
-        calls = " or ".join(f"methods.{x.name}()" for x in free)
+        calls = " or ".join(f"methods.{x.name}({x.usage})" for x in free)
         keys = " or ".join(f'"{x.config_name}"' for x in free if x.config_name)
         return f"Use method={calls}" + f" (in a config, method = {keys})" * bool(keys) + "."
     reasons = "; ".join(obstacle for _, obstacle in obstacles if obstacle)

@@ -102,7 +102,7 @@ class State(BoundedState):
             require_memory(
                 whole.bytes_for((1 if own.is_whole else 2) * self.error.size),
                 f"A state of {self.lattice.size} sites",
-                "The measures of a sector, and those of a light cone or an MPS, do without it.",
+                "In a sector, schmidt(), expectation() and reduced() do without the whole vector.",
             )
         return self._storage.amplitudes_in(whole)
 

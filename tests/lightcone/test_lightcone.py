@@ -100,7 +100,7 @@ def test_the_standard_bound_is_within_ten_times_the_true_error(amplitudes):
     cone = Cone.of(standard(8)[0])
     place, cells = (
         cone.geometry.at_cut(4, cone.model.lattice),
-        cone.cells(jd.Pulse(amplitudes, 1.0)),
+        cone.exposure(jd.Pulse(amplitudes, 1.0)).cells,
     )
     for r in (2, 3):
         true = np.linalg.norm(dressed(range(8)) - dressed(range(4 - r, 4 + r)), 2)
