@@ -1,7 +1,7 @@
 """The figures of the jobs, each drawn on a matplotlib axis that you give, or on the current one."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -10,14 +10,19 @@ from jaxdyn.control.optimum import Optimum
 from jaxdyn.cutcount.decomposition import Decomposition
 from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.pulse import Pulse
+from jaxdyn.spectra.modes import FermionSpectrum
 from jaxdyn.spectra.spectrum import Spectrum
+from jaxdyn.support.bound import exact_in
 from jaxdyn.tensors.mps import MPS
 from jaxdyn.tensors.operator import MPO
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["bonds", "convergence", "drive", "ranks", "scan", "sensitivity", "spectra"]
 
 
-def _axis(ax: Any) -> Any:
+def _axis(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     # Importing pyplot takes a second, and chooses a window system.
@@ -26,13 +31,13 @@ def _axis(ax: Any) -> Any:
     return pyplot.gca()
 
 
-def _whole_ticks(ax: Any) -> None:
+def _whole_ticks(ax: "Axes") -> None:
     from matplotlib.ticker import MaxNLocator
 
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
-def drive(drive: Drive, ax: Any = None, *, control: int = 0, **style: Any) -> Any:
+def drive(drive: Drive, ax: "Axes | None" = None, *, control: int = 0, **style: Any) -> "Axes":
     """One control of a drive against time.
 
     Args:
@@ -62,8 +67,11 @@ def drive(drive: Drive, ax: Any = None, *, control: int = 0, **style: Any) -> An
 
 
 def spectra(
-    spectra: Spectrum | Mapping[str, Any], ax: Any = None, *, rank: int | None = None
-) -> Any:
+    spectra: Spectrum | FermionSpectrum | Mapping[str, Spectrum | FermionSpectrum],
+    ax: "Axes | None" = None,
+    *,
+    rank: int | None = None,
+) -> "Axes":
     """The Schmidt values that lie above their floors.
 
     Args:
@@ -82,6 +90,9 @@ def spectra(
         values, floor = np.asarray(one.values), float(one.floor)
         shown = values[values > floor]
         size = 3.5 if len(shown) < 80 else 1.5
+        label = str(label) + ", uncertified" * (
+            not getattr(one, "bound", exact_in("each value")).certified
+        )
         ax.plot(np.arange(1, len(shown) + 1), shown, "o-", ms=size, lw=1, label=label)
         hidden += [floor] * (len(shown) < len(values))
         mixed |= getattr(one, "_mixed", False)
@@ -98,7 +109,7 @@ def spectra(
     return ax
 
 
-def convergence(result: Optimum, ax: Any = None, *, label: str = "objective") -> Any:
+def convergence(result: Optimum, ax: "Axes | None" = None, *, label: str = "objective") -> "Axes":
     """The objective of each start at each step, beside the drives that it is compared with.
 
     Args:
@@ -130,15 +141,20 @@ def convergence(result: Optimum, ax: Any = None, *, label: str = "objective") ->
         (result.static_value, "static", "C2"),
     ):
         if value is not None and np.isfinite(value):
-            ax.axhline(value, color=color, ls="--", lw=1.2, label=f"{name}: {value:.5g}")
+            ax.axhline(float(value), color=color, ls="--", lw=1.2, label=f"{name}: {value:.5g}")
     ax.set(xlabel="step", ylabel=label)
     ax.legend()
     return ax
 
 
 def sensitivity(
-    drive: Piecewise, gradient: ArrayLike, ax: Any = None, *, noise: float = 0.0, label: str = "f"
-) -> Any:
+    drive: Piecewise,
+    gradient: ArrayLike,
+    ax: "Axes | None" = None,
+    *,
+    noise: float = 0.0,
+    label: str = "f",
+) -> "Axes":
     """The functional derivative δf/δu(t): a gradient for each unit of time.
 
     Args:
@@ -170,8 +186,13 @@ def sensitivity(
 
 
 def scan(
-    times: ArrayLike, cuts: ArrayLike, values: ArrayLike, ax: Any = None, *, label: str = "$E$"
-) -> Any:
+    times: ArrayLike,
+    cuts: ArrayLike,
+    values: ArrayLike,
+    ax: "Axes | None" = None,
+    *,
+    label: str = "$E$",
+) -> "Axes":
     """A measure against time and the cut: as lines if there are few of either, or else as a map.
 
     Args:
@@ -206,7 +227,7 @@ def scan(
     return ax
 
 
-def bonds(chain: MPO | MPS, ax: Any = None) -> Any:
+def bonds(chain: MPO | MPS, ax: "Axes | None" = None) -> "Axes":
     """The bond dimension at each cut.
 
     Args:
@@ -219,13 +240,18 @@ def bonds(chain: MPO | MPS, ax: Any = None) -> Any:
     >>> bonds(jd.MPS.of(jd.product_state(jd.Lattice((3,)), "0"))).get_xlabel()
     'cut'
     """
+    if not isinstance(chain, MPO | MPS):
+        raise TypeError(
+            f"bonds() needs an MPS or an MPO, got {type(chain).__name__}. Use "
+            "method=methods.Tensor()."
+        )
     ax = _axis(ax)
     ax.plot(range(1, len(chain.tensors)), chain.bond_dims, "o-", ms=3)
     ax.set(xlabel="cut", ylabel="bond dimension $D$", ylim=(0, None))
     return ax
 
 
-def ranks(decomposition: Decomposition, eps: float, ax: Any = None) -> Any:
+def ranks(decomposition: Decomposition, eps: float, ax: "Axes | None" = None) -> "Axes":
     """The product terms of a cut-count decomposition, by their native cut.
 
     Args:

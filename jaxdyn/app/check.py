@@ -4,13 +4,14 @@ import importlib.resources
 import json
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxdyn.app.run import environment, say
+from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.measures.expectation import expectation
@@ -20,6 +21,7 @@ from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.named import mixed_field_ising
 from jaxdyn.model.terms import terms
+from jaxdyn.states.measurable import Measurable
 from jaxdyn.states.product import product_state
 from jaxdyn.support import machine
 
@@ -32,7 +34,7 @@ class Case(NamedTuple):
     relative: bool = False
 
 
-def _evolved(sites: int, drive: Any, loss: float = 0.0, digits: int | None = None) -> Any:
+def _evolved(sites: int, drive: Drive, loss: float = 0.0, digits: int | None = None) -> Measurable:
     chain = Lattice((sites,))
     model: Model = mixed_field_ising(chain)
     if loss:
@@ -44,7 +46,7 @@ def _values(sites: int, x: Array, count: int, digits: int | None = None) -> Arra
     return schmidt(_evolved(sites, Pulse(x, 1.0), digits=digits), sites // 2, count=count).values
 
 
-def _field(state: Any) -> Array:
+def _field(state: Measurable) -> Array:
     return expectation(state, terms("Y", [1])).real
 
 
@@ -62,13 +64,15 @@ CASES = {
 }
 
 
-def references() -> dict[str, dict[str, Any]]:
+def references() -> dict[str, dict[str, list[float]]]:
     """The drive of each case, and the values that SciPy or integer arithmetic gave for it."""
     text = (importlib.resources.files("jaxdyn.app") / "references.json").read_text("utf-8")
     return json.loads(text)["cases"]
 
 
-def _measured(case: Case, stored: dict[str, Any], device: Any) -> tuple[float, float, float]:
+def _measured(
+    case: Case, stored: dict[str, list[float]], device: jax.Device
+) -> tuple[float, float, float]:
     """The largest error, and the seconds of compiling and of one call."""
     with jax.default_device(device):
         drive, began = jax.device_put(np.array(stored["drive"]), device), time.perf_counter()

@@ -35,6 +35,6 @@ def restored(fresh: Search, saved: Mapping[str, np.ndarray]) -> Search:
         names = [f"{_PREFIX}{i}" for i in range(len(leaves))]
     elif lacking := [x for x in names if x not in saved and "/memory/" not in x]:
         raise ValueError(f"The checkpoint lacks {lacking[0]}. Start afresh, with --overwrite.")
-    return tree.unflatten(
-        jnp.asarray(saved.get(x, leaf)) for x, (_, leaf) in zip(names, leaves, strict=True)
+    return jax.tree.unflatten(
+        tree, [jnp.asarray(saved.get(x, leaf)) for x, (_, leaf) in zip(names, leaves, strict=True)]
     )

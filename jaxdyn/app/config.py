@@ -6,7 +6,7 @@ import math
 import re
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Literal, cast, get_args
 
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field
@@ -48,7 +48,7 @@ class _Section(BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _suggest(cls, data: Any) -> Any:
+    def _suggest(cls, data: object) -> object:
         for key in data if isinstance(data, dict) else ():
             if key not in cls.model_fields:
                 close = difflib.get_close_matches(key.lower(), cls.model_fields, 1)
@@ -217,8 +217,8 @@ def keys_of(job: str) -> str:
     """The sections that a job reads, with their keys and defaults, as a Markdown list."""
     lines = []
     for name in ("model", "drive", job, "run"):
-        kind: Any = Config.model_fields[name].annotation
-        fields = (get_args(kind) or [kind])[0].model_fields.items()
+        kind = Config.model_fields[name].annotation
+        fields = cast(type[BaseModel], (get_args(kind) or [kind])[0]).model_fields.items()
         keys = (
             key
             + f"={json.dumps(x.default, default=str)}"
@@ -231,9 +231,9 @@ def keys_of(job: str) -> str:
     return "\n".join(lines)
 
 
-def _describe(error: pydantic.ValidationError, data: Any) -> str:
+def _describe(error: pydantic.ValidationError, data: object) -> str:
     """One line for each key at fault, with the complaints of all the types that it may have."""
-    faults: dict[str, tuple[Any, list[str]]] = {}
+    faults: dict[str, tuple[object, list[str]]] = {}
     for fault in error.errors():
         place, here = "", data
         for step in fault["loc"]:

@@ -2,9 +2,9 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdyn import plots
@@ -12,11 +12,16 @@ from jaxdyn.control.optimum import Optimum
 
 
 def panels(
-    rows: int = 1, columns: int = 1, height: float = 3.8, **options: Any
-) -> tuple[Figure, Any]:
+    rows: int = 1,
+    columns: int = 1,
+    height: float = 3.8,
+    *,
+    sharex: bool = False,
+    sharey: bool = False,
+) -> tuple[Figure, np.ndarray]:
     """A figure and its axes, as a flat array."""
     figure = Figure((5.4 * columns + 0.8, height * rows + 0.2), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    axes = figure.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey).ravel()
     for ax in axes:
         ax.grid(alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)
@@ -31,7 +36,7 @@ def png(figure: Figure, kind: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def named(ax: Any, name: str) -> None:
+def named(ax: Axes, name: str) -> None:
     """Label the axis with a control's name, which is text, whatever dollar signs it holds."""
     ax.set_ylabel(f"{name}(t)", parse_math=False)
 

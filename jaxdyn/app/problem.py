@@ -5,17 +5,18 @@ import dataclasses
 import functools
 import hashlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from jaxdyn.app.config import Config, Ground, Jump, Numbers
 from jaxdyn.app.files.text import read_bytes
 from jaxdyn.app.pulse_files import TIME_COLUMNS, Samples, read_samples
 from jaxdyn.app.run import say
-from jaxdyn.app.storage import load
+from jaxdyn.app.storage import Json, load
 from jaxdyn.drives import families
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.polynomial import Polynomial
@@ -119,7 +120,7 @@ class Problem:
         """A path from the config, which is relative to the config's folder."""
         return self.folder / Path(name).expanduser()
 
-    def settings(self, job: str, section: Any) -> dict[str, Any]:
+    def settings(self, job: str, section: BaseModel) -> Json:
         """All that the result of `job` depends on: the config, and digests of its files."""
         settings = {name: getattr(self.config, name).model_dump() for name in ("model", "drive")}
         settings[job] = section.model_dump()
@@ -176,7 +177,7 @@ class Problem:
         say(f"The start is a ground state. Its error, {state.error:.1g}, is an estimate.")
         return state
 
-    def state(self, given: Any, key: str) -> State:
+    def state(self, given: str | list, key: str) -> State:
         """A state from labels, a level or a vector for each site, or all its amplitudes."""
         with at_key(key):
             given = given if isinstance(given, str) else _numbers(given)
@@ -199,7 +200,7 @@ class Problem:
             raise ValueError(
                 f"{path} is not the result of jaxdyn optimize. Give one, or a pulse file."
             )
-        kind: Any = Polynomial if "coefficients" in data else Pulse
+        kind: Callable[..., Piecewise] = Polynomial if "coefficients" in data else Pulse
         return kind(data.get("coefficients", data.get("amplitudes")), edges=data["edges"])
 
     def cut(self) -> tuple[int, ...]:

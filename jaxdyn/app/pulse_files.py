@@ -5,7 +5,7 @@ import os
 import typing
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -72,7 +72,7 @@ class Samples(NamedTuple):
 
     def drive(self, values: ArrayLike, edges: ArrayLike | None = None) -> Pulse | Polynomial:
         """The drive of this kind with these amplitudes, and by default these edges."""
-        times: Any = self.edges if edges is None else edges
+        times = cast(ArrayLike, self.edges if edges is None else edges)
         return Polynomial.linear(times, values) if self.ramps else Pulse(values, edges=times)
 
 

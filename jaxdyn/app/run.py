@@ -8,7 +8,7 @@ import platform
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from jaxdyn.app import plots, storage, termination
 from jaxdyn.app.checkpoints import holds_a_search
 from jaxdyn.app.lock import locked
+from jaxdyn.app.storage import Json
 from jaxdyn.support import machine, native, unstable
 
 # A search may be resumed with more of these.
@@ -62,7 +63,7 @@ def progress(label: str, total: float, done: int = 0) -> Iterator[Callable[[floa
         yield lambda amount: bar.update(task, completed=amount)
 
 
-def environment() -> dict[str, Any]:
+def environment() -> dict[str, dict[str, object]]:
     """The versions and the hardware in use."""
     versions = {
         name: importlib.metadata.version(name) for name in ("jaxdyn", "jax", "jaxlib", "numpy")
@@ -80,13 +81,17 @@ def environment() -> dict[str, Any]:
     }
 
 
-def _difference(old: Any, new: Any, key: str = "") -> str | None:
+def _difference(old: object, new: object, key: str = "") -> str | None:
     if isinstance(old, dict) and isinstance(new, dict):
         # A key that a later version added is None for the earlier behaviour.
         changes = (_difference(old.get(k), new.get(k), f"{key}.{k}") for k in old | new)
         return next((change for change in changes if change), None)
-    tables = isinstance(old, list) and any(isinstance(x, dict) for x in old)
-    if tables and isinstance(new, list) and len(old) == len(new):
+    if (
+        isinstance(old, list)
+        and isinstance(new, list)
+        and len(old) == len(new)
+        and any(isinstance(x, dict) for x in old)
+    ):
         return _difference(dict(enumerate(old)), dict(enumerate(new)), key)
     return None if old == new else f"{key.lstrip('.')} was {old!r:.60} and is now {new!r:.60}"
 
@@ -96,16 +101,18 @@ class Run:
     """An open run. `saved` holds the arrays of the checkpoint that it resumes from, if any."""
 
     job: str
-    settings: Any
+    settings: Json
     folder: Path
-    saved: dict[str, Any]
+    saved: dict[str, np.ndarray]
     interval: float
     figures: str = "png"
     _due: float = 0.0
     # What a checkpoint would hold now, if the folder does not hold that already.
-    _unsaved: Callable[[], Mapping[str, Any]] | None = None
+    _unsaved: Callable[[], Mapping[str, object]] | None = None
 
-    def checkpoint(self, arrays: Callable[[], Mapping[str, Any]], *, always: bool = False) -> None:
+    def checkpoint(
+        self, arrays: Callable[[], Mapping[str, object]], *, always: bool = False
+    ) -> None:
         """Save `arrays()` now or, if the last checkpoint is recent, when the run is stopped."""
         began = time.monotonic()
         with termination.writing:
@@ -124,7 +131,7 @@ class Run:
                 storage.write_files(self.folder, {"checkpoint.h5": content})
             self._unsaved = None
 
-    def once(self, key: str, compute: Callable[[], Mapping[str, Any]]) -> dict[str, np.ndarray]:
+    def once(self, key: str, compute: Callable[[], Mapping[str, object]]) -> dict[str, np.ndarray]:
         """The arrays of one stage of the work: from the checkpoint, or computed and then saved."""
         prefix = f"{key}/"
         if not any(name.startswith(prefix) for name in self.saved):
@@ -136,8 +143,8 @@ class Run:
 
     def finish(
         self,
-        headline: Mapping[str, Any],
-        arrays: Mapping[str, Any],
+        headline: Mapping[str, object],
+        arrays: Mapping[str, object],
         files: Mapping[str, bytes | Figure],
     ) -> None:
         """Write the results. `summary.json` comes last, and marks the run as finished."""
@@ -166,7 +173,7 @@ class Run:
         say(f"Wrote {', '.join(names)} to {self.folder}")
 
 
-def _finished(folder: Path) -> dict[str, Any]:
+def _finished(folder: Path) -> Json:
     try:
         summary = json.loads((folder / "summary.json").read_bytes())
     except (OSError, ValueError):
@@ -174,11 +181,11 @@ def _finished(folder: Path) -> dict[str, Any]:
     return summary if isinstance(summary, dict) and "format_version" in summary else {}
 
 
-def _saved(where: Destination, job: str, settings: Any) -> dict[str, Any]:
+def _saved(where: Destination, job: str, settings: Json) -> dict[str, np.ndarray]:
     folder, checkpoint = where.folder, where.folder / "checkpoint.h5"
     afresh = "To start afresh, pass --overwrite without --resume, or choose another --out."
 
-    def as_grown(note: Mapping[str, Any]) -> Any:
+    def as_grown(note: Json) -> object:
         """The job's old section, with the counts that may grow as they are now."""
         old = note.get("config", {}).get(job)
         if job != "optimize" or not isinstance(old, dict):
@@ -186,7 +193,7 @@ def _saved(where: Destination, job: str, settings: Any) -> dict[str, Any]:
         new = settings[job]
         return old | {key: new[key] for key in _GROWING if (new[key] or 0) > (old.get(key) or 0)}
 
-    def check_same(note: Mapping[str, Any]) -> None:
+    def check_same(note: Json) -> None:
         old = {"job": note.get("job"), **note.get("config", {})}
         if change := _difference(old | {job: as_grown(note)}, {"job": job, **settings}):
             raise ValueError(
@@ -224,9 +231,9 @@ def _saved(where: Destination, job: str, settings: Any) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def open_run(where: Destination, job: str, settings: Any, interval: float = 0.0) -> Iterator[Run]:
+def open_run(where: Destination, job: str, settings: Json, interval: float = 0.0) -> Iterator[Run]:
     """Take the folder for a run whose result depends on `settings` alone."""
-    settings = storage.plain(settings)
+    settings = cast(Json, storage.plain(settings))
     with contextlib.ExitStack() as stack:
         if jax.process_index() == 0:
             if where.folder.exists() and not where.folder.is_dir():

@@ -12,10 +12,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+# Format 2 names the leaves of a search, which format 1 numbered. Both are read.
 FORMAT_VERSION = 2
+# A table of JSON, whose keys decide the types of its values.
+Json = dict[str, Any]
 
 
-def plain(x: Any) -> Any:
+def plain(x: object) -> object:
     """`x` in the types of strict JSON. NaN becomes null, and an infinity "inf" or "-inf"."""
     if isinstance(x, Mapping):
         return {str(key): plain(value) for key, value in x.items()}
@@ -28,7 +31,7 @@ def plain(x: Any) -> Any:
     return x
 
 
-def to_json(x: Any) -> str:
+def to_json(x: object) -> str:
     """Strict JSON."""
     return json.dumps(plain(x), indent=1, allow_nan=False) + "\n"
 
@@ -41,7 +44,7 @@ def _digest(arrays: Mapping[str, np.ndarray], note: str) -> str:
     return digest.hexdigest()
 
 
-def to_hdf5(arrays: Mapping[str, Any], note: Any) -> bytes:
+def to_hdf5(arrays: Mapping[str, object], note: object) -> bytes:
     """A file with the arrays, and with `note` as JSON in its attribute "summary"."""
     buffer, text = io.BytesIO(), to_json(note)
     values = {name: np.asarray(x) for name, x in arrays.items()}
@@ -52,11 +55,11 @@ def to_hdf5(arrays: Mapping[str, Any], note: Any) -> bytes:
     return buffer.getvalue()
 
 
-def from_hdf5(path: Path) -> tuple[dict[str, np.ndarray], Any]:
+def from_hdf5(path: Path) -> tuple[dict[str, np.ndarray], Json]:
     """The arrays and the note of a file from `to_hdf5`."""
     arrays: dict[str, np.ndarray] = {}
 
-    def collect(name: str, item: Any) -> None:
+    def collect(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset):
             arrays[name] = np.asarray(item[()])
 

@@ -1,26 +1,30 @@
 """One function over many inputs: in chunks that fit memory, on every device of every process."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Generic, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401 (JAX takes its LAPACK from here)
 import threadpoolctl
+from jaxtyping import ArrayLike, PyTree
 
 from jaxdyn.support import machine, unstable
-from jaxdyn.support.checks import integer
+from jaxdyn.support.checks import AnyArray, integer
 from jaxdyn.support.machine import device_mesh, largest_chunk
+from jaxdyn.support.pytrees import Tree
 
 # The share of a device's memory that one chunk may take. The next is queued beside it.
 _SHARE = 0.4
+# Arrays that share their leading axis.
+Batch: TypeAlias = PyTree[ArrayLike]
 
 
-class Mapped:
+class Mapped(Generic[Tree]):
     """A function mapped over the leading axis of its inputs, whose results stay on the device."""
 
-    def __init__(self, function: Callable[..., Any], chunk: int | None):
+    def __init__(self, function: Callable[..., Tree], chunk: int | None):
         self._chunk = None if chunk is None else integer(chunk, "chunk", 1)
         self._mesh = mesh = device_mesh()
         self._split = jax.NamedSharding(mesh, jax.P(*mesh.axis_names))
@@ -33,12 +37,12 @@ class Mapped:
         else:
             self._compiled = jax.jit(mapped)
         self._pools = threadpoolctl.ThreadpoolController()
-        self._sizes: dict[Any, int] = {}
+        self._sizes: dict[Hashable, int] = {}
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: Batch) -> Tree:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self.chunks(*inputs))
 
-    def chunks(self, *inputs: Any) -> Iterator[Any]:
+    def chunks(self, *inputs: Batch) -> Iterator[Tree]:
         """The results, a chunk at a time. On a GPU none of them is waited for."""
         inputs = jax.tree.map(_local, inputs)
         sizes = {len(x) if x.ndim else 0 for x in jax.tree.leaves(inputs)}
@@ -58,8 +62,8 @@ class Mapped:
             left = total - first
             yield outputs if left >= size else jax.tree.map(lambda x, n=left: x[:n], outputs)
 
-    def _members(self, inputs: Any, first: int, size: int) -> Any:
-        def taken(x: Any) -> Any:
+    def _members(self, inputs: Batch, first: int, size: int) -> Batch:
+        def taken(x: AnyArray) -> AnyArray:
             if size != len(x):
                 # The last member fills up a short chunk, so that there is one shape to compile.
                 x = x[np.minimum(np.arange(first, first + size), len(x) - 1)]
@@ -69,7 +73,7 @@ class Mapped:
 
         return jax.tree.map(taken, inputs)
 
-    def chunk_for(self, *inputs: Any) -> int:
+    def chunk_for(self, *inputs: Batch) -> int:
         """How many members of such inputs one device takes at a time."""
         leaves, tree = jax.tree.flatten(inputs)
         key = (tree, *((x.shape, x.dtype) for x in leaves))
@@ -77,7 +81,7 @@ class Mapped:
             self._sizes[key] = self._fitting_chunk(inputs, len(leaves[0]))
         return self._sizes[key]
 
-    def _fitting_chunk(self, inputs: Any, total: int) -> int:
+    def _fitting_chunk(self, inputs: Batch, total: int) -> int:
         """The compiler says how much memory a chunk takes."""
         devices, chunk = self._mesh.size, self._chunk or largest_chunk()
         while True:
@@ -91,7 +95,8 @@ class Mapped:
                 ),
                 inputs,
             )
-            use: Any = self._compiled.lower(*members).compile().memory_analysis()
+            use = self._compiled.lower(*members).compile().memory_analysis()
+            assert use is not None
             need = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
             fits = int(chunk * _SHARE * machine.device_memory() / max(need, 1))
             if jax.process_count() > 1:
@@ -101,7 +106,7 @@ class Mapped:
             chunk = max(fits, 1)
 
 
-def _local(x: Any) -> Any:
+def _local(x: ArrayLike) -> AnyArray:
     """An array that this process holds whole, on its device if it is there already."""
     if not isinstance(x, jax.Array):
         return np.asarray(x)
@@ -110,7 +115,9 @@ def _local(x: Any) -> Any:
     return x.addressable_data(0)
 
 
-def batched(function: Callable[..., Any], *, chunk: int | None = None) -> Callable[..., Any]:
+def batched(
+    function: Callable[..., PyTree[ArrayLike]], *, chunk: int | None = None
+) -> Callable[..., PyTree[np.ndarray]]:
     """Like `jax.jit(jax.vmap(function))`, for batches of any size, on every device.
 
     Args:
@@ -127,8 +134,8 @@ def batched(function: Callable[..., Any], *, chunk: int | None = None) -> Callab
     """
     mapped = Mapped(function, chunk)
 
-    def run(*inputs: Any) -> Any:
-        results: list[Any] = []
+    def run(*inputs: Batch) -> PyTree[np.ndarray]:
+        results: list[PyTree[AnyArray]] = []
         for outputs in mapped.chunks(*inputs):
             # A chunk is fetched only once the next is queued, so that the device never idles.
             results[-1:] = [*jax.device_get(results[-1:]), outputs]

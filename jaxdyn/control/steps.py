@@ -125,8 +125,11 @@ def _has_converged(search: Search, step: int, sign: int, allowed: float) -> bool
 def _resumed(resume: Search | Optimum, new: Search) -> Search:
     """The search to go on from, with room in its history for any further steps."""
     search = resume._search if isinstance(resume, Optimum) else resume
-    alike = isinstance(search, Search) and search.parameters.shape == new.parameters.shape
-    if not alike or (more := len(new.history) - len(search.history)) < 0:
+    if (
+        not isinstance(search, Search)
+        or search.parameters.shape != new.parameters.shape
+        or (more := len(new.history) - len(search.history)) < 0
+    ):
         raise ValueError("resume comes from a search with more steps, or other starts or family.")
     state = search.optimizer_state
     if isinstance(new.optimizer_state, _Both) and not isinstance(state, _Both):

@@ -21,7 +21,7 @@ from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model, hamiltonian_of
 from jaxdyn.model.terms import Terms
-from jaxdyn.precision.linalg import safe_svd
+from jaxdyn.precision.linalg import safe_svdvals
 from jaxdyn.states.matrices import DensityMatrix
 from jaxdyn.states.state import State
 from jaxdyn.support.checks import known, positive, require_memory
@@ -92,7 +92,7 @@ class Decomposition(eqx.Module):
 def _term_norms(part: Terms) -> Array:
     def norm(group: TermGroup) -> Array:
         g = lax.stop_gradient(group)
-        values = jnp.abs(g.entries) if len(g.shifts) == 1 else safe_svd(g.matrix, vectors=False)
+        values = jnp.abs(g.entries) if len(g.shifts) == 1 else safe_svdvals(g.matrix)
         return values.max() * jnp.abs(g.strength)
 
     return jnp.concatenate([jnp.zeros(0), *map(norm, part.groups)])

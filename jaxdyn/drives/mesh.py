@@ -1,14 +1,14 @@
 """A continuous drive as polynomials, on cells that are halved until the error is small enough."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
 from jaxdyn.drives.jumps import DEEPEST, doubt_of, following_jumps, unexplained
@@ -25,6 +25,15 @@ _NODES = chebyshev_nodes(ORDER)
 # A cell is checked at the nodes of its two halves, and at its ends.
 _CHECKS = np.concatenate([[-1.0, 1.0], (_NODES - 1) / 2, (_NODES + 1) / 2])
 _PREDICT = chebyshev.chebvander(_CHECKS, ORDER - 1) @ chebyshev_fit(ORDER)
+
+
+class _Walk(NamedTuple):
+    """A walk through the tree of cells, from left to right. It ends at the cell 0."""
+
+    cell: Int[Array, ""]
+    taken: Int[Array, ""]
+    edges: Float[Array, " most+1"]
+    error: Float[Array, ""]
 
 
 @eqx.filter_jit
@@ -117,7 +126,7 @@ def _mesh(
         layers.insert(0, passed[2**k - 1 : 2 ** (k + 1) - 1] & layers[0].reshape(-1, 2).all(axis=1))
     clear = jnp.concatenate([jnp.ones(1, bool), *layers])
 
-    def walk(carry: Any) -> Any:
+    def walk(carry: _Walk) -> _Walk:
         cell, count, edges, total = carry
         depth = 63 - lax.clz(cell)
         width = 1 / (1 << depth)
@@ -128,8 +137,12 @@ def _mesh(
         following = (cell + 1) // ((cell + 1) & -(cell + 1))
         edges = edges.at[count + 1].set(jnp.where(take, start + width, 1))
         cell = jnp.where(take, jnp.where(following == 1, 0, following), 2 * cell)
-        return cell, count + take, edges, total + jnp.where(take | jnp.isnan(error), error, 0)
+        return _Walk(
+            cell, count + take, edges, total + jnp.where(take | jnp.isnan(error), error, 0)
+        )
 
-    start = (jnp.ones((), int), jnp.zeros((), int), jnp.ones(most + 1).at[0].set(0), 0.0)
-    cell, _, edges, total = lax.while_loop(lambda c: (c[0] > 0) & (c[1] < most), walk, start)
+    start = _Walk(
+        jnp.ones((), int), jnp.zeros((), int), jnp.ones(most + 1).at[0].set(0), jnp.zeros(())
+    )
+    cell, _, edges, total = lax.while_loop(lambda c: (c.cell > 0) & (c.taken < most), walk, start)
     return edges, jnp.where(cell == 0, total, jnp.nan)

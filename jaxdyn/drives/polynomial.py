@@ -1,8 +1,9 @@
 """Piecewise-polynomial drives."""
 
 import math
+import types
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -33,7 +34,9 @@ def chebyshev_fit(count: int) -> np.ndarray:
     return matrix
 
 
-def chebyshev_sum(series: Float[Array, "degree+1 ..."], x: Array, index: Any = ...) -> Array:
+def chebyshev_sum(
+    series: Float[Array, "degree+1 ..."], x: Array, index: Array | types.EllipsisType = ...
+) -> Array:
     """Σ_n series[n][index] T_n(x), by Clenshaw's recurrence."""
 
     def clenshaw(pair: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
@@ -155,7 +158,7 @@ class Polynomial(eqx.Module):
 
     @staticmethod
     def interpolate(
-        function: Callable[[float], Any],
+        function: Callable[[float], np.typing.ArrayLike],
         duration: float,
         *,
         tolerance: float = 1e-12,

@@ -1,6 +1,6 @@
 """Piecewise-constant drives."""
 
-from typing import Any
+from typing import overload
 
 import equinox as eqx
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxdyn.support.checks import integer, is_traced, known, numbers
+from jaxdyn.support.checks import AnyArray, integer, is_traced, known, numbers
 from jaxdyn.support.printing import brief, counted
 
 MAX_INTERVALS = 10_000_000
@@ -110,7 +110,7 @@ class Pulse(eqx.Module):
         return padded[jnp.searchsorted(self.edges, t, side="right")]
 
 
-def repeated(times: Any, count: int) -> Float[Array, " all"]:
+def repeated(times: AnyArray, count: int) -> Float[Array, " all"]:
     """The times of `count` periods, each as long as the last time. Period k ends at exactly k·T."""
     periods = np.arange(count)[:, None]
     starts, ends = periods * times[-1], (periods + 1) * times[-1]
@@ -141,7 +141,11 @@ def interval_edges(
     return checked
 
 
-def equal_edges(intervals: int, duration: float | Array) -> Any:
+@overload
+def equal_edges(intervals: int, duration: float) -> np.ndarray: ...
+@overload
+def equal_edges(intervals: int, duration: Array) -> Array: ...
+def equal_edges(intervals: int, duration: float | Array) -> AnyArray:
     """The edges of equal intervals. `splits_equally` knows them by their very bits."""
     return duration * (np.arange(intervals + 1) / intervals)
 

@@ -6,6 +6,7 @@ reads. A recording is known by the operations and the numbers in it.
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -36,7 +37,7 @@ class Recording(eqx.Module):
     @property
     def point(self) -> list[Array]:
         """The values of the parameters."""
-        return [self.constants[i] for i in self.parameters]
+        return [cast(Array, self.constants[i]) for i in self.parameters]
 
     def with_parameters(self, values: Sequence[Array]) -> "Recording":
         """The same function at other values of its parameters."""

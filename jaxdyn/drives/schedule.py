@@ -16,6 +16,7 @@ from jaxdyn.drives.polynomial import (
 )
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.support.checks import known, numbers
+from jaxdyn.support.guards import nan_unless
 
 
 class Schedule(NamedTuple):
@@ -106,7 +107,7 @@ def schedule_of(drive: Pulse | Polynomial, times: Float[Array, " times"] | None 
     sound = jnp.all(jnp.diff(drive.edges, prepend=0.0) >= 0) & (
         times is None or jnp.all(times >= 0)
     )
-    poison = jnp.where(sound, 1, jnp.nan)
+    poison = nan_unless(sound)
     edges = drive.edges * poison
     ends, interval, stops = _merge_times(edges, None if times is None else times * poison)
     starts = jnp.pad(ends, (1, 0))[:-1]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,13 @@ from jaxdyn.drives.schedule import Schedule, schedule_of
 from jaxdyn.engine.advance import advance
 from jaxdyn.engine.scheme import Scheme
 from jaxdyn.engine.series.stepper import Stepper
+from jaxdyn.engine.stepping.arithmetic import Extended
 from jaxdyn.engine.stepping.exact_times import Corrections, corrections
 from jaxdyn.engine.stepping.initial_states import expand, run_core, stored
 from jaxdyn.engine.stepping.substeps import Grid, Numbers, least_halvings, scaled
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lindbladian import Lindbladian
 from jaxdyn.precision import ROUNDOFF
-from jaxdyn.precision.fixed import limbs_for
 from jaxdyn.spaces.conservation import held_to
 from jaxdyn.spaces.layout import layout_of
 from jaxdyn.spaces.space import Space
@@ -98,7 +98,7 @@ def _in_limbs(
     norms, leftover = stepper.norms(model.parts, schedule)
     halvings, poison = least_halvings(schedule, stepper.allows(schedule, norms))
     grid, numbers = scaled(model.parts, norms, schedule, halvings)
-    timing = _Timing(schedule.stops, grid, corrections(schedule, limbs_for(scheme.digits)))
+    timing = _Timing(schedule.stops, grid, corrections(schedule, cast(Extended, stepper.ar).limbs))
     inputs = (start.numbers, numbers._replace(lengths=numbers.lengths * poison * sound))
     core = _Steps(stepper, start.is_product)
     result = run_core(stepper.ar, core, timing, inputs, start.exponent, start.exponent)

@@ -2,11 +2,13 @@
 
 Each round damps all but the lowest levels in the two best vectors, by a Chebyshev polynomial, and
 then takes the best combinations of the old vectors and the new. Two vectors are needed to see a
-degenerate level, and a few more are kept, for levels that lie close.
+degenerate level, and a few more are kept, for levels that lie close. This is Chebyshev-filtered
+subspace iteration, as in the work of Zhou and Saad.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +50,8 @@ def _polynomial(layout: Layout, table: Table, degree: int, x: Vectors) -> Vector
 
     def in_jax(table: Table, x: Vectors) -> Vectors:
         def term(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-            return pair[1], 2 * apply(layout, table, pair[1]) - pair[0]
+            older, newer = pair
+            return newer, 2 * apply(layout, table, newer) - older
 
         first = apply(layout, table, x)
         return lax.fori_loop(1, degree, term, (x, first))[1] if degree > 1 else first
@@ -65,8 +68,9 @@ def reached(layout: Layout, table: Table, first: Bool[Array, " dim"]) -> Bool[Ar
     links = jnp.abs(lax.stop_gradient(table)).astype(complex)
 
     def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        more = carry[0] | (_polynomial(layout, links, 1, carry[0][None].astype(complex))[0] != 0)
-        return more, (more != carry[0]).any()
+        so_far, _ = carry
+        more = so_far | (_polynomial(layout, links, 1, so_far[None].astype(complex))[0] != 0)
+        return more, (more != so_far).any()
 
     return lax.while_loop(lambda carry: carry[1], grow, (first, jnp.array(True)))[0]
 
@@ -103,6 +107,7 @@ class _Search(NamedTuple):
         return ~settled & (self.rounds < _MOST_ROUNDS) & ~jnp.isnan(first)
 
     def extended(self, layout: Layout, table: Table, new: Vectors) -> "_Search":
+        # Rayleigh–Ritz: diagonalise H within the span of the old vectors and the new.
         new = _beside(self.basis, new)
         both = jnp.concatenate([self.basis, new])
         columns = both.conj() @ _polynomial(layout, table, 1, new).T
@@ -160,7 +165,9 @@ def _uniform(shape: tuple[int, ...], real: bool) -> Array:
 
 
 @lowest.defjvp
-def _(layout: Layout, real: bool, primals: Any, tangents: Any) -> tuple[Lowest, Lowest]:
+def _(
+    layout: Layout, real: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Lowest, Lowest]:
     """δψ solves (H − E) δψ = −(δH − δE) ψ, and is orthogonal to ψ."""
     (table, allowed), found = primals, lowest(layout, real, *primals)
     psi, shifted = found.vector, _shifted(layout, table, found.energy)
@@ -187,24 +194,40 @@ def _(layout: Layout, real: bool, primals: Any, tangents: Any) -> tuple[Lowest, 
     return found, Lowest(lax.complex(*moved), change, 0 * change, 0 * change)
 
 
-def _on_planes(function: Any, planes: tuple[Array, Array]) -> tuple[Array, Array]:
+def _on_planes(
+    function: Callable[[Array], Array], planes: tuple[Array, Array]
+) -> tuple[Array, Array]:
     result = function(lax.complex(*planes))
     return result.real, result.imag
 
 
-def _conjugate_gradients(operator: Any, b: Complex[Array, " dim"]) -> Complex[Array, " dim"]:
+class _Descent(NamedTuple):
+    """`square` is the squared norm of the residual."""
+
+    solution: Complex[Array, " dim"]
+    residual: Complex[Array, " dim"]
+    direction: Complex[Array, " dim"]
+    square: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+def _conjugate_gradients(
+    operator: Callable[[Array], Array], b: Complex[Array, " dim"]
+) -> Complex[Array, " dim"]:
     """The solution for a positive operator, or NaN if it is not found."""
     size = jnp.linalg.norm(b)
 
-    def step(carry: Any) -> Any:
+    def step(carry: _Descent) -> _Descent:
         x, left, direction, square, count = carry
         image = operator(direction)
         length = square / jnp.vdot(direction, image).real
         x, left = x + length * direction, left - length * image
         newest = jnp.vdot(left, left).real
-        return x, left, left + newest / square * direction, newest, count + 1
+        return _Descent(x, left, left + newest / square * direction, newest, count + 1)
 
     unit, goal = _unit(b, 0.0), (8 * ROUNDOFF) ** 2
-    start = (jnp.zeros_like(b), unit, unit, jnp.vdot(unit, unit).real, 0)
-    x, _, _, square, _ = lax.while_loop(lambda c: (c[3] > goal) & (c[4] < _MOST_STEPS), step, start)
+    start = _Descent(jnp.zeros_like(b), unit, unit, jnp.vdot(unit, unit).real, jnp.array(0))
+    x, _, _, square, _ = lax.while_loop(
+        lambda c: (c.square > goal) & (c.steps < _MOST_STEPS), step, start
+    )
     return x * jnp.where(square <= goal, size, jnp.nan)

@@ -1,10 +1,10 @@
 """Optional imports."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def library(module: str, package: str) -> Any:
+def library(module: str, package: str) -> ModuleType:
     """The module, or an error that says what to install."""
     try:
         return importlib.import_module(module)

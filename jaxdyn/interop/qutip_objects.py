@@ -1,6 +1,5 @@
 """QuTiP's objects. Its first subsystem is site 0, and it stacks columns as jaxdyn does."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,20 +7,23 @@ import scipy
 
 from jaxdyn.interop.optional import library
 from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.terms import Terms, terms
+from jaxdyn.model.terms import Strength, Supports, Terms, terms
 from jaxdyn.spaces.tables import dense
 from jaxdyn.states.matrices import DensityMatrix, Operator
 from jaxdyn.states.state import State
 from jaxdyn.support.checks import require_memory
 
+# QuTiP is optional, so its class is not imported for the annotations.
+Qobj = Any
 
-def _chain(qobj: Any) -> Lattice:
+
+def _chain(qobj: Qobj) -> Lattice:
     if not isinstance(qobj, library("qutip", "qutip").Qobj) or not (qobj.isket or qobj.isoper):
         raise TypeError("Give a QuTiP ket or operator.")
     return Lattice((len(qobj.dims[0]),), qobj.dims[0])
 
 
-def from_qutip(state: Any, lattice: Lattice | None = None) -> State | DensityMatrix:
+def from_qutip(state: Qobj, lattice: Lattice | None = None) -> State | DensityMatrix:
     """A ket as a `State`, or an operator as a `DensityMatrix`, on `lattice` or on a chain.
 
     Args:
@@ -43,7 +45,7 @@ def from_qutip(state: Any, lattice: Lattice | None = None) -> State | DensityMat
     return DensityMatrix(lattice or own, state.full())
 
 
-def terms_from_qutip(op: Any, supports: Iterable[Any], strength: Any = 1.0) -> Terms:
+def terms_from_qutip(op: Qobj, supports: Supports, strength: Strength = 1.0) -> Terms:
     """`terms` for a local QuTiP operator, whose subsystem i acts on site i of a support.
 
     Args:
@@ -61,7 +63,7 @@ def terms_from_qutip(op: Any, supports: Iterable[Any], strength: Any = 1.0) -> T
     return terms(op.full(), supports, strength)
 
 
-def to_qutip(x: State | DensityMatrix | Operator | Terms, lattice: Lattice | None = None) -> Any:
+def to_qutip(x: State | DensityMatrix | Operator | Terms, lattice: Lattice | None = None) -> Qobj:
     """One state, operator or channel as a `Qobj`. A sum of terms needs its `lattice`.
 
     Args:

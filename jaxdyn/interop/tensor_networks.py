@@ -15,7 +15,7 @@ from jaxdyn.tensors.mps import MPS
 from jaxdyn.tensors.operator import MPO
 
 
-def to_quimb(operator: MPO | MPS) -> Any:
+def to_quimb(operator: MPO | MPS) -> object:
     """A `MatrixProductOperator`, whose `apply` acts on a quimb MPS; or such an MPS.
 
     Args:
@@ -47,7 +47,7 @@ def to_quimb(operator: MPO | MPS) -> Any:
     return quimb.MatrixProductOperator(arrays, shape="lrud")
 
 
-def to_tenpy(operator: MPO, sites: Sequence[Any]) -> Any:
+def to_tenpy(operator: MPO, sites: Sequence[Any]) -> object:
     """A TeNPy `MPO` on `sites`, such as `psi.sites`, whose `apply` acts on that MPS.
 
     Index k is the k-th state of a site before TeNPy sorts them by charge: 0 is up for a

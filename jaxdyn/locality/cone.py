@@ -19,7 +19,14 @@ from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lindbladian import Model, with_local_jumps
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import limbs_for
-from jaxdyn.support.checks import AnyArray, eagerly, integer, is_traced, known, positive
+from jaxdyn.support.checks import (
+    AnyArray,
+    array_module,
+    eagerly,
+    integer,
+    is_traced,
+    known,
+)
 from jaxdyn.support.machine import device_memory
 
 ERROR = 1e-10
@@ -85,7 +92,7 @@ class Cone:
         self,
         places: Sequence[Place],
         cells: Cells,
-        error: ArrayLike | None,
+        error: float | None,
         width: int | None,
         amplitudes: float,
         *,
@@ -98,11 +105,11 @@ class Cone:
             if error is not None:
                 raise TypeError("Give either error= or width=, not both.")
             return min(integer(width, "width", min(least, size)), size, HORIZON)
-        allowed = known(positive(ERROR if error is None else error, "error"))
+        allowed = ERROR if error is None else error
 
         def bound(width: int) -> float:
             found = known(self.leaks([(place, width) for place in places], cells))
-            if found is None or allowed is None or known(scale) is None:
+            if found is None or known(scale) is None:
                 raise TypeError(
                     "A window cannot be fitted to numbers that jit or vmap trace. Pass width=, the "
                     "number of its sites, or take the method from plan()."
@@ -153,5 +160,6 @@ def places_and_norms(
         diagonal = not np.any(group.shifts)
         places += [cone.geometry.about(support, diagonal) for support in group.supports]
         strength, entries = frozen([group.strength, group.entries])
-        sizes.append(abs(strength) * abs(entries).max(axis=-1).sum())
+        xp = array_module(strength, entries)
+        sizes.append(xp.abs(strength) * xp.abs(entries).max(axis=-1).sum())
     return places, (jnp if is_traced(sizes) else np).concatenate(sizes)

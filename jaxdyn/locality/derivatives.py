@@ -20,7 +20,15 @@ from jaxdyn.locality.geometry import Place
 from jaxdyn.locality.nodes import frozen
 from jaxdyn.locality.paths import Cells, Weighted, leaks, paths_from, weighted
 from jaxdyn.model.windows import groups_of
-from jaxdyn.support.checks import AnyArray, PrecisionWarning, eagerly, is_traced, known, warn
+from jaxdyn.support.checks import (
+    AnyArray,
+    PrecisionWarning,
+    array_module,
+    eagerly,
+    is_traced,
+    known,
+    warn,
+)
 from jaxdyn.support.guards import derivative_order, handle_of, no_derivative
 
 # The sizes h of a change, in units of `action_unit`.
@@ -52,18 +60,22 @@ class Variation(NamedTuple):
 
 def _variations(cone: Cone, exposure: Exposure) -> list[Variation]:
     """The ways of which some derivative may be taken."""
-    found, sizes, drive = [], abs(cone.strengths), exposure.drive
+    found, sizes, drive = [], _magnitude(cone.strengths), exposure.drive
     if is_traced(drive.coefficients) and drive.n_controls:
         found.append(Variation([drive.coefficients], _relative(sizes[:, 1:]).max(axis=1)))
     if clocks := [x for x in (drive.edges, exposure.times) if x is not None and is_traced(x)]:
         # An interval of no length counts too, since it may open.
-        amplitudes = abs(frozen([drive.coefficients])[0]).sum(axis=1).max(axis=0)
+        amplitudes = _magnitude(frozen([drive.coefficients])[0]).sum(axis=1).max(axis=0)
         rates = sizes[:, 0] + sizes[:, 1:] @ amplitudes
         found.append(Variation(clocks, _relative(rates), is_in_time=True))
     numbers = [x for x in jax.tree.leaves(cone.model) if is_traced(x)]
     if numbers:
         found.append(Variation(numbers, _weights_of_strengths(cone)))
     return found
+
+
+def _magnitude(x: AnyArray) -> AnyArray:
+    return array_module(x).abs(x)
 
 
 def _relative(sizes: Float[AnyArray, "nodes *parts"]) -> Float[AnyArray, "nodes *parts"]:
@@ -82,7 +94,7 @@ def _weights_of_strengths(cone: Cone) -> Float[AnyArray, " nodes"]:
         spans, span_of = np.unique(cone.geometry.spans[members], return_inverse=True)
         own: AnyArray = np.ones(len(members))
         if len(spans) > _FEW_SPANS:
-            sizes = abs(frozen([group.strength])[0])
+            sizes = _magnitude(frozen([group.strength])[0])
             largest = _relative(_raised(np.zeros(len(spans)), span_of, sizes))
             own = (largest + (largest.max() == 0))[span_of]
         weights = _raised(weights, members, own)
@@ -163,7 +175,7 @@ def width_for(
     cone: Cone,
     places: Sequence[Place],
     exposure: Exposure,
-    error: ArrayLike | None,
+    error: float | None,
     given: int | None,
     amplitudes: float,
     *,
@@ -279,7 +291,7 @@ def derivative_bounds(
 
     The widths ascend.
     """
-    nodes, weights = cone.geometry.nodes, abs(cone.strengths[:, 1:]).sum(axis=1)
+    nodes, weights = cone.geometry.nodes, _magnitude(cone.strengths[:, 1:]).sum(axis=1)
     nested = [*widths, min(2 * widths[-1] + 8, len(place.order))]
     xp = jnp if is_traced(weights) else np
     inside = xp.array([weights[nodes.touching(place.order[:n])].sum() for n in nested])

@@ -26,7 +26,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import Schedule, schedule_of
@@ -148,7 +148,7 @@ def weighted(every: Sequence[Paths], strengths: Float[AnyArray, "nodes parts"]) 
     links = max(len(x.links) for x in every) // 8 * 8 + 8
     firsts = np.cumsum([0, *(len(x.dropped) for x in every)])
 
-    def stacked(arrays: Sequence[np.ndarray], size: int, filling: int = 0) -> np.ndarray:
+    def stacked(arrays: Sequence[AnyArray], size: int, filling: int = 0) -> np.ndarray:
         full = np.full((len(arrays), size, *arrays[0].shape[1:]), filling, arrays[0].dtype)
         for row, x in zip(full, arrays, strict=True):
             row[: len(x)] = x
@@ -195,7 +195,7 @@ class _Sums(NamedTuple):
 
     newest: Float[Array, "states cells"]
     total: Float[Array, " states"]
-    order: Int[ArrayLike, ""]
+    order: Int[Array, ""] | int
 
 
 def path_sums(paths: Weighted, cells: Cells) -> tuple[Float[Array, " states"], Float[Array, ""]]:

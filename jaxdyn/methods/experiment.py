@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Literal, NamedTuple, Self, cast
+from typing import Literal, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ from jaxdyn.states.measurable import BoundedState, Measurable
 from jaxdyn.states.state import State
 from jaxdyn.support.checks import AnyArray, require_memory
 from jaxdyn.support.machine import device_memory, largest_chunk
+from jaxdyn.support.pytrees import replaced
 from jaxdyn.support.rules import Arrays
 from jaxdyn.tensors.cuts import leading_count
 
@@ -113,9 +114,10 @@ class Experiment:
     # The compiled readings, which copies with another method share.
     _programs: dict[Hashable, Callable[[Drive], Reading]] = dataclasses.field(default_factory=dict)
 
-    def by(self, method: Method, **changes: Any) -> Self:
+    def by(self, method: Method, *, raises_digits: bool | None = None) -> Self:
         """The same experiment by another method."""
-        return dataclasses.replace(self, method=method, **changes)
+        raises_digits = self.raises_digits if raises_digits is None else raises_digits
+        return dataclasses.replace(self, method=method, raises_digits=raises_digits)
 
     @functools.cached_property
     def request(self) -> Request:
@@ -233,7 +235,9 @@ class Experiment:
             "error": getattr(states, "error", spectra.floor.max(axis=1)),
         }
 
-    def gradient_of(self, drive_from: Callable[..., Drive]) -> Callable[[Arrays, int], Arrays]:
+    def gradient_of(
+        self, drive_from: Callable[..., Drive]
+    ) -> Callable[[Sequence[AnyArray], int], Arrays]:
         """From the arguments of `drive_from`, and the number of an answer, to its gradient."""
 
         def answer(numbers: Arrays, which: int) -> Array:
@@ -245,11 +249,7 @@ class Experiment:
 
     def with_digits(self, digits: int | None) -> Self:
         """The same experiment at another precision."""
-        return (
-            self
-            if digits == self.digits
-            else self.by(dataclasses.replace(self.method, digits=digits))
-        )  # type: ignore[call-arg]
+        return self if digits == self.digits else self.by(replaced(self.method, digits=digits))
 
     @property
     def _may_raise_digits(self) -> bool:

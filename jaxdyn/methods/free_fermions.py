@@ -36,7 +36,7 @@ from jaxdyn.tensors.cuts import bond_at
 _ASSUMED_ACTION = 8.0
 
 
-def _leak(action: Float[ArrayLike, ""], hops: int) -> Float[Array, ""]:
+def _leak(action: Float[Array, ""] | float, hops: int) -> Float[Array, ""]:
     """A bound on the paths of `hops` or more hops in Γ, whose two indices both move.
 
     The paths of the light cone bound a many-body operator, and so weigh all the terms of a layer

@@ -112,9 +112,11 @@ def planned(
             if is_same
             else dataclasses.replace(experiment, model=model, start=start, _programs={})
         )
-        survey = (Survey.of_family if isinstance(drive, Family) else Survey.of_drive)(
-            drive, gradients=True
-        )  # type: ignore[arg-type]
+        survey = (
+            Survey.of_family(drive, gradients=True)
+            if isinstance(drive, Family)
+            else Survey.of_drive(drive, gradients=True)
+        )
         choice = cheapest(own, survey, _resolving, is_free=is_free)
         method = _with_account(choice, survey)
         return experiment.by(method)

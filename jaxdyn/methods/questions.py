@@ -36,7 +36,7 @@ class Questions:
     ) -> "Questions":
         """The questions, each given as None, one number or several."""
         ranks, orders, errors = (
-            [] if x is None else np.ravel(x).tolist() for x in (rank, alpha, epsilon)
+            np.ravel(() if x is None else x).tolist() for x in (rank, alpha, epsilon)
         )
         checked_orders(np.array(orders, float))
         checked_errors(np.array(errors, float))

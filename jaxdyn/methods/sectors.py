@@ -102,7 +102,7 @@ def choose_sector(model: Hamiltonian, state: State, given: Given) -> Sector | No
         return given
     if not isinstance(given, str):
         sector = vouched_sector(model, given)
-        if isinstance(given, Sequence):
+        if isinstance(given, tuple):
             _check_numbers(model, state, given)
         if sector is not None and (own := state._storage.charge()) not in (None, sector.charge):
             raise ValueError(f"The state has the charge {own}, not {given}. Pass sector={own}.")

@@ -60,7 +60,7 @@ def top_population(experiment: Experiment, drives: Sequence[Drive]) -> TopPopula
     if not sites or experiment.start is None:
         return None
     plain = experiment.with_digits(None)
-    plain = plain.by(plain.method, probe="state")
+    plain = dataclasses.replace(plain, probe="state")
     # A site that has room for all the particles cuts nothing off.
     sites = [x for x in sites if model.lattice.dims[x] <= getattr(plain.space, "charge", np.inf)]
     if isinstance(plain.method, LightCone):

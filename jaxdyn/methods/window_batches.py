@@ -90,7 +90,8 @@ def over_windows(
 
 def _sectors(skeleton: Skeleton, numbers: _Numbers) -> Sequence[Given]:
     """For each of a stack of windows, its sector if it is known to keep one."""
-    (strengths, entries, factors), none = numbers, ["off"] * len(numbers.strengths)
+    strengths, entries, factors = numbers
+    none: list[Given] = ["off"] * len(strengths)
     if (
         factors is None
         or is_traced(factors)

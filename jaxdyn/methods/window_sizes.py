@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -63,9 +63,9 @@ class WindowSizes:
         sides = np.cumsum(logs, axis=1)[:, 1:]
         self.sizes, self.ranks = (np.exp(x).round() for x in (sides.sum(0), sides.min(0)))
 
-    def _at(self, width: int, *, certified: bool, **changes: Any) -> Experiment:
+    def _at(self, width: int, *, certified: bool, raises_digits: bool | None = None) -> Experiment:
         method = dataclasses.replace(self.method, error=None, width=int(width), certified=certified)
-        return self.experiment.by(method, **changes)
+        return self.experiment.by(method, raises_digits=raises_digits)
 
     def _index(self, width: int) -> int:
         return min(int(np.searchsorted(self.widths, width)), len(self.widths) - 1)
@@ -146,10 +146,10 @@ class WindowSizes:
             self._at(
                 self.widths[roomy.argmax() if roomy.any() else -1],
                 certified=False,
-                questions=questions,
             ),
             [],
         )
+        small = dataclasses.replace(small, questions=questions)
         for drive in self.survey.drives:
             small, reading = small.settled(drive, rungs=1)
             spectra.append(np.asarray(reading.spectrum.values))

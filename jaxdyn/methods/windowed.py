@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, Self, cast
 
 import equinox as eqx
 import jax
@@ -33,7 +33,7 @@ from jaxdyn.measures.schmidt import schmidt
 from jaxdyn.measures.subsystems import reduced
 from jaxdyn.methods.calls import evolve, first_order, propagator
 from jaxdyn.methods.exact import Exact
-from jaxdyn.methods.method import Request
+from jaxdyn.methods.method import Request, size_of
 from jaxdyn.methods.sectors import Given
 from jaxdyn.methods.window_batches import (
     Asked,
@@ -181,7 +181,7 @@ class Windowed(Measurable, Stackable):
         if not self.batch.ndim and self.times is not None:
             return replaced(self, times=self.times[index])
         parts, axes = index if isinstance(index, tuple) else (index,), self.batch.ndim
-        picked = super()._picked(parts[:axes])
+        picked = super()._picked(cast(Index, parts[:axes]))
         if picked.times is None or not parts[axes:]:
             return picked
         return replaced(picked, times=picked.times[(..., *parts[axes:])])
@@ -215,7 +215,14 @@ class Windowed(Measurable, Stackable):
         try:
             scale = eagerly(lambda a, b: a * jnp.maximum(b, 1), scale, size)
             width = width_for(
-                cone, places, exposure, method.error, method.width, room, least=least, scale=scale
+                cone,
+                places,
+                exposure,
+                size_of(method.error, "error"),
+                method.width,
+                room,
+                least=least,
+                scale=scale,
             )
         except OutOfReach as error:
             request = Request(self.task, self.model, self.start, self.drive)
@@ -296,7 +303,7 @@ class Windowed(Measurable, Stackable):
                     opened,
                     k,
                     schmidt,
-                    lambda sites, side=place.side: (tuple(np.flatnonzero(side[sites]).tolist()),),
+                    functools.partial(_side_in_window, place),
                 )
             )
         answers = self._answers(opened, asked)
@@ -370,13 +377,15 @@ class Windowed(Measurable, Stackable):
         for group in observable.groups:
             asked = [
                 self._asked(
-                    opened, next(numbers), _mean, functools.partial(_in_window, group, support)
+                    opened, next(numbers), _mean, functools.partial(_term_in_window, group, support)
                 )
                 for support in group.supports
             ]
             results.append(in_order(self._answers(opened, asked, group.entries)))
         means, rounding = (jnp.concatenate(x) for x in zip(*results, strict=True))
-        errors = lax.stop_gradient(norms @ (2 * opened.size * self._leaks(opened) + rounding))
+        errors = lax.stop_gradient(
+            jnp.matmul(norms, 2 * opened.size * self._leaks(opened) + rounding)
+        )
         explain_failure(errors)
         strengths = jnp.concatenate([group.strength for group in observable.groups])
         norm = jnp.full(errors.shape, norms.sum() * opened.size**2)
@@ -389,7 +398,11 @@ class Windowed(Measurable, Stackable):
         return [_unless_open(*x) for x in found]
 
 
-def _in_window(group: TermGroup, support: Support, sites: np.ndarray) -> tuple[GroupShape]:
+def _side_in_window(place: Place, sites: np.ndarray) -> tuple[Support]:
+    return (tuple(np.flatnonzero(place.side[sites]).tolist()),)
+
+
+def _term_in_window(group: TermGroup, support: Support, sites: np.ndarray) -> tuple[GroupShape]:
     own = tuple(np.searchsorted(sites, support).tolist())
     return (GroupShape(0, (own,), group.shifts, group.local_dim, None),)
 

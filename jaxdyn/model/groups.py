@@ -1,10 +1,8 @@
 """One operator on several supports, kept by its cyclic diagonals."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +12,8 @@ from jaxtyping import Array, Complex, Inexact
 
 from jaxdyn.model.lattice import LocalDim, compact, per_site
 from jaxdyn.model.names import MINUS, as_letters, as_typed, matrix_of, meaning
-from jaxdyn.support.checks import integer, is_traced
+from jaxdyn.support.checks import AnyArray, integer, is_traced, on_host
+from jaxdyn.support.pytrees import replaced
 
 Support = tuple[int, ...]
 Shift = tuple[int, ...]
@@ -130,9 +129,7 @@ class TermGroup(eqx.Module):
         """The `chosen` terms of this group, moved to new supports."""
         index = np.fromiter(chosen, int)
         # Known strengths stay known, and need no gather to be compiled for each length.
-        traced = is_traced(self.strength)
-        strength: Any = self.strength[index] if traced else np.asarray(self.strength)[index]
-        return dataclasses.replace(self, strength=strength, supports=tuple(supports))
+        return replaced(self, strength=on_host(self.strength)[index], supports=tuple(supports))
 
 
 def fitted_group(group: TermGroup, dims: tuple[int, ...], fermions: frozenset[int]) -> TermGroup:
@@ -206,7 +203,7 @@ def _by_diagonals(
     supports: tuple[Support, ...],
     strength: Array,
     dims: tuple[int, ...],
-    filled: Any,
+    filled: AnyArray,
 ) -> TermGroup:
     """`filled` marks the entries that may be nonzero, for a matrix that is traced."""
     rows = np.arange(len(matrix))

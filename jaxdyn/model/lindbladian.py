@@ -1,7 +1,7 @@
 """Open systems."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import equinox as eqx
 
@@ -43,10 +43,7 @@ class Lindbladian(eqx.Module):
     ):
         if not isinstance(hamiltonian, Hamiltonian):
             raise TypeError(f"hamiltonian must be a Hamiltonian, got {type(hamiltonian).__name__}.")
-        listed = jumps if isinstance(jumps, list | tuple) else [] if jumps is None else [jumps]
-        sums = collective if isinstance(collective, list | tuple) else [collective]
-        if not all(isinstance(item, Terms) for item in (*listed, *sums)):
-            raise TypeError('jumps must be made by terms(), as in terms("-", sites, rate**0.5).')
+        listed, sums = _as_list([] if jumps is None else jumps), _as_list(collective)
         if isinstance(jumps, list | tuple) and any(len(item.groups) > 1 for item in listed):
             warn(
                 "Each term of a sum in jumps is an independent jump operator, unlike a sum in "
@@ -72,6 +69,13 @@ class Lindbladian(eqx.Module):
     def controls(self) -> tuple[Terms, ...]:
         """The Hamiltonian's controls."""
         return self.hamiltonian.controls
+
+
+def _as_list(jumps: object) -> list[Terms]:
+    listed = list(jumps) if isinstance(jumps, list | tuple) else [jumps]
+    if not all(isinstance(item, Terms) for item in listed):
+        raise TypeError('jumps must be made by terms(), as in terms("-", sites, rate**0.5).')
+    return cast(list[Terms], listed)
 
 
 Model = Hamiltonian | Lindbladian

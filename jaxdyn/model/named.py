@@ -1,15 +1,14 @@
 """Common qubit models. Each has uniform controls; build a `Hamiltonian` for any other."""
 
 import itertools
-from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, taken_for
 from jaxdyn.model.terms import Terms, terms
-from jaxdyn.support.checks import is_traced, known, numbers
+from jaxdyn.support.checks import AnyArray, known, numbers, on_host
 
 
 def mixed_field_ising(
@@ -150,14 +149,16 @@ def _pairs(lattice: Lattice) -> tuple[list[tuple[int, int]], np.ndarray]:
     return pairs, np.array([lattice.distance(a, b) for a, b in pairs])
 
 
-def _pairs_at(lattice: Lattice, positions: ArrayLike) -> tuple[list[tuple[int, int]], Any]:
-    points: Any = numbers(positions, "positions", real=True)
+def _pairs_at(
+    lattice: Lattice, positions: ArrayLike
+) -> tuple[list[tuple[int, int]], Float[AnyArray, " pairs"]]:
+    points = on_host(numbers(positions, "positions", real=True))
     if points.ndim not in (1, 2) or len(points) != lattice.size:
         raise ValueError(
             f"positions needs the coordinates of each of {lattice.size} atoms, as its rows; got "
             f"shape {points.shape}."
         )
-    points = (points if is_traced(points) else np.asarray(points)).reshape(lattice.size, -1)
+    points = points.reshape(lattice.size, -1)
     a, b = np.triu_indices(lattice.size, 1)
     distance = ((points[a] - points[b]) ** 2).sum(axis=1) ** 0.5
     if (value := known(distance)) is not None and not value.all():

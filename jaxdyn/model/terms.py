@@ -2,6 +2,7 @@
 
 import collections
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import SupportsIndex
 
 import equinox as eqx
 import jax
@@ -35,6 +36,8 @@ from jaxdyn.support.printing import brief, counted
 
 # One number, or one for each support.
 Strength = ArrayLike | Sequence[complex]
+# Sites, or tuples of sites.
+Supports = Iterable[SupportsIndex | Iterable[SupportsIndex]]
 
 
 class Terms(eqx.Module):
@@ -163,9 +166,7 @@ def with_named_fermions(lattice: Lattice, parts: Iterable[Terms]) -> Lattice:
     return with_fermions(lattice, found)
 
 
-def terms(
-    op: str | ArrayLike, supports: Iterable[int | Iterable[int]], strength: Strength = 1.0
-) -> Terms:
+def terms(op: str | ArrayLike, supports: Supports, strength: Strength = 1.0) -> Terms:
     """Σ_j strength[j] · op, with `op` acting on `supports[j]`.
 
     `op` is a dense matrix on k sites, or a string of k letters for qubits: the Pauli matrices
@@ -209,7 +210,7 @@ def terms(
         return Terms((from_matrix(numbers(op, "op").astype(complex), placed, values),))
 
 
-def _supports(supports: Iterable[int | Iterable[int]]) -> tuple[Support, ...]:
+def _supports(supports: Supports) -> tuple[Support, ...]:
     if not isinstance(supports, Iterable) or isinstance(supports, str):
         raise TypeError(
             "supports must list sites or tuples of sites, such as [0] or [(0, 1)]; got "

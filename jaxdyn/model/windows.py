@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,7 +62,10 @@ class Skeleton(NamedTuple):
         parts: list[list[TermGroup]] = [[] for _ in range(self.n_parts)]
         for part, supports, shifts, local_dim, letters in self.groups:
             size = len(shifts) * math.prod(self.dims[site] for site in supports[0])
-            own = (entries[:size].reshape(len(shifts), -1), strengths[: len(supports)])
+            own = cast(
+                tuple[Array, Array],
+                (entries[:size].reshape(len(shifts), -1), strengths[: len(supports)]),
+            )
             parts[part].append(TermGroup(*own, supports, shifts, local_dim, letters))
             strengths, entries = strengths[len(supports) :], entries[size:]
         return [Terms(tuple(x)) for x in parts]

@@ -9,7 +9,6 @@ Cauchy–Schwarz then loses less.
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,7 +29,7 @@ Sizes = Callable[[np.ndarray], np.ndarray]
 
 def _edge(chain: Chain, cut: int) -> list[tuple[np.ndarray, range]]:
     """The terms across a cut, with their sites: a sum for each part, at its peak."""
-    sites, sums = chain.around(range(cut, cut)), dict[int, Any]()
+    sites, sums = chain.around(range(cut, cut)), dict[int, np.ndarray]()
     for term in chain.across(cut):
         if peak := chain.peaks[term.part]:
             sums[term.part] = sums.get(term.part, 0) + peak * chain.embedded(term, sites)

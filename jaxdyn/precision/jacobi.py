@@ -1,21 +1,29 @@
 """A singular value decomposition in plain array arithmetic, which a GPU runs for a batch at once.
 
 Two QR factorisations make the matrix nearly diagonal. One-sided Jacobi rotations, on disjoint pairs
-of rows, then finish it in a few sweeps.
+of rows, then finish it in a few sweeps (Drmač and Veselić, New fast and accurate Jacobi SVD
+algorithm I, 2008).
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdyn.precision import ROUNDOFF
 from jaxdyn.support.loops import unrolled
+from jaxdyn.support.rules import Arrays
 from jaxdyn.support.unstable import unvmap_any
 
 _MOST_SWEEPS = 40
+
+
+class _Sweeping(NamedTuple):
+    rows: Complex[Array, "m width"]
+    is_busy: Bool[Array, ""]
+    sweeps: Int[Array, ""]
 
 
 def _squared(x: Array) -> Array:
@@ -62,8 +70,9 @@ def _orthogonalised(rows: Complex[Array, "m width"], least: Array) -> tuple[Arra
     source = np.zeros(2 * half, int)
     source[ring] = np.roll(ring, 1)
 
-    def rotate(carry: tuple[Array, Array], _: Array) -> Any:
-        top, bottom = jnp.split(carry[0], 2)
+    def rotate(carry: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
+        rows, were_large = carry
+        top, bottom = jnp.split(rows, 2)
         a, b = _squared(top[:, :m]), _squared(bottom[:, :m])
         overlap = jnp.sum(top[:, :m] * bottom[:, :m].conj(), axis=1)
         size = jnp.abs(overlap)
@@ -78,27 +87,29 @@ def _orthogonalised(rows: Complex[Array, "m width"], least: Array) -> tuple[Arra
         turned = (top - (fall * top + sine * bottom), bottom + (sine.conj() * top - fall * bottom))
         # After a sweep of rotations this small, what is left is rounding.
         large = turns & (size > 8 * np.sqrt(m) * ROUNDOFF * jnp.sqrt(a * b))
-        return lax.optimization_barrier((jnp.concatenate(turned)[source], carry[1] | large)), None
+        return lax.optimization_barrier((jnp.concatenate(turned)[source], were_large | large)), None
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        start = (carry[0], jnp.zeros(half, bool))
+    def sweep(carry: _Sweeping) -> _Sweeping:
+        start = (carry.rows, jnp.zeros(half, bool))
         rows, large = unrolled(rotate, start, np.zeros(2 * half - 1), 2)[0]
-        return rows, large.any(), carry[2] + 1
+        return _Sweeping(rows, large.any(), carry.sweeps + 1)
 
-    start = (jnp.pad(rows, ((0, m % 2), (0, 0))), jnp.array(True), jnp.array(0))
-    rows, busy, _ = lax.while_loop(lambda c: unvmap_any(c[1]) & (c[2] < _MOST_SWEEPS), sweep, start)
+    start = _Sweeping(jnp.pad(rows, ((0, m % 2), (0, 0))), jnp.array(True), jnp.array(0))
+    rows, busy, _ = lax.while_loop(
+        lambda c: unvmap_any(c.is_busy) & (c.sweeps < _MOST_SWEEPS), sweep, start
+    )
     return rows[:m], ~busy
 
 
-def jacobi_svd(matrix: Complex[Array, "m n"], vectors: bool = True) -> Any:
-    """The thin SVD, or its values alone. They are NaN if the rotations do not converge.
+def jacobi_svd(matrix: Complex[Array, "m n"], vectors: bool = True) -> Arrays:
+    """The thin SVD, or a tuple of its values alone. They are NaN if the rotations do not converge.
 
     The vectors of the shorter side are complete. Those of the longer side are zero where the value
     is under a rounding error of the norm.
     """
     if matrix.shape[0] > matrix.shape[1]:
         found = jacobi_svd(matrix.T, vectors)
-        return (found[2].T, found[1], found[0].T) if vectors else found
+        return tuple(x.T for x in found[::-1])
     m, exponent = len(matrix), jnp.frexp(jnp.abs(matrix).max())[1]
     matrix = matrix * jnp.ldexp(1.0, -exponent)
     # matrix = L1·Q1, and L1† = L2·Q2, so that matrix = Q2†·L2†·Q1.
@@ -111,6 +122,6 @@ def jacobi_svd(matrix: Complex[Array, "m n"], vectors: bool = True) -> Any:
     sound = done & jnp.isfinite(matrix).all()
     values = jnp.sqrt(squares[order]) * jnp.where(sound, jnp.ldexp(1.0, exponent), jnp.nan)
     if not vectors:
-        return values
+        return (values,)
     units = rows[:, :m] * jnp.where(squares > least, lax.rsqrt(squares), 0)[:, None]
     return _times_q(rows[order, m:], left).conj().T, values, _times_q(units[order], right)

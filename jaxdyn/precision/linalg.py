@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxtyping import Array
 
 from jaxdyn.precision.jacobi import jacobi_svd
 from jaxdyn.support import native, unstable
+from jaxdyn.support.pytrees import Tree
 from jaxdyn.support.rules import Arrays, Rule
 
 # Up to this size QR iteration costs little more, and leaves the BLAS threads asleep. Once woken,
@@ -26,7 +26,7 @@ _SHORT = 64
 _BY_QR = lax.linalg.SvdAlgorithm.QR
 
 
-def singly(factorise: Callable[[Array], Any], matrix: Array) -> Any:
+def singly(factorise: Callable[[Array], Tree], matrix: Array) -> Tree:
     """`factorise(matrix)`, without a reverse pass. Under vmap a CPU takes one matrix at a time.
 
     No batch may reach LAPACK whole. JAX would share it out among its threads and wait for them,
@@ -37,23 +37,29 @@ def singly(factorise: Callable[[Array], Any], matrix: Array) -> Any:
 
 
 @jax.custom_jvp
-def safe_eigh(matrix: Array) -> tuple[Array, Array]:
+def safe_eigh(matrix: Array) -> Arrays:
     """The ascending eigenvalues of a Hermitian matrix, and its eigenvectors."""
     return tuple(singly(jnp.linalg.eigh, matrix))
 
 
 @safe_eigh.defjvp
-def _(primals: Arrays, tangents: Arrays) -> Any:
-    (values, basis), one = safe_eigh(*primals), jnp.eye(len(primals[0]))
-    change = basis.conj().T @ ((tangents[0] + tangents[0].conj().T) / 2) @ basis
+def _(primals: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+    (matrix,), (moved,) = primals, tangents
+    (values, basis), one = safe_eigh(matrix), jnp.eye(len(matrix))
+    change = basis.conj().T @ ((moved + moved.conj().T) / 2) @ basis
     mixing = (1 - one) / (values[None] - values[:, None] + one) * change
     return (values, basis), (jnp.diagonal(change).real, basis @ mixing)
 
 
-def safe_svd(matrix: Array, *, vectors: bool = True) -> Any:
+def safe_svd(matrix: Array) -> Arrays:
     """The thin SVD, by an algorithm of this device whose error is a few roundings of the norm."""
-    found = _Svd(vectors)((), (matrix,))
-    return found if vectors else found[0]
+    return _Svd(vectors=True)((), (matrix,))
+
+
+def safe_svdvals(matrix: Array) -> Array:
+    """The values of `safe_svd` alone."""
+    (values,) = _Svd(vectors=False)((), (matrix,))
+    return values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,14 +70,14 @@ class _Svd(Rule):
     lapack: bool = False
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        found = (_on_cpu if self.lapack else _on_gpu)(inputs[0], self.vectors)
-        return found if self.vectors else (found,)
+        return (_on_cpu if self.lapack else _on_gpu)(inputs[0], self.vectors)
 
-    def pullback(self, *arguments: Any) -> Arrays:  # type: ignore[override]
+    def pullback(self, *arguments: object) -> Arrays:  # type: ignore[override]
         raise NotImplementedError("Differentiate singular_values(), not the SVD itself.")
 
-    def shapes(self, fixed: Arrays, inputs: Arrays) -> Any:
-        (m, n), kind, size = inputs[0].shape, inputs[0].dtype, min(inputs[0].shape)
+    def shapes(self, fixed: Arrays, inputs: Arrays) -> Sequence[jax.ShapeDtypeStruct]:
+        (matrix,) = inputs
+        (m, n), kind, size = matrix.shape, matrix.dtype, min(matrix.shape)
         values = jax.ShapeDtypeStruct((size,), np.dtype(float))
         u, vh = jax.ShapeDtypeStruct((m, size), kind), jax.ShapeDtypeStruct((size, n), kind)
         return (u, values, vh) if self.vectors else (values,)
@@ -80,10 +86,16 @@ class _Svd(Rule):
         return _Svd(self.vectors, not native.gpu_form())
 
 
-def _svd(matrix: Array, vectors: bool, algorithm: Any) -> Any:
+def _svd(matrix: Array, vectors: bool, algorithm: lax.linalg.SvdAlgorithm | None) -> Arrays:
     stirred = _stirred(_stirred(matrix, 0, 1), 1, 1)
-    found = lax.linalg.svd(stirred, full_matrices=False, compute_uv=vectors, algorithm=algorithm)
-    return (_stirred(found[0], 0, -1), found[1], _stirred(found[2], 1, -1)) if vectors else found
+    if not vectors:
+        return (
+            lax.linalg.svd(stirred, full_matrices=False, compute_uv=False, algorithm=algorithm),
+        )
+    u, values, vh = lax.linalg.svd(
+        stirred, full_matrices=False, compute_uv=True, algorithm=algorithm
+    )
+    return _stirred(u, 0, -1), values, _stirred(vh, 1, -1)
 
 
 def _stirred(matrix: Array, axis: int, sign: int) -> Array:
@@ -103,7 +115,7 @@ def _stirred(matrix: Array, axis: int, sign: int) -> Array:
     return jnp.concatenate([cos * a - sin.conj() * b, sin * a + cos * b, odd], axis)
 
 
-def _on_gpu(matrix: Array, vectors: bool) -> Any:
+def _on_gpu(matrix: Array, vectors: bool) -> Arrays:
     """QR iteration, or our own rotations under vmap. The solver's default is less accurate."""
     by_qr = functools.partial(_svd, vectors=vectors, algorithm=_BY_QR)
     if min(matrix.shape) > _BATCHED_SIZE:
@@ -111,22 +123,24 @@ def _on_gpu(matrix: Array, vectors: bool) -> Any:
     chosen = unstable.custom_vmap(lambda x: by_qr(x))
 
     @chosen.def_vmap
-    def together(size: int, batched: Any, matrices: Array) -> Any:
+    def together(
+        size: int, batched: list[bool], matrices: Array
+    ) -> tuple[Arrays, tuple[bool, ...]]:
         found = jax.vmap(functools.partial(jacobi_svd, vectors=vectors))(matrices)
         return found, jax.tree.map(lambda _: True, found)
 
     return chosen(matrix)
 
 
-def _on_cpu(matrix: Array, vectors: bool) -> Any:
+def _on_cpu(matrix: Array, vectors: bool) -> Arrays:
     """As `singly`, where the device is already known."""
     return unstable.sequential_vmap(lambda x: _by_lapack(x, vectors))(matrix)
 
 
-def _by_lapack(matrix: Array, vectors: bool) -> Any:
+def _by_lapack(matrix: Array, vectors: bool) -> Arrays:
     """Where divide-and-conquer fails to converge, QR iteration takes over."""
     first = _svd(matrix, vectors, _BY_QR if vectors and max(matrix.shape) <= _QUIET_SIZE else None)
-    failed = jnp.isnan(first[1] if vectors else first).any() & jnp.isfinite(matrix).all()
+    failed = jnp.isnan(first[1 if vectors else 0]).any() & jnp.isfinite(matrix).all()
     return lax.cond(failed, lambda: _svd(matrix, vectors, _BY_QR), lambda: first)
 
 

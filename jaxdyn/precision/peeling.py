@@ -8,7 +8,7 @@ derivatives hold U and V fixed, and pass dA from round to round through the same
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,21 @@ class _Round(NamedTuple):
     first: Int[Array, ""]
 
 
+class _Rest(NamedTuple):
+    """What is left to peel is `block` times 2^exponent. The values before `first` are accepted."""
+
+    block: Limbs
+    exponent: Int[Array, ""]
+    values: Float[Array, " 2*size"]
+    first: Int[Array, ""]
+
+
+class _Progress(NamedTuple):
+    rest: _Rest
+    rounds: _Round | None
+    done: Int[Array, ""]
+
+
 def _inverse(pivot: Limbs, diagonal: Array, used: Array) -> Limbs:
     """The inverse of a nearly diagonal matrix, by Newton's iteration."""
     limbs = len(pivot)
@@ -57,7 +72,7 @@ def _short(x: Array) -> Limbs:
     return fx.from_float(x, _SHORT)
 
 
-def _peel(wide: wide_form.Wide, floor: Array, record: bool) -> tuple[Array, Any, Array]:
+def _peel(wide: wide_form.Wide, floor: Array, record: bool) -> tuple[Array, _Round | None, Array]:
     """The values and, if they are recorded, the rounds and their number."""
     limbs, size = len(wide) // 3, min(wide.shape[2:])
     width = min(size, max(4, min(size // 4, 48)))
@@ -65,7 +80,9 @@ def _peel(wide: wide_form.Wide, floor: Array, record: bool) -> tuple[Array, Any,
 
     top = wide_form.exponent_of(wide)
 
-    def one_round(block: Limbs, exponent: Array, values: Array, first: Array) -> Any:
+    def one_round(
+        block: Limbs, exponent: Array, values: Array, first: Array
+    ) -> tuple[_Rest, _Round | None]:
         shift = fx.exponent_of(block) - 3
         block, exponent = fx.ldexp(block, -shift, limbs), exponent + shift
         # Leaving out the lower limbs makes the values the same to the last bit at any precision.
@@ -88,18 +105,22 @@ def _peel(wide: wide_form.Wide, floor: Array, record: bool) -> tuple[Array, Any,
         )
         # Once the whole block is far under the floor, its float64 values are as good as any.
         first = jnp.where(scaled[0] > floor * 1e-3, first + accepted.sum(), size)
-        return (fx.carry(block - product(columns, right, used)), exponent, values, first), kept
+        return _Rest(fx.carry(block - product(columns, right, used)), exponent, values, first), kept
 
-    def body(carry: Any) -> Any:
+    def body(carry: _Progress) -> _Progress:
         state, rounds, count = carry
         state, kept = one_round(*state)
-        return state, jax.tree.map(lambda all, x: all.at[count].set(x), rounds, kept), count + 1
+        return _Progress(
+            state, jax.tree.map(lambda all, x: all.at[count].set(x), rounds, kept), count + 1
+        )
 
-    start = (wide_form.narrow(wide, top, limbs), top, jnp.zeros(2 * size), jnp.zeros((), int))
+    start = _Rest(wide_form.narrow(wide, top, limbs), top, jnp.zeros(2 * size), jnp.zeros((), int))
     shapes = jax.eval_shape(one_round, *start)[1]
     empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
     (*_, values, first), rounds, count = lax.while_loop(
-        lambda c: (c[0][3] < size) & (c[2] < most), body, (start, empty, jnp.zeros((), int))
+        lambda c: (c.rest.first < size) & (c.done < most),
+        body,
+        _Progress(start, empty, jnp.zeros((), int)),
     )
     sound = (first >= size) & jnp.isfinite(wide).all()
     return jnp.where(sound, values[:size], jnp.nan), rounds, count
@@ -112,11 +133,13 @@ def _slots(this: _Round, size: int) -> Array:
 @dataclasses.dataclass(frozen=True)
 class _Peeling(wide_form.FirstOrderRule):
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        return (_peel(inputs[0], fixed[0], False)[0],)
+        values, _, _ = _peel(inputs[0], fixed[0], record=False)
+        return (values,)
 
     def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
-        values, rounds, count = _peel(inputs[0], fixed[0], True)
-        exponent = wide_form.exponent_of(tangents[0])
+        (matrix,), (floor,), change = inputs, fixed, tangents[0]
+        values, rounds, count = _peel(matrix, floor, record=True)
+        exponent = wide_form.exponent_of(change)
 
         def forward(i: Array, carry: Arrays) -> Arrays:
             block, changes = carry
@@ -127,14 +150,15 @@ class _Peeling(wide_form.FirstOrderRule):
             block -= product(product(block, _short(this.v)), this.right)
             return block, changes.at[_slots(this, len(values))].set(found, mode="drop")
 
-        start = (wide_form.narrow(tangents[0], exponent, len(inputs[0]) // 3), 0 * values)
-        return (jnp.where(values <= fixed[0], 0, lax.fori_loop(0, count, forward, start)[1]),)
+        start = (wide_form.narrow(change, exponent, len(matrix) // 3), 0 * values)
+        return (jnp.where(values <= floor, 0, lax.fori_loop(0, count, forward, start)[1]),)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
-        values, rounds, count = _peel(inputs[0], fixed[0], True)
-        limbs, weights = len(inputs[0]) // 3, cotangents[0] * (values > fixed[0])
+        (matrix,), (floor,), (values_bar,) = inputs, fixed, cotangents
+        values, rounds, count = _peel(matrix, floor, record=True)
+        limbs, weights = len(matrix) // 3, values_bar * (values > floor)
         exponent = fx.exponent_above(jnp.abs(weights).max())
 
         def backward(i: Array, total: Limbs) -> Limbs:
@@ -144,7 +168,7 @@ class _Peeling(wide_form.FirstOrderRule):
             own = jnp.append(weights, 0)[_slots(this, len(values))]
             return total + fx.from_float(this.u * own[None] @ this.v.conj().T, limbs, -exponent)
 
-        total = lax.fori_loop(0, count, backward, jnp.zeros((limbs, *inputs[0].shape[1:])))
+        total = lax.fori_loop(0, count, backward, jnp.zeros((limbs, *matrix.shape[1:])))
         poison = jnp.where(jnp.isfinite(weights + values).all(), 1, jnp.nan)
         return (wide_form.widen(total, exponent, 3 * limbs) * poison,)
 

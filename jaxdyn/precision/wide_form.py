@@ -71,58 +71,62 @@ def rounded(wide: Wide) -> Complex[Array, "*shape"]:
 
 @dataclasses.dataclass(frozen=True)
 class _Lifted(FirstOrderRule):
-    """Complex inputs are floats, and a real one is wide. `fixed` opens with the two exponents."""
+    """Complex inputs are floats, and a real one is wide. `fixed` is the exponents of the input
+    and of the output, and then the core's own constants."""
 
     core: Core
     limbs: int
 
     def _lift(self, fixed: Arrays, inputs: Arrays, limbs: int, exponent: ArrayLike = 0) -> Arrays:
+        exponent_in, *_ = fixed
         return tuple(
             fx.from_float(x, limbs, exponent)
             if jnp.iscomplexobj(x)
-            else narrow(x, fixed[0] - exponent, limbs)
+            else narrow(x, exponent_in - exponent, limbs)
             for x in inputs
         )
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        result = self.core(self.limbs, fixed[2:], self._lift(fixed, inputs, self.limbs))
-        return (widen(result, fixed[1], 3 * self.limbs),)
+        _, exponent_out, *constants = fixed
+        result = self.core(self.limbs, tuple(constants), self._lift(fixed, inputs, self.limbs))
+        return (widen(result, exponent_out, 3 * self.limbs),)
 
     def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         # With twice the limbs, a difference quotient is exact to as many limbs as the value has.
-        limbs = 2 * self.limbs
+        (exponent_in, exponent_out, *constants), limbs = fixed, 2 * self.limbs
         changes = tuple(tangents.get(i, jnp.zeros_like(x)) for i, x in enumerate(inputs))
         sizes = [
             jnp.max(jnp.abs(v), initial=0)
             if jnp.iscomplexobj(v)
-            else fx.two_to(exponent_of(v) - fixed[0])
+            else fx.two_to(exponent_of(v) - exponent_in)
             for v in changes
         ]
         step = -fx.exponent_above(jnp.stack(sizes).max()) - BITS * (self.limbs - 1)
         point, nudge = self._lift(fixed, inputs, limbs), self._lift(fixed, changes, limbs, step)
         pairs = tuple(jnp.stack([x, fx.carry(x + v)]) for x, v in zip(point, nudge, strict=True))
-        here, there = jax.vmap(functools.partial(self.core, limbs, fixed[2:]))(pairs)
-        return (widen(there - here, fixed[1] - step, 3 * self.limbs),)
+        here, there = jax.vmap(functools.partial(self.core, limbs, tuple(constants)))(pairs)
+        return (widen(there - here, exponent_out - step, 3 * self.limbs),)
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
+        (exponent_in, exponent_out, *constants), (result_bar,) = fixed, cotangents
         point = self._lift(fixed, inputs, self.limbs)
 
         def function(moving: dict[int, Array]) -> Array:
             numbers = tuple(moving.get(i, x) for i, x in enumerate(point))
-            return self.core(self.limbs, fixed[2:], numbers)
+            return self.core(self.limbs, tuple(constants), numbers)
 
-        exponent = exponent_of(cotangents[0])
+        exponent = exponent_of(result_bar)
         pull = jax.vjp(function, {i: point[i] for i in wanted})[1]
-        (pulled,) = pull(narrow(cotangents[0], exponent, self.limbs))
-        exponent += fixed[1]
+        (pulled,) = pull(narrow(result_bar, exponent, self.limbs))
+        exponent += exponent_out
         results = list(inputs)
         for i, x in pulled.items():
             if jnp.iscomplexobj(inputs[i]):
                 results[i] = fx.to_float(fx.carry(x), exponent).conj()
             else:
-                results[i] = widen(x, exponent - fixed[0], len(inputs[i]))
+                results[i] = widen(x, exponent - exponent_in, len(inputs[i]))
         return tuple(results)
 
 

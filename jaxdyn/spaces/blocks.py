@@ -66,8 +66,8 @@ def stacks_of(
                 for k, site in enumerate(side)
             }
             ordered = [digits[site] for site in range(len(digits))]
-            left = sector.halves[0].number(ordered[: sector.middle], on_device)
-            right = sector.halves[1].number(ordered[sector.middle :], on_device)
+            left = jnp.asarray(sector.halves[0].number(ordered[: sector.middle], on_device))
+            right = jnp.asarray(sector.halves[1].number(ordered[sector.middle :], on_device))
         found = looked_up(amplitudes, on_device(sector.origins)[left] + right)
         stacks.append(Stack(jnp.where(jnp.broadcast_to(present, found.shape), found, 0), rows))
     return stacks

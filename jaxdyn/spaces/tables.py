@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 
 import jax
@@ -18,6 +19,8 @@ from jaxdyn.precision.fixed import exponent_above, two_to
 from jaxdyn.spaces.full import Full
 from jaxdyn.spaces.layout import Layout, layout_of, restriction
 from jaxdyn.spaces.space import Hops, Space
+from jaxdyn.support.guards import nan_with
+from jaxdyn.support.rules import Arrays
 
 # The shared memory of a GPU holds this many sums at a time.
 _MOST_SUMS = 128
@@ -46,7 +49,7 @@ def checked_tables(
     """The tables of `vectorised` parts. They are NaN if traced terms are not Hermitian."""
     if not isinstance(model, Lindbladian):
         return hermitian_tables(layout, parts)
-    return tables_of(layout, parts) * (1 + 0 * norm_bound(*operator_of(model.hamiltonian)).sum())
+    return tables_of(layout, parts) * nan_with(norm_bound(*operator_of(model.hamiltonian)).sum())
 
 
 def term_numbers(parts: Sequence[Terms]) -> tuple[Complex[Array, " s"], Complex[Array, " e"]]:
@@ -120,12 +123,14 @@ def by_hop(layout: Layout, table: Inexact[Array, " slots"], part: int = 0) -> Ho
 
 
 def mixed(
-    layout: Layout, tables: Complex[Array, "parts slots"], weights: Inexact[Array, " parts"]
-) -> Hops:
+    layout: Layout, tables: Complex[Array, "parts slots"], weights: Sequence[Array] | Array
+) -> Arrays:
     """Σ_c weights[c] · tables[c]. A GPU mixes all hops of one size in one launch."""
     parts = [by_hop(layout, table, part) for part, table in enumerate(tables)]
     return tuple(
-        sum(weights[part] * x for part, x in enumerate(hop) if x is not None)
+        functools.reduce(
+            operator.add, (weights[part] * x for part, x in enumerate(hop) if x is not None)
+        )
         for hop in zip(*parts, strict=True)
     )
 

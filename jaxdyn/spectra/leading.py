@@ -1,17 +1,18 @@
 """The largest singular values from matrix products alone, and the measured weight of the rest.
 
-Subspace iteration gives A = U·Σ·V† + R. Taking R·V out of the leading columns leaves those values
-exact, so its norm bounds their errors, provided that R holds nothing larger than they are.
+Subspace iteration (Halko, Martinsson and Tropp, arXiv:0909.4061) gives A = U·Σ·V† + R. Taking R·V
+out of the leading columns leaves those values exact, so its norm bounds their errors, provided that
+R holds nothing larger than they are.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
 from jaxdyn.precision.linalg import safe_svd, singly
 from jaxdyn.support.rules import Arrays, Indices, Moving, Rule
@@ -36,6 +37,34 @@ class _Leading(NamedTuple):
     def misses(self) -> Float[Array, " width"]:
         """‖A·v − σ·u‖ for each value."""
         return jnp.linalg.norm(self.image - self.u * self.values[None], axis=0)
+
+
+class _Iteration(NamedTuple):
+    """`stalled` counts the rounds since the miss was last at its `least`."""
+
+    found: _Leading
+    least: Float[Array, ""]
+    stalled: Int[Array, ""]
+    rounds: Int[Array, ""]
+
+
+class _Powers(NamedTuple):
+    """Probes of unit norm, the log of what they have grown by, and the best bound so far."""
+
+    probes: Complex[Array, "n probes"]
+    growth: Float[Array, ""]
+    rounds: Int[Array, ""]
+    bound: Float[Array, ""]
+
+
+class _Basis(NamedTuple):
+    """The listed values with their vectors, the level of noise, and the weight of the rest."""
+
+    u: Complex[Array, "m count"]
+    values: Float[Array, " count"]
+    v: Complex[Array, "n count"]
+    noise: Float[Array, ""]
+    weight: Float[Array, ""]
 
 
 def _by_rows(x: Array, mesh: Mesh) -> Array:
@@ -63,35 +92,48 @@ def _iterate(matrix: Matrix, count: int, noise: Array, mesh: Mesh) -> _Leading:
         turn, values, vh = safe_svd(basis.conj().T @ matrix)
         return _Leading(basis @ turn, values, vh.conj().T, matrix @ vh.conj().T)
 
-    def again(carry: Any) -> Any:
+    def again(carry: _Iteration) -> _Iteration:
         found, least, stalled, rounds = carry
         found = refined(found.image)
         miss = jnp.linalg.norm(found.misses[:count])
-        return found, jnp.minimum(miss, least), jnp.where(miss < least, 0, stalled + 1), rounds + 1
+        return _Iteration(
+            found, jnp.minimum(miss, least), jnp.where(miss < least, 0, stalled + 1), rounds + 1
+        )
 
-    def unfinished(carry: Any) -> Array:
-        return (carry[1] > noise / 4) & (carry[2] < 3) & (carry[3] < _MOST_ROUNDS)
+    def unfinished(carry: _Iteration) -> Array:
+        return (carry.least > noise / 4) & (carry.stalled < 3) & (carry.rounds < _MOST_ROUNDS)
 
     n = matrix.shape[1]
     width = min(count + max(count // 2, 16), n)
     sketch = matrix @ _gaussian(0, n, width)
     empty = _Leading(sketch, jnp.zeros(width), jnp.zeros((n, width), complex), sketch)
-    return lax.while_loop(unfinished, again, (empty, jnp.inf, 0, 0))[0]
+    return lax.while_loop(
+        unfinished, again, _Iteration(empty, jnp.array(np.inf), *jnp.zeros(2, int))
+    ).found
 
 
 def _largest_bound(remainder: Matrix, enough: Array) -> Float[Array, ""]:
     """A bound on the 2-norm: the Frobenius norm or, if that is not `enough`, powers on probes."""
 
-    def again(carry: Any) -> Any:
+    def again(carry: _Powers) -> _Powers:
         probes, growth, rounds, bound = carry
         image = remainder @ probes
         back = (image.conj().T @ remainder).conj().T
         size = jnp.linalg.norm(back)
         growth += jnp.log(size)
-        return back / size, growth, rounds + 1, jnp.fmin(bound, jnp.exp(growth / (2 * rounds + 2)))
+        return _Powers(
+            back / size, growth, rounds + 1, jnp.fmin(bound, jnp.exp(growth / (2 * rounds + 2)))
+        )
 
-    start = (_gaussian(1, remainder.shape[1], _PROBES), np.log(2), 0, jnp.linalg.norm(remainder))
-    return lax.while_loop(lambda c: (c[3] > enough) & (c[2] < _MOST_ROUNDS), again, start)[3]
+    start = _Powers(
+        _gaussian(1, remainder.shape[1], _PROBES),
+        jnp.log(2.0),
+        jnp.array(0),
+        jnp.linalg.norm(remainder),
+    )
+    return lax.while_loop(
+        lambda c: (c.bound > enough) & (c.rounds < _MOST_ROUNDS), again, start
+    ).bound
 
 
 def _overshoot(found: _Leading, count: int, largest: Array) -> Float[Array, ""]:
@@ -108,20 +150,20 @@ def _overshoot(found: _Leading, count: int, largest: Array) -> Float[Array, ""]:
 
 @dataclasses.dataclass(frozen=True)
 class _Truncation(Rule):
-    """From a tall matrix to its values and the weight of the rest. `fixed` holds U, σ, V, the
-    level of noise and that weight."""
+    """From a tall matrix to its values and the weight of the rest. `fixed` is a `_Basis`."""
 
     first_order_only = "with count= on a large state. Leave count= out."
 
     def _rest(self, fixed: Arrays, matrix: Matrix) -> Matrix:
-        u, values, v = fixed[:3]
+        u, values, v, *_ = fixed
         rest = matrix - (u * values[None]) @ v.conj().T
         # Rounding errors along the large values would swamp the gradient of a small tail.
         rest -= u @ (u.conj().T @ rest)
         return rest - (rest @ v) @ v.conj().T
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        return fixed[1], fixed[4]
+        basis = _Basis(*fixed)
+        return basis.values, basis.weight
 
     def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         u, values, v, noise, _ = fixed
@@ -132,8 +174,9 @@ class _Truncation(Rule):
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
         u, values, v, noise, _ = fixed
-        listed = (u * (cotangents[0] * (values > noise))[None]) @ v.conj().T
-        return ((listed + 2 * cotangents[1] * self._rest(fixed, inputs[0])).conj(),)
+        values_bar, rest_bar = cotangents
+        listed = (u * (values_bar * (values > noise))[None]) @ v.conj().T
+        return ((listed + 2 * rest_bar * self._rest(fixed, inputs[0])).conj(),)
 
 
 def is_worth_it(size: int, count: int) -> bool:
@@ -158,6 +201,6 @@ def leading_values(
     largest = _largest_bound(remainder, jnp.maximum((last + after) / 2, noise))
     error = jnp.linalg.norm(found.misses[:count])
     error += _overshoot(found, count, largest) * jnp.sqrt(weight)
-    basis = (found.u[:, :count], found.values[:count], found.v[:, :count], noise, weight)
+    basis = _Basis(found.u[:, :count], found.values[:count], found.v[:, :count], noise, weight)
     values, rest = _Truncation()(basis, (matrix,))
     return values, rest, error

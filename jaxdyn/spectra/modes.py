@@ -19,7 +19,7 @@ from jaxdyn.spectra.base import BaseSpectrum, depth_of
 from jaxdyn.spectra.renyi import checked_orders, entropy
 from jaxdyn.spectra.singular_values import TIE
 from jaxdyn.spectra.spectrum import SOFT_WIDTH, Spectrum
-from jaxdyn.support.bound import NOISE
+from jaxdyn.support.bound import NOISE, Bound
 from jaxdyn.support.checks import PrecisionWarning, known
 from jaxdyn.support.printing import brief, largest
 
@@ -62,6 +62,11 @@ class FermionSpectrum(BaseSpectrum, eqx.Module):
     def floor(self) -> Float[Array, ""]:
         """A bound on the absolute error of each value and each tail."""
         return self._leading.floor
+
+    @property
+    def bound(self) -> Bound:
+        """The floor as one object."""
+        return self._leading.bound
 
     def _entropy_range(self, alpha: Float[np.ndarray, " n"]) -> Sequence[Float[Array, " n"]]:
         return self.renyi_bounds(alpha)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, RELATIVE_MARGIN, unless
 from jaxdyn.spectra.renyi import bounds_with_rest, entropy, entropy_bounds, with_pool
 from jaxdyn.support.bound import NOISE
 from jaxdyn.support.checks import require_float64
+from jaxdyn.support.pytrees import Tree
 
 if TYPE_CHECKING:
     from jaxdyn.spectra.spectrum import Spectrum
@@ -22,12 +23,12 @@ if TYPE_CHECKING:
 
 @eqx.filter_jit
 def each_of(
-    measure: Callable[..., Any], spectra: "Spectrum", queries: Array, *options: Array
-) -> Any:
+    measure: Callable[..., Tree], spectra: "Spectrum", queries: Array, *options: Array
+) -> Tree:
     """`measure` of every spectrum of a stack at every query."""
     require_float64()
 
-    def function(spectrum: "Spectrum", query: Array) -> Any:
+    def function(spectrum: "Spectrum", query: Array) -> Tree:
         return measure(spectrum, query, *options)
 
     for _ in range(queries.ndim):

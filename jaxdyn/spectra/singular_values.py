@@ -7,14 +7,13 @@ and Σ f(λ_i) + f''(λ_i) q_i / 2 has the right second derivative. Values benea
 fixed, and their spread is the whole weight that they gain.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdyn.precision.linalg import safe_svd
+from jaxdyn.precision.linalg import safe_svd, safe_svdvals
+from jaxdyn.support.rules import Arrays
 
 # Values this close, relative to their size, are tied.
 TIE = 1e-8
@@ -33,15 +32,19 @@ def _reciprocal(x: Array, leave_out: Array) -> Array:
 
 
 @jax.custom_jvp
-def _decompose(matrix: Matrix, floor: Array) -> tuple[Array, Array, Array]:
-    return tuple(safe_svd(matrix))
+def _decompose(matrix: Matrix, floor: Array) -> Arrays:
+    return safe_svd(matrix)
 
 
 @_decompose.defjvp
-def _decompose_jvp(primals: Any, tangents: Any) -> Any:
-    u, values, vh = _decompose(*primals)
-    tied, null = _ties(values, primals[1])
-    rows = u.conj().T @ tangents[0]
+def _decompose_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Arrays, Arrays]:
+    (matrix, floor), (moved, _) = primals, tangents
+    u, values, vh = _decompose(matrix, floor)
+    tied, null = _ties(values, floor)
+    # First-order perturbation theory, without the pairs whose gap is zero.
+    rows = u.conj().T @ moved
     inner = rows @ vh.conj().T
     mixing = (inner + inner.conj().T) / 2 * _reciprocal(values - values[:, None], tied)
     turning = (inner - inner.conj().T) / 2 * _reciprocal(values + values[:, None], tied & null)
@@ -67,26 +70,29 @@ def _departure(matrix: Matrix, *basis: Array) -> Matrix:
 
 
 @_departure.defjvp
-def _departure_jvp(primals: Any, tangents: Any) -> Any:
-    return _departure(*primals), _couplings(tangents[0], *primals[1:])
+def _departure_jvp(primals: Arrays, tangents: Arrays) -> tuple[Matrix, Matrix]:
+    (matrix, *basis), (change, *_) = primals, tangents
+    return _departure(matrix, *basis), _couplings(change, *basis)
 
 
 @jax.custom_jvp
 def _values(matrix: Matrix, floor: Array) -> tuple[Array, Array]:
-    values = safe_svd(matrix, vectors=False)
+    values = safe_svdvals(matrix)
     # A constant would not be batched by vmap, as its derivative is, and grad would misread it.
     return values, 0 * values
 
 
 @_values.defjvp
-def _values_jvp(primals: Any, tangents: Any) -> Any:
-    matrix, floor = primals
+def _values_jvp(
+    primals: Arrays, tangents: Arrays
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (matrix, floor), (tangent, _) = primals, tangents
     u, values, vh = _decompose(matrix, floor)
-    change = jnp.sum((u.conj().T @ tangents[0]) * vh.conj(), axis=1).real
+    change = jnp.sum((u.conj().T @ tangent) * vh.conj(), axis=1).real
     basis = lax.stop_gradient((u, values, vh, floor))
     moved = _departure(matrix, *basis)
     spread = jnp.sum((moved * moved.conj()).real, axis=1)
-    spread_change = 2 * jnp.sum((moved.conj() * _couplings(tangents[0], *basis)).real, axis=1)
+    spread_change = 2 * jnp.sum((moved.conj() * _couplings(tangent, *basis)).real, axis=1)
     # A mask lets a NaN through to the gradient, where a selection would not.
     return (values, spread), (change * (values > floor), spread_change)
 

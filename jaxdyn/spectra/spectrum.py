@@ -15,7 +15,15 @@ from jaxdyn.spectra.base import BaseSpectrum, depth_of
 from jaxdyn.spectra.margins import COARSE
 from jaxdyn.spectra.renyi import checked_orders
 from jaxdyn.support.bound import NOISE, Bound, pickled_bound
-from jaxdyn.support.checks import PrecisionWarning, known, numbers, positive, require_float64, warn
+from jaxdyn.support.checks import (
+    AnyArray,
+    PrecisionWarning,
+    known,
+    numbers,
+    positive,
+    require_float64,
+    warn,
+)
 from jaxdyn.support.printing import brief, counted, stack_of
 from jaxdyn.support.pytrees import Stackable, replaced
 
@@ -208,10 +216,12 @@ class Spectrum(BaseSpectrum, Stackable):
     def _noise_level(self) -> Float[Array, "*batch"]:
         return jnp.minimum(self.floor, self._noise * self._norm)
 
-    def _exhausts(self, rank: ArrayLike) -> Bool[Array, ""]:
+    def _exhausts(self, rank: AnyArray | int) -> Bool[Array, ""]:
         """Whether the true spectrum has no more than `rank` values."""
         size = self.values.shape[-1] + self._unlisted
-        return (rank >= size) & (self._log_size is None or self._log_size < math.log(size + 0.5))
+        return jnp.asarray(rank >= size) & (
+            self._log_size is None or self._log_size < math.log(size + 0.5)
+        )
 
     def _refuse(self, open_: Array, question: str, depth: Array | None = None) -> None:
         margins.refuse(open_, lambda: self._explain(question, depth) + _MIXED * self._mixed)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn.model.lattice import Cut, Lattice, LocalDim, Sides, per_site, sublattice
 from jaxdyn.model.terms import Terms
@@ -20,7 +20,7 @@ from jaxdyn.spectra.spectrum import Spectrum, of_an_operator, read_from, shorten
 from jaxdyn.states.abilities import Feature, Task
 from jaxdyn.states.measurable import BoundedState, Measurable
 from jaxdyn.support.bound import Bound, exact_in, pickled_bound
-from jaxdyn.support.checks import AnyArray, known, numbers
+from jaxdyn.support.checks import SameArray, known, numbers
 from jaxdyn.support.printing import brief, counted, largest, stack_of
 from jaxdyn.support.pytrees import for_each, unchecked
 
@@ -210,9 +210,7 @@ def _site_order(sides: Sides, copies: int) -> list[int]:
     return [copy * n + site for side in sides for copy in range(copies) for site in side]
 
 
-def split_operator(
-    matrix: Inexact[AnyArray, "rows rows"], sides: Sides, local_dim: LocalDim
-) -> Complex[Array, "left right"]:
+def split_operator(matrix: SameArray, sides: Sides, local_dim: LocalDim) -> SameArray:
     """An operator or a channel, rearranged so that A ⊗ B becomes vec(A) vec(B)ᵀ, row by row."""
     dims = per_site(local_dim, len(sides[0]) + len(sides[1]))
     copies = 2 if matrix.shape[-1] == math.prod(dims) else 4
@@ -220,9 +218,7 @@ def split_operator(
     return legs.reshape(math.prod(dims[site] for site in sides[0]) ** copies, -1)
 
 
-def join_operator(
-    split: Inexact[AnyArray, "left right"], sides: Sides, local_dim: LocalDim
-) -> Complex[Array, "rows rows"]:
+def join_operator(split: SameArray, sides: Sides, local_dim: LocalDim) -> SameArray:
     """The inverse of `split_operator`."""
     dims = per_site(local_dim, len(sides[0]) + len(sides[1]))
     copies = 2 if split.size == math.prod(dims) ** 2 else 4

@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import SupportsIndex
+from typing import SupportsIndex, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from jaxdyn.support.pytrees import Tree
 
 # An array on the host, where nothing compiles, or one that JAX may trace.
 AnyArray = np.ndarray | Array
+# The same, for a function whose result lies where its argument does.
+SameArray = TypeVar("SameArray", np.ndarray, Array)
 
 # Looking up the limits takes longer than work of this size does.
 _NEGLIGIBLE_BYTES = 2**20

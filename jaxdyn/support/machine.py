@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ _PROC = Path("/proc/self")
 _RESERVE = 2**28
 
 
-def device() -> Any:
+def device() -> jax.Device:
     """The device on which new arrays are placed."""
     chosen = unstable.default_device()
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

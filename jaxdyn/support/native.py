@@ -5,15 +5,15 @@ import functools
 import importlib.util
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxdyn.support import machine
 from jaxdyn.support.checks import warn
+from jaxdyn.support.pytrees import Tree
 
 _TARGETS = (
     "propagate",
@@ -85,7 +85,9 @@ def _threads() -> int:
     return max(int(given), 1) if given else machine.cores()
 
 
-def on_cpu(kernel: Callable[..., Any] | None, reference: Callable[..., Any], *args: Array) -> Any:
+def on_cpu(
+    kernel: Callable[..., Tree] | None, reference: Callable[..., Tree], *args: Array
+) -> Tree:
     """`kernel(*args)` on a CPU; `reference(*args)` on other devices and for tangents."""
     if kernel is None or not available():
         return reference(*args)
@@ -94,7 +96,9 @@ def on_cpu(kernel: Callable[..., Any] | None, reference: Callable[..., Any], *ar
     return chosen(*args)
 
 
-def call(target: str, results: Any, *args: Array, **flags: Any) -> Any:
+def call(
+    target: str, results: PyTree[Array | jax.ShapeDtypeStruct], *args: Array, **flags: object
+) -> PyTree[Array]:
     """Run an entry point of kernel/kernel.cc, whose outputs are shaped like `results`."""
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), results)
     function = jax.ffi.ffi_call(f"jaxdyn_{target}", shapes, vmap_method="broadcast_all")

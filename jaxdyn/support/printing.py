@@ -1,14 +1,12 @@
 """Short forms of arrays and results."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxdyn.support.checks import known
 
 
-def brief(x: Any, digits: int = 3, most: int = 3) -> str:
+def brief(x: object, digits: int = 3, most: int = 3) -> str:
     """One number, or the first few of an array. A traced one has only a shape."""
     if not isinstance(x, jax.Array | np.ndarray | np.generic | float | int | complex):
         return "…"
@@ -21,7 +19,7 @@ def brief(x: Any, digits: int = 3, most: int = 3) -> str:
     return f"[{', '.join(shown + ['…'] * (len(value) > len(shown)))}]"
 
 
-def largest(x: Any) -> str:
+def largest(x: object) -> str:
     """The largest of some bounds."""
     value = known(x) if isinstance(x, jax.Array | np.ndarray | float) else None
     return brief(x, 1) if value is None else f"{value.max(initial=0):.1g}"
@@ -32,7 +30,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def stack_of(bound: Any) -> str:
+def stack_of(bound: object) -> str:
     """The words for a stack, from one number for each of its members."""
     shape = getattr(bound, "shape", ())
     return f"stack of {'×'.join(map(str, shape))}, " * bool(shape)

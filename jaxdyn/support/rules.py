@@ -11,26 +11,30 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxdyn.support import unstable
+from jaxdyn.support.pytrees import Tree
 
 Arrays = tuple[Array, ...]
 Indices = tuple[int, ...]
 # The tangents of those arguments that have any, by their places.
-Moving = dict[int, Any]
+Moving = dict[int, Array]
 
 
-def varying(function: Callable[[Any], Any], point: Sequence[Any]) -> Callable[[Moving], Any]:
+def varying(function: Callable[[Arrays], Tree], point: Sequence[Array]) -> Callable[[Moving], Tree]:
     """`function` of a tuple, as a function of a few entries that replace those of `point`."""
     return lambda moved: function(tuple(moved.get(i, x) for i, x in enumerate(point)))
 
 
-def _along(function: Callable[[Any], Any], tangents: Moving) -> Callable[[Any], Any]:
+def _along(
+    function: Callable[[Arrays], Tree], tangents: Moving
+) -> Callable[[Sequence[Array]], Tree]:
     """The derivative of `function` along `tangents`. The other arguments are not differentiated."""
     return lambda x: jax.jvp(varying(function, x), ({i: x[i] for i in tangents},), (tangents,))[1]
 
@@ -58,7 +62,7 @@ class Rule(abc.ABC):
         """One tangent for each output."""
         return _along(functools.partial(self.value, fixed), tangents)(inputs)
 
-    def shapes(self, fixed: Arrays, inputs: Arrays) -> Any:
+    def shapes(self, fixed: Arrays, inputs: Arrays) -> Sequence[jax.ShapeDtypeStruct]:
         """The shape and the type of each output."""
         return _value.eval_shape(self, fixed, inputs)
 
@@ -87,13 +91,13 @@ class _Call:
     rule: Rule
     n_fixed: int
     n_inputs: int
-    outputs: tuple[tuple[Indices, Any], ...]
+    outputs: tuple[tuple[Indices, np.dtype], ...]
     directions: tuple[Indices, ...] = ()
     wanted: Indices | None = None
     depth: int = 0
     fused: bool = False
 
-    def split(self, operands: Sequence[Any]) -> tuple[list[Any], list[list[Any]]]:
+    def split(self, operands: Sequence[Tree]) -> tuple[list[Tree], list[list[Tree]]]:
         """The operands that fix the point, and the linear groups."""
         sizes = [len(d) for d in self.directions]
         if self.wanted is not None:
@@ -106,7 +110,9 @@ class _Call:
         return point, groups
 
 
-def _bind(call: _Call, point: Sequence[Any], groups: Sequence[Sequence[Any]] = ()) -> list[Array]:
+def _bind(
+    call: _Call, point: Sequence[Array], groups: Sequence[Sequence[Array]] = ()
+) -> list[Array]:
     if len(groups) > 1 and call.rule.first_order_only:
         raise NotImplementedError(
             f"Second derivatives are not available {call.rule.first_order_only}"
@@ -135,11 +141,12 @@ def _evaluate_one(call: _Call, *operands: Array) -> list[Array]:
         return pulled(x, _value(rule, fixed, x) if directions else outputs, cotangents)
 
     if call.fused:
+        # The outputs are followed by their tangents, and by those of the cotangents.
         n, count = len(inputs), len(cotangents)
-        tangents = directions[0] | {n: outputs[count : 2 * count], n + 1: outputs[2 * count :]}
-        together = _along(lambda x: pulled(x[:n], x[n], x[n + 1]), tangents)
-        return list(together((*inputs, outputs[:count], cotangents)))
-    function: Callable[[Any], Any] = base
+        tangents = directions[0] | dict(enumerate(outputs[count:], n))
+        together = _along(lambda x: pulled(x[:n], x[n : n + count], x[n + count :]), tangents)
+        return list(together((*inputs, *outputs[:count], *cotangents)))
+    function: Callable[[Arrays], Arrays] = base
     for direction in directions:
         function = _along(function, direction)
     return list(function(inputs))
@@ -161,7 +168,7 @@ def _evaluate(*operands: Array, call: _Call) -> list[Array]:
     return function(*operands)
 
 
-def _abstract(*operands: Any, call: _Call) -> list[Any]:
+def _abstract(*operands: unstable.ShapedArray, call: _Call) -> list[unstable.ShapedArray]:
     if call.wanted is not None:
         shapes = [operands[call.n_fixed + i] for i in call.wanted]
         return [unstable.ShapedArray(x.shape, x.dtype) for x in shapes]
@@ -169,7 +176,9 @@ def _abstract(*operands: Any, call: _Call) -> list[Any]:
     return [unstable.ShapedArray(batch + shape, dtype) for shape, dtype in call.outputs]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> tuple[Any, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], *, call: _Call
+) -> tuple[list[Array], Sequence[Array | unstable.Zero]]:
     result = _derivative(*primals, call=call)
     if call.fused:
         given = {i: t for i, t in enumerate(tangents) if type(t) is not unstable.Zero}
@@ -178,6 +187,8 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> t
     point_dot, groups_dot = call.split(tangents)
     inputs_dot = point_dot[call.n_fixed : call.n_fixed + call.n_inputs]
     moving = tuple(i for i, t in enumerate(inputs_dot) if type(t) is not unstable.Zero)
+    # By the product rule, a change of the point adds a direction, and each linear group adds a
+    # term.
     parts = []
     if moving and call.wanted is not None and not call.directions:
         fused = dataclasses.replace(call, directions=(moving,), fused=True)
@@ -198,7 +209,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, call: _Call) -> t
     return result, [functools.reduce(jnp.add, terms) for terms in zip(*parts, strict=True)]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
+def _transpose(cotangents: Sequence[Array], *operands: Array, call: _Call) -> list[Array | None]:
     given = [unstable.instantiate_zeros(c) for c in cotangents]
     if call.fused:
         linear = {
@@ -208,6 +219,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
         }
         (pulled,) = jax.vjp(varying(functools.partial(_unfused, call), operands), linear)[1](given)
         return [pulled.get(i) for i in range(len(operands))]
+    # The group that is transposed trades places with the cotangents.
     point, groups = call.split(operands)
     (g,) = (i for i, group in enumerate(groups) if any(map(unstable.is_undefined_primal, group)))
     others = groups[:g] + groups[g + 1 :]
@@ -221,13 +233,15 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
         directions.append(call.wanted)
         others.append(given)
     turned = dataclasses.replace(call, directions=tuple(directions), wanted=wanted)
-    result: list[Any] = [None] * (len(point) + sum(map(len, groups[:g])))
+    result: list[Array | None] = [None] * (len(point) + sum(map(len, groups[:g])))
     for x, bar in zip(groups[g], _bind(turned, point, others), strict=True):
         result.append(bar if unstable.is_undefined_primal(x) else None)
     return result + [None] * (len(operands) - len(result))
 
 
-def _batch(axis: Any, operands: Sequence[Array], dims: Sequence[Any], *, call: _Call) -> Any:
+def _batch(
+    axis: unstable.Axis, operands: Sequence[Array], dims: Sequence[int | None], *, call: _Call
+) -> tuple[list[Array], list[int | None]]:
     mapped = any(dim is not None for dim in dims)
     if mapped:
         operands = [
@@ -250,7 +264,7 @@ def _eagerly(*operands: Array, call: _Call) -> list[Array]:
         return _compiled(*operands, call=call)
 
 
-_derivative = unstable.define_primitive(
+_derivative: Callable[..., list[Array]] = unstable.define_primitive(
     "jaxdyn_derivative",
     eager=_eagerly,
     shapes=_abstract,

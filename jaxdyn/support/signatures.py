@@ -4,7 +4,6 @@ import inspect
 import re
 import types
 from collections.abc import Iterable
-from typing import Any
 
 from jaxtyping import ArrayLike
 
@@ -16,7 +15,7 @@ class _Text(str):
     __repr__ = str.__str__
 
 
-def _short(annotation: Any) -> Any:
+def _short(annotation: object) -> object:
     if annotation is inspect.Parameter.empty:
         return annotation
     text = inspect.formatannotation(annotation)
@@ -29,7 +28,7 @@ def _short(annotation: Any) -> Any:
     return _Text(text)
 
 
-def shorten(things: Iterable[Any]) -> None:
+def shorten(things: Iterable[object]) -> None:
     """Give short names to the types in the signatures of these functions, classes and modules."""
     for thing in things:
         if isinstance(thing, types.ModuleType):

@@ -6,7 +6,7 @@ test for each assumption that is made here, and refuses such parts anywhere else
 
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.jet import jet
 from jax.experimental.multihost_utils import process_allgather, sync_global_devices
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.ad import Zero, instantiate_zeros, is_undefined_primal
 from jaxtyping import Array, ArrayLike
@@ -77,6 +77,12 @@ def default_device() -> object:
     return jax.default_device.value
 
 
+class Axis(Protocol):
+    """What a primitive's rule for `vmap` is told of the mapped axis."""
+
+    size: int
+
+
 def define_primitive(
     name: str,
     *,
@@ -113,7 +119,7 @@ def program_key(x: object) -> Hashable:
     if isinstance(x, Jaxpr | ClosedJaxpr):
         names: dict[Hashable, int] = {}
 
-        def listed(variables: Sequence[Any]) -> Hashable:
+        def listed(variables: Sequence[Var | Literal]) -> Hashable:
             return tuple(
                 (
                     v.aval,

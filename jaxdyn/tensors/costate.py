@@ -10,8 +10,6 @@ each bond that drops only what lies outside the state's Schmidt vectors on both 
     state     ──[ ]──[ ]──[ ]──
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -36,14 +34,16 @@ def pulled_back(
     gates = jnp.concatenate([jnp.broadcast_to(np.eye(rows), (shared, rows, rows)), gates])
     end = jnp.zeros((2 * bond, rows // d, bond), complex).at[0, 0, 0].set(1)
 
-    def onward(front: Array, data: Any) -> tuple[Array, Array]:
+    def onward(front: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         bra, gate, ket = data
         moved = acted(gate, absorbed(front, ket)).reshape(2 * bond, d, -1, bond)
         return jnp.tensordot(bra, moved, ((0, 1), (0, 1))), front
 
     fronts = lax.scan(onward, end, (bras, gates, idle(left, shared)))[1]
 
-    def backward(rest: Array, data: Any) -> tuple[Array, tuple[Array, Array]]:
+    def backward(
+        rest: Array, data: tuple[Array, Array, Array, Array, Array]
+    ) -> tuple[Array, tuple[Array, Array]]:
         bra, gate, ket, centre, front = data
         after = jnp.tensordot(bra, rest, 1).reshape(2 * bond, rows, bond)
         before = acted(gate.T, after).reshape(2 * bond, -1, d, bond)

@@ -17,7 +17,7 @@ from jaxdyn.states.abilities import Task
 from jaxdyn.states.measurable import Measurable
 from jaxdyn.states.state import State
 from jaxdyn.support.bound import Bound
-from jaxdyn.support.checks import AnyArray, integer, numbers, require_memory
+from jaxdyn.support.checks import SameArray, integer, numbers, require_memory
 from jaxdyn.support.printing import counted
 from jaxdyn.support.pytrees import Picklable, replaced
 from jaxdyn.tensors import trains
@@ -33,7 +33,7 @@ def fused_order(sites: int) -> np.ndarray:
     return np.arange(4 * sites).reshape(2, 2, sites).transpose(0, 2, 1).ravel()
 
 
-def unfused(matrix: AnyArray, dims: Sequence[int]) -> AnyArray:
+def unfused(matrix: SameArray, dims: Sequence[int]) -> SameArray:
     """A map with the legs of each site together, as one on ρ with its columns stacked."""
     legs = matrix.reshape(np.repeat(dims, 2).tolist() * 2)
     return legs.transpose(np.argsort(fused_order(len(dims))).tolist()).reshape(matrix.shape)

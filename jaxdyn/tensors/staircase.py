@@ -27,6 +27,7 @@ from jaxdyn.model.terms import Terms
 from jaxdyn.model.windows import Skeleton, groups_of, sliding_window
 from jaxdyn.spaces.tables import hermitian_tables, vectorised
 from jaxdyn.support.checks import is_traced
+from jaxdyn.support.guards import nan_with
 from jaxdyn.tensors.frames import Gates
 from jaxdyn.tensors.guide import displaced
 
@@ -137,11 +138,11 @@ def _window(skeleton: Skeleton, entries: Array, hermitian_part: bool = False) ->
 def soundness(skeleton: Skeleton, entries: Array) -> Float[Array, ""]:
     """1 if the terms of every window are Hermitian, and otherwise NaN."""
 
-    def zero(own: Array) -> Array:
+    def total(own: Array) -> Array:
         parts, layout = vectorised(_window(skeleton, own))
-        return 0 * hermitian_tables(layout, parts).real.sum()
+        return hermitian_tables(layout, parts).real.sum()
 
-    return 1 + jax.vmap(zero)(entries[0]).sum()
+    return nan_with(jax.vmap(total)(entries[0]).sum())
 
 
 def gates_of(

@@ -1,7 +1,7 @@
 """The steps of an MPS: as few as the tolerance allows, and run backwards from checkpoints."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdyn.drives.schedule import Schedule
 from jaxdyn.engine.scheme import Scheme
-from jaxdyn.engine.stepping.reversible_loop import from_checkpoints
+from jaxdyn.engine.stepping.reversible_loop import Cotangents, from_checkpoints
 from jaxdyn.locality.paths import Weighted, cells_in, leaks
 from jaxdyn.support.rules import Arrays, Indices, Moving, Rule, varying
 from jaxdyn.support.unstable import unvmap_max
 from jaxdyn.tensors.costate import costate_of, pulled_back
-from jaxdyn.tensors.frames import SPARE, Frame, Gates, right_form, seen_from, sweep
+from jaxdyn.tensors.frames import SPARE, Frame, Gates, Stack, right_form, seen_from, sweep
 from jaxdyn.tensors.progress import MAX_STEPS, report
 from jaxdyn.tensors.staircase import Staircase, gates_of
 
@@ -63,6 +63,14 @@ class Changed(NamedTuple):
     paths: Weighted
 
 
+class _Trial(NamedTuple):
+    """A plan for about `aim` steps, and its bound."""
+
+    plan: Plan
+    bound: Float[Array, ""]
+    aim: Float[Array, ""]
+
+
 def plan_steps(
     numbers: Arrays,
     chosen: Bool[Array, " intervals"],
@@ -75,7 +83,7 @@ def plan_steps(
     """Steps of equal action over the `chosen` intervals, and their bound, which is in tolerance."""
     numbers, shares = lax.stop_gradient(numbers), jnp.nan_to_num(actions / (actions @ chosen))
 
-    def tried(aim: Array) -> tuple[Plan, Array, Array]:
+    def tried(aim: Array) -> _Trial:
         marks = jnp.pad(jnp.cumsum(jnp.maximum(aim * shares, 1 / _INTERVALS) * chosen), (1, 0))
         steps = jnp.where(aim <= MAX_STEPS, jnp.ceil(marks[-1]), 0)
         plan = Plan(marks * jnp.nan_to_num(steps / marks[-1]), steps.astype(int))
@@ -91,19 +99,33 @@ def plan_steps(
             )
 
         def unfinished(carry: tuple[Array, Array]) -> Array:
-            return (carry[0] < plan.steps) & ((carry[0] < _ENOUGH) | (carry[1] <= tolerance))
+            j, total = carry
+            return (j < plan.steps) & ((j < _ENOUGH) | (total <= tolerance))
 
         start = (jnp.zeros((), int), jnp.where(aim <= MAX_STEPS, 0.0, jnp.full((), np.nan)))
         done, total = lax.while_loop(unfinished, add, start)
-        return plan, total * jnp.where(done < plan.steps, plan.steps / done, 1), aim
+        return _Trial(plan, total * jnp.where(done < plan.steps, plan.steps / done, 1), aim)
 
-    def finer(carry: tuple[Plan, Array, Array]) -> tuple[Plan, Array, Array]:
+    def finer(carry: _Trial) -> _Trial:
         # The first bounds of long steps say little, so the count grows by no more than a factor.
-        factor = jnp.clip((carry[1] / tolerance) ** (1 / order), 1.03, 8)
-        return tried(jnp.where(carry[2] > 0, carry[2] * factor + 0.1, 0.5))
+        factor = jnp.clip((carry.bound / tolerance) ** (1 / order), 1.03, 8)
+        return tried(jnp.where(carry.aim > 0, carry.aim * factor + 0.1, 0.5))
 
-    empty = (Plan(jnp.zeros(len(chosen) + 1), jnp.zeros((), int)), jnp.array(np.inf), jnp.zeros(()))
-    return lax.while_loop(lambda carry: carry[1] > tolerance, finer, empty)[:2]
+    empty = _Trial(
+        Plan(jnp.zeros(len(chosen) + 1), jnp.zeros((), int)), jnp.array(np.inf), jnp.zeros(())
+    )
+    plan, bound, _ = lax.while_loop(lambda trial: trial.bound > tolerance, finer, empty)
+    return plan, bound
+
+
+def _named(fixed: Arrays) -> tuple[Plan, Stack, Stack]:
+    """The fixed arguments of `Sweeps`: the plan, and the left and the right form of the state."""
+    marks, steps, left, right = fixed
+    return Plan(marks, steps), left, right
+
+
+# A costate, as the two forms of its basis and its cotangent there.
+_Costate = tuple[Array, Array, Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,9 +155,10 @@ class Sweeps(Rule):
     )
 
     def _gates(self, plan: Plan, j: Array, inputs: Arrays) -> tuple[Gates, Array]:
-        schedule = plan.schedule(inputs[2:], j)
+        _, entries, *intervals = inputs
+        schedule = plan.schedule(tuple(intervals), j)
         return gates_of(
-            self.scheme, self.staircase.skeleton, inputs[1], schedule, self.hermitian_part
+            self.scheme, self.staircase.skeleton, entries, schedule, self.hermitian_part
         )
 
     def _step(self, plan: Plan, j: Array, inputs: Arrays, left: Array) -> tuple[Array, Array]:
@@ -144,32 +167,33 @@ class Sweeps(Rule):
         return moved, jnp.stack([lost, error * jnp.linalg.norm(left[-1])])
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        plan = Plan(*fixed[:2])
+        plan, first_left, first_right = _named(fixed)
 
         def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, lost = self._step(plan, j, inputs, carry[0])
+            left, before = carry
+            left, lost = self._step(plan, j, inputs, left)
             if self.reports:
                 lost += jax.pure_callback(
                     report, jax.ShapeDtypeStruct((), lost.dtype), j, plan.steps
                 )
-            return left, carry[1] + lost
+            return left, before + lost
 
-        left, lost = lax.fori_loop(0, plan.steps, step, (fixed[2], jnp.zeros(2)))
-        right = jnp.where(plan.steps > 0, right_form(left)[0], fixed[3])
+        left, lost = lax.fori_loop(0, plan.steps, step, (first_left, jnp.zeros(2)))
+        right = jnp.where(plan.steps > 0, right_form(left)[0], first_right)
         return left, right, jnp.zeros_like(left), lost
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
-        plan, moving = Plan(*fixed[:2]), {i: inputs[i] for i in wanted if i}
+        (plan, first_left, first_right), moving = _named(fixed), {i: inputs[i] for i in wanted if i}
 
-        def pull(j: Array, left: Array, bars: Any) -> Any:
+        def pull(j: Array, left: Array, bars: Cotangents[_Costate]) -> Cotangents[_Costate]:
             totals, costate = bars
             make = varying(lambda x: self._gates(plan, j, x)[0], inputs)
             gates, through_gates = jax.vjp(make, moving)
             right, centres = right_form(left)
             gates_bar, change_bar = pulled_back(costate_of(*costate), gates, left, right, centres)
-            following = (
+            following = Cotangents(
                 jax.tree.map(jnp.add, totals, *through_gates(gates_bar)),
                 (left, right, change_bar),
             )
@@ -180,17 +204,19 @@ class Sweeps(Rule):
         def step(j: Array, left: Array) -> Array:
             return self._step(plan, j, inputs, left)[0]
 
-        bars, count = (
-            (jax.tree.map(jnp.zeros_like, moving), (*outputs[:2], cotangents[2])),
-            unvmap_max(plan.steps),
-        )
-        totals, costate = from_checkpoints(step, pull, 0 * count, count, fixed[2], bars)
-        change_bar = _projected(costate_of(*costate), *fixed[2:])
+        (last_left, last_right, _, _), (_, _, change_bar, _) = outputs, cotangents
+        bars = Cotangents(jax.tree.map(jnp.zeros_like, moving), (last_left, last_right, change_bar))
+        count = unvmap_max(plan.steps)
+        totals, costate = from_checkpoints(step, pull, 0 * count, count, first_left, bars)
+        change_bar = _projected(costate_of(*costate), first_left, first_right)
         return change_bar, *(totals.get(i, x) for i, x in enumerate(inputs) if i)
 
     def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         """The transpose of the reverse pass, a step at a time."""
-        plan, moving = Plan(*fixed[:2]), {i: x for i, x in tangents.items() if i}
+        (plan, first_left, first_right), moving = (
+            _named(fixed),
+            {i: x for i, x in tangents.items() if i},
+        )
 
         def step(j: Array, frame: Frame) -> Frame:
             make = varying(lambda x: self._gates(plan, j, x)[0], inputs)
@@ -198,15 +224,20 @@ class Sweeps(Rule):
             left = sweep(frame.left, gates, self.dims, frame.left.shape[1], self.spare)[0]
             right, centres = right_form(left)[0], right_form(frame.left)[1]
 
-            def pull(cotangent: Array) -> Any:
-                return pulled_back(costate_of(left, right, cotangent), gates, *frame[:2], centres)
+            def pull(cotangent: Array) -> tuple[Gates, Stack]:
+                return pulled_back(
+                    costate_of(left, right, cotangent), gates, frame.left, frame.right, centres
+                )
 
             return Frame(left, right, *jax.vjp(pull, 0 * left)[1]((gates_dot, frame.change)))
 
-        start = Frame(fixed[2], fixed[3], tangents.get(0, jnp.zeros_like(inputs[0])))
+        start = Frame(first_left, first_right, tangents.get(0, jnp.zeros_like(inputs[0])))
         end = lax.fori_loop(0, plan.steps, step, start)
+        # The outputs may have come out in another basis than this pass's own.
+        last_left, last_right, *_ = outputs
         into = jax.vjp(
-            lambda x: _projected(costate_of(outputs[0], outputs[1], x), *end[:2]), 0 * end.left
+            lambda x: _projected(costate_of(last_left, last_right, x), end.left, end.right),
+            0 * end.left,
         )[1]
         return jnp.zeros_like(end.left), jnp.zeros_like(end.left), *into(end.change), jnp.zeros(2)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdyn.locality.paths import Weighted
 from jaxdyn.support.guards import generic, handle_of, nan_with, no_derivative
-from jaxdyn.support.rules import varying
+from jaxdyn.support.rules import Arrays, varying
 from jaxdyn.support.unstable import SymbolicZero
 from jaxdyn.tensors.contractions import once_only
 from jaxdyn.tensors.frames import Frame, changed_as, framed
@@ -35,6 +35,10 @@ class Inputs(NamedTuple):
     coefficients: Float[Array, "intervals degree+1 parts"]
     origins: Float[Array, " intervals"]
     spans: Float[Array, " intervals"]
+
+    @property
+    def intervals(self) -> Arrays:
+        return self.widths, self.coefficients, self.origins, self.spans
 
 
 class Fixed(NamedTuple):
@@ -92,15 +96,17 @@ def _planned(
     actions = _actions(inputs, fixed.paths)
     also = None
     if changed is not None:
-        also = Changed(changed[0][2:], changed[1])
+        nearby, paths = changed
+        also = Changed(nearby.intervals, paths)
         actions = jnp.maximum(actions, _actions(*changed) / 3)
 
     def stretch(span: tuple[Array, Array]) -> tuple[Plan, Array]:
-        chosen = (place >= span[0]) & (place < span[1])
+        first, last = span
+        chosen = (place >= first) & (place < last)
         share = jnp.nan_to_num((actions @ chosen) / (actions @ (place < stops[-1])))
         allowed = fixed.tolerance * (share + 1e-3 / len(stops)) / 1.001
         order = setting.sweeps.staircase.order
-        return plan_steps(inputs[2:], chosen, actions, fixed.paths, order, allowed, also)
+        return plan_steps(inputs.intervals, chosen, actions, fixed.paths, order, allowed, also)
 
     return lax.map(stretch, (jnp.pad(stops, (1, 0))[:-1], stops))
 
@@ -115,7 +121,7 @@ def _swept(
     ) -> tuple[tuple[Frame, _Losses], ...]:
         (frame, before), (plan, leak) = carry, own
         fixed = lax.stop_gradient((*plan, frame.left, frame.right))
-        *moved, lost = sweeps(fixed, (frame.change, *inputs[1:]))
+        *moved, lost = sweeps(fixed, (frame.change, inputs.entries, *inputs.intervals))
         in_bonds, in_gates = lax.stop_gradient(lost)
         # A plan that failed leaves nothing that could pass for a state.
         sound = nan_with(leak)

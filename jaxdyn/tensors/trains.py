@@ -10,12 +10,11 @@ scaled by 1/√dimension, so that the train's 2-norm is the normalised Frobenius
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxdyn.precision.linalg import host_svd
-from jaxdyn.support.checks import require_memory
+from jaxdyn.support.checks import AnyArray, require_memory
 
 Train = list[np.ndarray]
 
@@ -159,7 +158,7 @@ def as_operator(train: Sequence[np.ndarray]) -> Train:
     return [x.reshape(len(x), d, d, -1) * math.sqrt(d) for x, d in zip(train, dims, strict=True)]
 
 
-def as_train(operator: Sequence[Any]) -> Train:
+def as_train(operator: Sequence[AnyArray]) -> Train:
     """The inverse of `as_operator`."""
     return [np.asarray(x).reshape(len(x), -1, x.shape[3]) / math.sqrt(x.shape[1]) for x in operator]
 

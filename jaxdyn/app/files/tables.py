@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -145,7 +145,7 @@ def parse_table(stream: TextIO, names: Names) -> Table:
     return Table(values, lines, header, tuple(layout.units))
 
 
-def format_table(names: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
+def format_table(names: Iterable[str], rows: Iterable[Iterable[object]]) -> bytes:
     """CSV at full precision. Names that a spreadsheet would run or convert get an apostrophe."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")

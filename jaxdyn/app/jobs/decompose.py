@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ def _decomposition(
     section, lattice = problem.config.decompose, problem.model.lattice
     assert section is not None
 
-    def stage() -> dict[str, Any]:
+    def stage() -> dict[str, object]:
         asked = section.model_dump(include={"cuts", "order", "error"})
         result = cut_count(problem.model, pulse, **asked, progress=show)
         return {"parts": result.parts, "bound": result.error_bound, "order": result.order}
@@ -47,7 +46,7 @@ def main(problem: Problem, where: Destination) -> None:
         orders = np.unique(np.linspace(0, result.order, 6).round().astype(int))
         exact, errors, bounds = propagator(model, pulse), [], []
 
-        def judged(order: int) -> dict[str, Any]:
+        def judged(order: int) -> dict[str, object]:
             lower = order < result.order
             one = cut_count(model, pulse, cuts=section.cuts, order=order) if lower else result
             error = norm_above(np.asarray(one.matrix - exact.matrix), exact.is_channel)
@@ -65,7 +64,7 @@ def main(problem: Problem, where: Destination) -> None:
             f"{sum(result.branch_counts)} branches."
         )
         say(f"Buffered rank at ε = {section.epsilon:g}: {sum(ranks)}, by native cut {list(ranks)}.")
-        headline: dict = {
+        headline: dict[str, object] = {
             "order": result.order,
             "true_error": errors[-1],
             "error_bound": bounds[-1],

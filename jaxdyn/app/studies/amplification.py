@@ -2,7 +2,6 @@
 
 import functools
 import time
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ def probe(sites: int, intervals: int, digits: int) -> Spectrum:
     return schmidt(first_order(model, start, Pulse(signs, 1.0), cut=sites, digits=digits), sites)
 
 
-def _stage(size: dict, intervals: int) -> dict[str, Any]:
+def _stage(size: dict, intervals: int) -> dict[str, object]:
     began = time.perf_counter(), time.process_time()
     spectrum = probe(size["sites"], intervals, size["digits"])
     ranks = spectrum.rank(np.exp(-np.array(size["depths"])))

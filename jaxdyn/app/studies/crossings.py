@@ -1,8 +1,7 @@
 """The ranks of single coefficients U_m, against the paper's crossing budget."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxdyn.drives.drive import as_piecewise
 from jaxdyn.model.lattice import Lattice
@@ -34,7 +33,7 @@ def ranks_for(width: int, budget: int) -> dict[str, np.ndarray]:
     return {"rows": np.array(rows)}
 
 
-def draw(rows: np.ndarray, ax: Any) -> None:
+def draw(rows: np.ndarray, ax: Axes) -> None:
     """ln D against the crossings that a word has at the least crossed cut of a sub-block."""
     for width in WIDTHS:
         own = rows[rows[:, 0] == width]

@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxdyn import fermions, fits, protocols
 from jaxdyn.app import plots
@@ -101,7 +101,7 @@ def main(where: Destination, quick: bool) -> None:
         figure, axes = plots.panels(1, 2, height=4.2)
         for name, fit in found.items():
             kind, measure = name.split("_")
-            ax: Any = axes[int(measure == "entropy")]
+            ax: Axes = axes[int(measure == "entropy")]
             color = {"static": "C0", "driven": "C1", "fermion": "C2"}[kind]
             label = f"{kind}: slope {fit.exponent:.2f}"
             if name in formula:

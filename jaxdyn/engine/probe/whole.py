@@ -20,6 +20,7 @@ from jaxdyn.engine.stepping.reversible_loop import loop
 from jaxdyn.engine.stepping.substeps import Grid, Numbers
 from jaxdyn.precision import fixed as fx
 from jaxdyn.spaces.layout import Layout
+from jaxdyn.support.rules import Arrays
 
 
 class Timing(NamedTuple):
@@ -95,7 +96,7 @@ class _Piece:
             pair = self.free.backward(i, grid, free, pair)
         psi, phi, zero = pair[..., :1, :], pair[..., 1:, :], ar.lift(0.0)
 
-        def add_node(total: Array, rule: tuple[Array, Array]) -> tuple[Array, None]:
+        def add_node(total: Array, rule: Arrays) -> tuple[Array, None]:
             node, weight = rule
             amplitudes = weights_at(ar, coupling.numbers, grid, i, node, weight)
             table = ar.multiply(amplitudes[..., None], coupling.tables).sum(axis=-2)

@@ -1,5 +1,7 @@
 """Unitary steps by Chebyshev series, in pure JAX: the GPU form, and the CPU kernel's reference.
 
+The expansion is that of Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967 (1984).
+
 The host waits for a GPU at every turn of a loop of traced length. So there is one such loop, whose
 every *turn* sums the next few terms of whichever series is under way. Numbers, and never
 branches, open and close a series. The reverse pass undoes each step instead of storing it.
@@ -8,7 +10,8 @@ branches, open and close a series. The reverse pass undoes each step instead of 
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +33,11 @@ _TOLERANCE = 1e-15
 _MAX_RADIUS = 3.0
 # A series for a smaller radius would be too short to have the right higher derivatives.
 _MIN_RADIUS = 1e-2
-# The terms of a turn. Forwards, three vectors take turns, and have to end where they began.
-_FORWARDS, _BACKWARDS = (9, 12, 18), 6
+# A GPU loop unrolls this many Chebyshev terms between two checks by the host. The recurrence
+# rotates three buffers, so a multiple of three leaves each in place and XLA copies none.
+_UNROLLED_FORWARDS = (9, 12, 18)
+# The reverse pass has more vectors alive, and unrolls fewer terms.
+_UNROLLED_BACKWARDS = 6
 _MOST_TERMS = 36
 # The terms of the power series of a Bessel function.
 _BESSEL = 14
@@ -61,9 +67,13 @@ class _Plan(NamedTuple):
         plain = jnp.where(n > 0, jnp.array(leading)[n] * half ** (1.0 * n) * (1 + rest), rest)
         return plain * (1 + self.phase_less_one) + (n == 0) * self.phase_less_one
 
-    def table(self, layout: Layout, tables: Array, weights: Any, active: Array) -> Hops:
-        first, *others = mixed(layout, tables, weights)
-        return tuple(jnp.where(active, x / self.radius, 0) for x in (first - self.centre, *others))
+    def table(
+        self, layout: Layout, tables: Array, weights: Sequence[Array] | Array, active: Array
+    ) -> Hops:
+        diagonal, *others = mixed(layout, tables, weights)
+        return tuple(
+            jnp.where(active, x / self.radius, 0) for x in (diagonal - self.centre, *others)
+        )
 
     def falling(self, size: int, i: Array, active: Array) -> "_Factors":
         """Those of Clenshaw's recurrence, for each term of turn i."""
@@ -112,6 +122,34 @@ class _Clenshaw(NamedTuple):
         )
 
 
+class _Recurrences(NamedTuple):
+    """Clenshaw's sums of the state, the last two T_n λ, and the derivative in the table so far."""
+
+    sums: _Clenshaw
+    newer: Array
+    older: Array
+    pulled: Complex[Array, " slots"]
+
+
+class _Reverse(NamedTuple):
+    """The adjoint λ, its recurrences, and the cotangents of the tables and of the weights."""
+
+    adjoint: Array
+    sums: _Clenshaw
+    newer: Array
+    older: Array
+    tables_bar: Complex[Array, "parts slots"]
+    weights_bar: Float[Array, "steps wanted"]
+
+
+class _Both(NamedTuple):
+    """The factors of both recurrences, and whether a term opens that of the adjoint."""
+
+    falling: _Factors
+    rising: _Factors
+    opens: Bool[Array, "*terms"]
+
+
 def _plan(layout: Layout, tables: Array, weights: Array, tolerance: Array, size: int) -> _Plan:
     def one(row: Array) -> _Plan:
         centre, radius = enclosure(layout, mixed(layout, lax.stop_gradient(tables), row))
@@ -134,7 +172,7 @@ def _propagate(
 ) -> Array:
     # Each size of table takes a launch in every turn, and those are to be fewer than the terms.
     sizes = len({hop.slots.stop - hop.slots.start for hop in layout.hops})
-    size = next((n for n in _FORWARDS if n >= 6 + sizes), _FORWARDS[-1])
+    size = next((n for n in _UNROLLED_FORWARDS if n >= 6 + sizes), _UNROLLED_FORWARDS[-1])
     plans, columns = _plan(layout, tables, weights, tolerance, size), list(weights.T)
 
     def turn(step: Array, i: Array, active: Array, sums: _Clenshaw) -> _Clenshaw:
@@ -169,53 +207,63 @@ def _pull_back(
     """
     weights, end = weights[::-1], len(weights)
     parts = [c for c in range(len(tables)) if (2 if c else 1) in wanted]
-    plans = _plan(layout, tables, weights, tolerance, _BACKWARDS)
+    plans = _plan(layout, tables, weights, tolerance, _UNROLLED_BACKWARDS)
 
-    def two_terms(table: Hops, carry: Any, factors: tuple[_Factors, _Factors, Array]) -> Any:
+    def two_terms(
+        table: Hops, carry: tuple[Array, _Recurrences], factors: _Both
+    ) -> tuple[tuple[Array, _Recurrences], Array]:
         """Each vector is written once, and so where it lies."""
-        adjoint, pairs = carry[0], [(0, c) for c in parts]
+        (adjoint, start), pairs = carry, [(0, c) for c in parts]
 
-        def term(carry: Any, factors: Any) -> Any:
+        def term(carry: _Recurrences, factors: _Both) -> tuple[_Recurrences, Array]:
             (sums, newer, older, pulled), (falling, rising, opens) = carry, factors
             found = falling.image * overlaps(layout, tables, [newer], sums.newer, pairs)
             if 0 in wanted:
                 pulled += falling.image * correlation(layout, newer, sums.newer)
             sums, newer, found, pulled = lax.optimization_barrier((sums, newer, found, pulled))
             newest = jnp.where(opens, adjoint, rising.following(layout, table, newer, older))
-            carry = (sums.next(layout, table, falling), newest, newer, pulled)
+            carry = _Recurrences(sums.next(layout, table, falling), newest, newer, pulled)
             return lax.optimization_barrier(carry), found
 
-        (sums, newer, older, pulled), found = unrolled(term, carry[1:], factors, 2)
-        c = factors[1].coefficient
-        return (adjoint + (c[0] * older + c[1] * newer), sums, newer, older, pulled), found.sum(0)
+        end, found = unrolled(term, start, factors, 2)
+        first, second = factors.rising.coefficient
+        return (adjoint + (first * end.older + second * end.newer), end), found.sum(0)
 
-    def turn(step: Array, i: Array, active: Array, carry: Any) -> Any:
-        (adjoint, sums, newer, older), tables_bar, weights_bar = carry
+    def turn(step: Array, i: Array, active: Array, carry: _Reverse) -> _Reverse:
+        adjoint, sums, newer, older, tables_bar, weights_bar = carry
         plan = plans.at(step)
         opens, second = lax.rem(i, plan.turns) == 0, lax.rem(lax.div(i, plan.turns), 2) == 1
-        falling = plan.falling(_BACKWARDS, i, active)
+        falling = plan.falling(_UNROLLED_BACKWARDS, i, active)
         c = falling.coefficient
-        factors = (
+        factors = _Both(
             falling._replace(coefficient=jnp.where(second, c, c.conj())),
-            plan.rising(_BACKWARDS, i, active, second),
-            (np.arange(_BACKWARDS) == 0) & opens & ~second,
+            plan.rising(_UNROLLED_BACKWARDS, i, active, second),
+            (np.arange(_UNROLLED_BACKWARDS) == 0) & opens & ~second,
         )
         body = functools.partial(two_terms, plan.table(layout, tables, weights[step], active))
-        start = (adjoint, sums.changed(opens & second), newer, older, jnp.zeros_like(tables[0]))
+        start = (
+            adjoint,
+            _Recurrences(sums.changed(opens & second), newer, older, jnp.zeros_like(tables[0])),
+        )
         factors = jax.tree.map(lambda x: x.reshape(-1, 2), factors)
-        (*vectors, pulled), found = lax.scan(body, start, factors)
+        (adjoint, (sums, newer, older, pulled)), found = lax.scan(body, start, factors)
         share = jnp.where(active & second, 1 / plan.radius, 0)
         if 0 in wanted:
             tables_bar += jnp.outer(weights[step], share * pulled)
-        return vectors, tables_bar, weights_bar.at[step].add(share * found.sum(axis=0))
+        weights_bar = weights_bar.at[step].add(share * found.sum(axis=0))
+        return _Reverse(adjoint, sums, newer, older, tables_bar, weights_bar)
 
-    def stretch(carry: Any, data: Any) -> Any:
+    def stretch(
+        carry: tuple[Array, Array, Array], data: tuple[Array, Array, Array, Array]
+    ) -> tuple[tuple[Array, Array, Array], None]:
         # Without the barrier, the forward vectors would live on beside the new ones.
         first, last, state, cotangent = lax.optimization_barrier(data)
-        zeros, counts = multiples(state, [0] * 4), 2 * plans.repeats * plans.turns
-        start = [carry[0] + cotangent.conj(), _Clenshaw(state, *zeros[:2]), *zeros[2:]]
-        vectors, *bars = in_turns(turn, counts, end - last, end - first, (start, *carry[1:]))
-        return (vectors[0], *bars), None
+        (a, b, c, d), (adjoint, tables_bar, weights_bar) = multiples(state, [0] * 4), carry
+        start = _Reverse(
+            adjoint + cotangent.conj(), _Clenshaw(state, a, b), c, d, tables_bar, weights_bar
+        )
+        done = in_turns(turn, 2 * plans.repeats * plans.turns, end - last, end - first, start)
+        return (done.adjoint, done.tables_bar, done.weights_bar), None
 
     start = (jnp.zeros_like(outputs[0]), jnp.zeros_like(tables), jnp.zeros((end, len(parts))))
     data = (jnp.pad(stops, (1, 0))[:-1], stops, outputs, cotangents)
@@ -237,13 +285,18 @@ class Chebyshev(Series):
         return (action > 0) + 3 * action
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        weights = merged(*inputs[1:3])[:, 0]
-        return (_propagate(self.layout, fixed[0], fixed[1], inputs[0], weights, inputs[3]),)
+        (tolerance, stops, _), (tables, drift, controls, states) = fixed, inputs
+        return (
+            _propagate(
+                self.layout, tolerance, stops, tables, merged(drift, controls)[:, 0], states
+            ),
+        )
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
     ) -> Arrays:
-        args = (*fixed[:2], inputs[0], merged(*inputs[1:3])[:, 0], *outputs, *cotangents)
+        (tolerance, stops, _), (tables, drift, controls, _) = fixed, inputs
+        args = (tolerance, stops, tables, merged(drift, controls)[:, 0], *outputs, *cotangents)
         tables, weights, states = _pull_back(self.layout, wanted, *args)
         return tables, weights[:, 0], weights[:, None, 1:], states
 

@@ -1,7 +1,7 @@
 """What the series in double precision share: their arguments, and their form in the CPU kernel."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -46,8 +46,9 @@ class Series(Rule):
         fixed = (jnp.asarray(each), stops.astype(int), padding.astype(int))
         return self(fixed, (tables, widths, weights, states))[0]
 
-    def shapes(self, fixed: Arrays, inputs: Arrays) -> Any:
-        return (jax.ShapeDtypeStruct((len(fixed[1]), *inputs[3].shape), complex),)
+    def shapes(self, fixed: Arrays, inputs: Arrays) -> Sequence[jax.ShapeDtypeStruct]:
+        (_, stops, _), (*_, states) = fixed, inputs
+        return (jax.ShapeDtypeStruct((len(stops), *states.shape), complex),)
 
     def on_cpu(self) -> Rule:
         usable = self.use_kernel and native.available()
@@ -69,5 +70,7 @@ class _InKernel(Series):
         system = kernel.System(self.layout, self.hermitian, (0,) * len(tables))
         asked = kernel.Wanted(0 in wanted, (1 in wanted, *[2 in wanted] * (len(tables) - 1)))
         vectors = (x[..., None, :] for x in (states, *outputs, *cotangents))
-        bars = kernel.pull_back(system, asked, fixed, tables, merged(drift, controls), *vectors)
-        return bars[0], bars[1][:, 0, 0], bars[1][:, :, 1:], bars[2][:, 0]
+        tables_bar, weights_bar, states_bar = kernel.pull_back(
+            system, asked, fixed, tables, merged(drift, controls), *vectors
+        )
+        return tables_bar, weights_bar[:, 0, 0], weights_bar[:, :, 1:], states_bar[:, 0]

@@ -7,8 +7,8 @@ other devices, uses them all.
 
 import functools
 import math
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jaxdyn.precision.fixed import Limbs
 from jaxdyn.spaces.layout import Layout
 from jaxdyn.spaces.tables import apply, correlation
 from jaxdyn.support.native import call, on_cpu
+from jaxdyn.support.pytrees import Tree
+from jaxdyn.support.rules import Arrays
 from jaxdyn.support.unstable import unvmap_max
 
 # The largest τ‖H‖ of one series. Its terms grow to e^6 before they cancel.
@@ -73,13 +75,15 @@ def _horner(layout: Layout, table: Limbs, factor: Array, states: Limbs, partial:
     return fx.carry(states + _scaled(factor, _apply(layout, table, partial), -1j))
 
 
-def _over_terms(needed: Array, body: Any, carry: Any, *, falling: bool) -> Any:
+def _over_terms(
+    needed: Array, body: Callable[[Array, Tree], Tree], carry: Tree, *, falling: bool
+) -> Tree:
     """Run `body(n, carry)` over the needed terms, and a few more that have to change nothing."""
     if len(needed) == 1:
-        return body(0, carry)
+        return body(jnp.array(0), carry)
     turns = jnp.maximum(-(unvmap_max(jnp.sum(needed > 0)) // -_TURN), 2)
 
-    def turn(i: Array, carry: Any) -> Any:
+    def turn(i: Array, carry: Tree) -> Tree:
         n = _TURN * i + np.arange(_TURN)
         order = _TURN * turns - 1 - n if falling else n
         return lax.scan(lambda x, k: (body(k, x), None), carry, order)[0]
@@ -101,14 +105,15 @@ def _sum(layout: Layout, table: Limbs, factors: Array, needed: Array, states: Li
 def _pull_back(
     layout: Layout, table: Limbs, factors: Array, needed: Array, states: Limbs, adjoints: Limbs
 ) -> tuple[Limbs, Limbs]:
-    def store(n: Array, carry: Any) -> Any:
-        partials = lax.dynamic_update_index_in_dim(*carry, n, 0)
-        return partials, _horner(layout, table, _factor(factors, needed, n), states, carry[1])
+    def store(n: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        partials, partial = carry
+        partials = lax.dynamic_update_index_in_dim(partials, partial, n, 0)
+        return partials, _horner(layout, table, _factor(factors, needed, n), states, partial)
 
     start = (lax.broadcast(states, [len(needed)]), states)
     partials = _over_terms(needed, store, start, falling=True)[0]
 
-    def term(n: Array, carry: Any) -> Any:
+    def term(n: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pulled, total, newest = carry
         scaled = _scaled(_factor(factors, needed, n), newest, 1j)
         newest = _apply(layout, table, scaled)
@@ -128,7 +133,9 @@ def series_pull_back(layout: Layout, table: Limbs, *args: Array) -> tuple[Limbs,
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run(kernel: Any, reference: Any, layout: Layout, *args: Array) -> Any:
+def _run(
+    kernel: Callable[..., Tree], reference: Callable[..., Tree], layout: Layout, *args: Array
+) -> Tree:
     chosen = functools.partial(kernel, layout) if layout.space.has_limb_kernel else None
     return on_cpu(chosen, functools.partial(reference, layout), *args)
 
@@ -160,7 +167,7 @@ def image(layout: Layout, table: Limbs, states: Limbs) -> Limbs:
     return _run(series, _sum, layout, fx.carry(table), *_first_term(len(table)), states) - states
 
 
-def _image_backward(layout: Layout, saved: Any, cotangent: Limbs) -> tuple[Limbs, Limbs]:
+def _image_backward(layout: Layout, saved: Arrays, cotangent: Limbs) -> tuple[Limbs, Limbs]:
     table, states = saved
     args = (fx.carry(table), *_first_term(len(table)), states, fx.carry(cotangent))
     pulled, adjoints = _run(series_pull_back, _pull_back, layout, *args)
@@ -176,7 +183,7 @@ def exponential(layout: Layout, table: Limbs, tau: Limbs, reach: Array, states: 
     return _run(series, _sum, layout, fx.carry(table), *_terms(tau, reach), states)
 
 
-def _exponential_backward(layout: Layout, saved: Any, cotangent: Limbs) -> Any:
+def _exponential_backward(layout: Layout, saved: Arrays, cotangent: Limbs) -> Arrays:
     table, tau, reach, states = saved
     args = (fx.carry(table), *_terms(tau, reach), states, fx.carry(cotangent))
     pulled, adjoints = _run(series_pull_back, _pull_back, layout, *args)

@@ -8,7 +8,8 @@ serves both.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,9 @@ from jaxdyn.support.unstable import SymbolicZero
 
 Tables = Complex[Array, "parts slots"]
 Weights = Float[Array, "steps degree+1 parts"]
+# The fixed arguments, and then the arrays.
+_Arguments = tuple[Arrays, Array, Array, Array]
+_Reversed = tuple[Arrays, Array, Array, Array, Array, Array]
 
 # The terms of a series that the reverse pass stores, for the state and for its adjoint, and the
 # other vectors that it needs. With fewer terms it takes shorter steps.
@@ -61,7 +65,9 @@ class Wanted(NamedTuple):
     weights: tuple[bool, ...]
 
 
-def _described(blocks: int, hermitian: bool, groups: list[int], links: list[Any]) -> np.ndarray:
+def _described(
+    blocks: int, hermitian: bool, groups: list[int], links: list[tuple[int, int, int]]
+) -> np.ndarray:
     """The integers that kernel/system.h reads."""
     head = (max(groups) + 1, blocks, hermitian, len(links))
     return np.concatenate([head, groups, np.ravel(links)]).astype(np.int64)
@@ -104,7 +110,9 @@ def _paired(first: Array, second: Array) -> Array:
     return jnp.concatenate([first, second], axis=-2)
 
 
-def _with_tangent(system: System, primals: Any, tangents: Any) -> tuple[System, Arrays, Array]:
+def _with_tangent(
+    system: System, primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[System, Arrays, Array]:
     """The system that carries a tangent too, its three inputs, and the scale of that tangent.
 
     It has the old parts; then those with the weights' tangent; then any with the tables'.
@@ -133,22 +141,27 @@ def _with_tangent(system: System, primals: Any, tangents: Any) -> tuple[System, 
 
 
 @functools.partial(propagate.defjvp, symbolic_zeros=True)
-def _(system: System, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    longer, inputs, scale = _with_tangent(system, primals[1:], tangents[1:])
-    outputs, changes = jnp.split(propagate(longer, primals[0], *inputs), 2, axis=-2)
-    return outputs, changes * scale
+def _(system: System, primals: _Arguments, tangents: _Arguments) -> tuple[Array, Array]:
+    (fixed, *point), (_, *changes) = primals, tangents
+    longer, inputs, scale = _with_tangent(system, point, changes)
+    outputs, moved = jnp.split(propagate(longer, fixed, *inputs), 2, axis=-2)
+    return outputs, moved * scale
 
 
 @functools.partial(pull_back.defjvp, symbolic_zeros=True)
-def _(system: System, wanted: Wanted, primals: Any, tangents: Any) -> tuple[Arrays, Arrays]:
+def _(
+    system: System, wanted: Wanted, primals: _Reversed, tangents: _Reversed
+) -> tuple[Arrays, Arrays]:
     # The tangent of ∇(c·ψ) is ∇(c'·ψ + c·ψ'), which is one reverse pass of the longer system.
-    longer, inputs, scale = _with_tangent(system, primals[1:4], tangents[1:4])
-    outputs = _paired(primals[4], instantiated(tangents[4]) / scale)
-    cotangents = _paired(instantiated(tangents[5]), primals[5] * scale)
+    fixed, *point, outputs, cotangents = primals
+    _, *moves, outputs_dot, cotangents_dot = tangents
+    longer, inputs, scale = _with_tangent(system, point, moves)
+    outputs = _paired(outputs, instantiated(outputs_dot) / scale)
+    cotangents = _paired(instantiated(cotangents_dot), cotangents * scale)
     parts = len(system.masks)
     each = (*wanted.weights, *[False] * parts, *wanted.weights)[: len(longer.masks)]
     tables, weights, states = pull_back(
-        longer, Wanted(wanted.tables, each), primals[0], *inputs, outputs, cotangents
+        longer, Wanted(wanted.tables, each), fixed, *inputs, outputs, cotangents
     )
     weights = weights[..., :parts] + (weights[..., 2 * parts :] if len(each) > 2 * parts else 0)
     changes = (tables[:parts] + tables[parts : 2 * parts], weights, states[:, : system.blocks])

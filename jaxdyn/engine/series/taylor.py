@@ -37,8 +37,8 @@ class Taylor(Series):
         return (action > 0) * (2 + degree**2 / 64) + action * jnp.minimum(4 + 2 * action, 10)
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
-        tables, drift, controls, states = inputs
-        schedule = whole_steps(merged(drift, controls), fixed[2] > 0, fixed[1])
+        (_, stops, padding), (tables, drift, controls, states) = fixed, inputs
+        schedule = whole_steps(merged(drift, controls), padding > 0, stops)
         stepper = _InPieces(Scheme(Double(), schedule.degree, self.hermitian, False), self.layout)
         norms = norm_bound(self.layout, tables)
         halvings, poison = least_halvings(schedule, stepper.allows(schedule, norms))

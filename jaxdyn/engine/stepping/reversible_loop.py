@@ -1,31 +1,43 @@
-"""Loops of traced length, with a reverse pass whose memory does not grow with that length."""
+"""Loops of traced length, with a reverse pass whose memory does not grow with that length.
+
+A step is undone or else recomputed from checkpoints (Griewank, Optim. Methods Softw. 1, 35 (1992)).
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxdyn.support.rules import Arrays, Indices, Rule
+from jaxdyn.support.pytrees import Tree
+from jaxdyn.support.rules import Arrays, Indices, Moving, Rule
 from jaxdyn.support.unstable import unvmap_max
 
 # step(i, fixed, numbers, carry) is the next carry. It is hashable, and closes over no array.
-Step = Callable[[Array, Any, Any, Any], Any]
+Step = Callable[..., Tree]
+Bars = TypeVar("Bars")
 
 _CHECKPOINTS = 24
 
 
+class Cotangents(NamedTuple, Generic[Tree]):
+    """Those of the numbers that move, by their places, and that of the carry."""
+
+    numbers: Moving
+    carry: Tree
+
+
 @dataclasses.dataclass(frozen=True)
-class _Loop(Rule):
-    step: Step
-    undo: Step | None
-    shortcut: Step
-    fixed_tree: Any
-    input_tree: Any
+class _Loop(Rule, Generic[Tree]):
+    step: Step[Tree]
+    undo: Step[Tree] | None
+    shortcut: Step[Tree]
+    fixed_tree: jax.tree_util.PyTreeDef
+    input_tree: jax.tree_util.PyTreeDef
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         first, last, constants = self.fixed_tree.unflatten(fixed)
@@ -46,19 +58,20 @@ class _Loop(Rule):
             jax.tree.unflatten(jax.tree.structure(start), x) for x in (outputs, cotangents)
         )
 
-        def pull(i: Array, before: Any, bars: Any) -> Any:
-            def step(changed: dict[int, Array], carry: Any) -> Any:
+        def pull(i: Array, before: Tree, bars: Cotangents[Tree]) -> Cotangents[Tree]:
+            def step(changed: dict[int, Array], carry: Tree) -> Tree:
                 merged = jax.tree.unflatten(tree, [changed.get(k, x) for k, x in enumerate(leaves)])
                 return self.step(i, constants, merged, carry)
 
-            numbers_bar, carry_bar = jax.vjp(step, moving, before)[1](bars[1])
-            return jax.tree.map(jnp.add, bars[0], numbers_bar), carry_bar
+            _, through_step = jax.vjp(step, moving, before)
+            numbers_bar, carry_bar = through_step(bars.carry)
+            return Cotangents(jax.tree.map(jnp.add, bars.numbers, numbers_bar), carry_bar)
 
-        bars = (jax.tree.map(jnp.zeros_like, moving), end_bar)
+        bars = Cotangents(jax.tree.map(jnp.zeros_like, moving), end_bar)
         if (undo := self.undo) is None:
             # Under vmap the members share one count, and so the places of their checkpoints.
-            def within(function: Callable[..., Any]) -> Callable[..., Any]:
-                def masked(i: Array, *xs: Any) -> Any:
+            def within(function: Callable[..., Bars]) -> Callable[..., Bars]:
+                def masked(i: Array, *xs: object) -> Bars:
                     choose = functools.partial(jnp.where, first + i < last)
                     return jax.tree.map(choose, function(first + i, *xs), xs[-1])
 
@@ -69,36 +82,49 @@ class _Loop(Rule):
             bars = from_checkpoints(forward, within(pull), 0 * count, count, start, bars)
         else:
 
-            def back(i: Array, state: Any) -> Any:
-                before = undo(-1 - i, constants, numbers, state[0])
-                return before, pull(-1 - i, before, state[1])
+            def back(
+                i: Array, state: tuple[Tree, Cotangents[Tree]]
+            ) -> tuple[Tree, Cotangents[Tree]]:
+                after, later = state
+                before = undo(-1 - i, constants, numbers, after)
+                return before, pull(-1 - i, before, later)
 
-            bars = lax.fori_loop(-last, -first, back, (end, bars))[1]
-        return (*(bars[0].get(k, x) for k, x in enumerate(leaves)), *jax.tree.leaves(bars[1]))
+            _, bars = lax.fori_loop(-last, -first, back, (end, bars))
+        return (
+            *(bars.numbers.get(k, x) for k, x in enumerate(leaves)),
+            *jax.tree.leaves(bars.carry),
+        )
 
 
 def from_checkpoints(
-    step: Any, pull: Any, first: Array, last: Array, start: Any, bars: Any, levels: int = 2
-) -> Any:
+    step: Callable[[Array, Tree], Tree],
+    pull: Callable[[Array, Tree, Bars], Bars],
+    first: Array,
+    last: Array,
+    start: Tree,
+    bars: Bars,
+    levels: int = 2,
+) -> Bars:
     """Pull `bars` back through [first, last), running again from a few stored carries."""
     if not levels:
 
-        def again(i: Array, bars: Any) -> Any:
+        def again(i: Array, bars: Bars) -> Bars:
             return pull(-1 - i, lax.fori_loop(first, -1 - i, step, start), bars)
 
         return lax.fori_loop(-last, -first, again, bars)
     stride = jnp.maximum(-((first - last) // _CHECKPOINTS), 1)
     spans = -((first - last) // stride)
 
-    def store(i: Array, carry: Any) -> Any:
-        following, slot = step(i, carry[0]), (i - first) // stride + 1
+    def store(i: Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        latest, stored = carry
+        following, slot = step(i, latest), (i - first) // stride + 1
         put = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
-        return following, jax.tree.map(put, carry[1], following)
+        return following, jax.tree.map(put, stored, following)
 
     stored = jax.tree.map(lambda x: lax.broadcast(x, [_CHECKPOINTS]), start)
     stored = lax.fori_loop(first, first + (spans - 1) * stride, store, (start, stored))[1]
 
-    def back(k: Array, bars: Any) -> Any:
+    def back(k: Array, bars: Bars) -> Bars:
         low, carry = first - (k + 1) * stride, jax.tree.map(lambda x: x[-1 - k], stored)
         high = jnp.minimum(low + stride, last)
         return from_checkpoints(step, pull, low, high, carry, bars, levels - 1)
@@ -107,15 +133,15 @@ def from_checkpoints(
 
 
 def loop(
-    step: Step,
-    undo: Step | None,
+    step: Step[Tree],
+    undo: Step[Tree] | None,
     first: ArrayLike,
     last: ArrayLike,
-    fixed: Any,
-    numbers: Any,
-    carry: Any,
-    shortcut: Step | None = None,
-) -> Any:
+    fixed: PyTree[Array],
+    numbers: PyTree[Array],
+    carry: Tree,
+    shortcut: Step[Tree] | None = None,
+) -> Tree:
     """`carry` after `step` for i = first, …, last − 1, differentiable in `numbers` and `carry`.
 
     The reverse pass recovers each carry with `undo` or, where there is none, from checkpoints.

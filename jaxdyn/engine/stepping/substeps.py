@@ -16,6 +16,7 @@ from jaxdyn.drives.schedule import Schedule
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import exponent_above, two_to
 from jaxdyn.spaces.tables import term_numbers
+from jaxdyn.support.guards import nan_unless
 
 # τ‖H‖ of one piece of a Taylor series in time.
 TAYLOR_REACH = 2.0
@@ -82,7 +83,7 @@ def least_halvings(
 ) -> tuple[Int[Array, " steps"], Float[Array, ""]]:
     """The halvings of each step, and a factor that is NaN if some step cannot be done."""
     sound = allowed.any(axis=0).all()
-    return jnp.where(sound, allowed.argmax(axis=0), 0), jnp.where(sound, 1, jnp.nan)
+    return jnp.where(sound, allowed.argmax(axis=0), 0), nan_unless(sound)
 
 
 def normalised(part: Terms) -> tuple[Terms, Int[Array, ""]]:
