@@ -11,6 +11,7 @@ nav:
   - models.md
   - particles.md
   - measures.md
+  - methods.md
   - long-chains.md
   - precision.md
   - control.md

@@ -43,7 +43,7 @@ def total_variation(drive: Drive) -> Float[Array, ""]:
     Returns:
         One differentiable number.
 
-    >>> print(total_variation(Pulse([1.0, -1.0, 0.0], duration=1.0)))
+    >>> print(total_variation(jd.Pulse([1.0, -1.0, 0.0], duration=1.0)))
     3.0
     """
     if isinstance(drive, Smooth):
@@ -70,7 +70,7 @@ def averaged(
         A function of a drive alone.
 
     >>> mean = averaged(lambda drive, gain: gain * drive.duration, jnp.array([1.0, 3.0]))
-    >>> print(mean(Pulse([0.0], 2.0)))
+    >>> print(mean(jd.Pulse([0.0], 2.0)))
     4.0
     """
     return lambda drive: jax.vmap(objective, (None, 0))(drive, samples).mean()

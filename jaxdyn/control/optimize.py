@@ -14,11 +14,7 @@ from jaxdyn.control.optimum import Optimum
 from jaxdyn.control.steps import MAX_BATCH, RATE, STEPS, Search, SearchOptions, adam, searched
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
-from jaxdyn.support.checks import (
-    integer,
-    positive,
-    require_float64,
-)
+from jaxdyn.support.checks import integer, positive, require_float64
 
 
 def optimize(

@@ -293,12 +293,5 @@ def searched(
         candidates = jnp.concatenate([candidates, jax.vmap(family.random)(keys)])
     restarts = tuple(x for x in restarts if x in taken and starts > 1)
     return judged(
-        objective,
-        family,
-        candidates,
-        history[taken],
-        sign,
-        chunk,
-        restarts=restarts,
-        search=search,
+        objective, family, candidates, history[taken], sign, chunk, restarts=restarts, search=search
     )

@@ -235,7 +235,7 @@ def _warn_of_swings(x: np.ndarray, u: np.ndarray, series: np.ndarray, tolerance:
     if excess.max() > 0:
         warn(
             f"The polynomial through these samples swings to {between.flat[excess.argmax()]:.3g} "
-            "between two of them. For linear ramps use Polynomial.linear(times, values).",
+            "between two of them. For linear ramps use Polynomial.linear(times, values)."
         )
 
 

@@ -66,12 +66,7 @@ def _letters(basis: str, pauli: int) -> list[_Letters]:
     return known[basis]
 
 
-def from_quspin(
-    static: Iterable[Sequence[Any]],
-    *,
-    pauli: int = 1,
-    basis: str = "qubit",
-) -> Terms:
+def from_quspin(static: Iterable[Sequence[Any]], *, pauli: int = 1, basis: str = "qubit") -> Terms:
     """The terms of a list such as `[["zz", [[J, 0, 1]]], ["x", [[h, 0], [h, 1]]]]`.
 
     `pauli` is the flag of a spin-1/2 basis. With 1, its default, the matrices are Pauli's and "+"

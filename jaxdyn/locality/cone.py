@@ -19,14 +19,7 @@ from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lindbladian import Model, with_local_jumps
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import limbs_for
-from jaxdyn.support.checks import (
-    AnyArray,
-    array_module,
-    eagerly,
-    integer,
-    is_traced,
-    known,
-)
+from jaxdyn.support.checks import AnyArray, array_module, eagerly, integer, is_traced, known
 from jaxdyn.support.machine import device_memory
 
 ERROR = 1e-10

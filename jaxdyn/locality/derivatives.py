@@ -218,10 +218,7 @@ def _is_too_narrow(bounds: Float[AnyArray, "changes windows"], order: int) -> An
 
 
 def guarded(
-    values: Inexact[Array, "windows *shape"],
-    cone: Cone,
-    windows: Windows,
-    exposure: Exposure,
+    values: Inexact[Array, "windows *shape"], cone: Cone, windows: Windows, exposure: Exposure
 ) -> Inexact[Array, "windows *shape"]:
     """`values` from windows of a width that the user gave.
 

@@ -12,11 +12,7 @@ from jaxdyn.spectra.matrices import svd_rounding
 from jaxdyn.spectra.singular_values import singular_values
 from jaxdyn.states.matrices import DensityMatrix
 from jaxdyn.support.bound import NOISE
-from jaxdyn.support.checks import (
-    PrecisionWarning,
-    known,
-    warn,
-)
+from jaxdyn.support.checks import PrecisionWarning, known, warn
 from jaxdyn.support.pytrees import for_each
 
 _CURE = "That is the .error of the state: lower any tolerance= or error=, or raise bond= or width=."

@@ -52,7 +52,7 @@ class Exact(Method):
             for the charge. "off" takes the whole space.
 
     >>> pair = jd.Lattice((2,))
-    >>> model, start = jd.models.xxz(pair), jd.product_state(pair, "01")
+    >>> model, start = jd.models.bose_hubbard(pair), jd.product_state(pair, "01")
     >>> repr(jd.evolve(model, start, 0.3, method=Exact(sector=1)))[:29]
     'State(charge 1, 2 amplitudes,'
     """

@@ -72,9 +72,10 @@ class Method:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
-        DECLARATIONS.append(
-            Declaration(cls.__name__, cls.usage, cls.config_name, cls.abilities, cls._obstacle)
-        )
+        if cls.__module__.startswith(f"{__package__}."):
+            DECLARATIONS.append(
+                Declaration(cls.__name__, cls.usage, cls.config_name, cls.abilities, cls._obstacle)
+            )
 
     def __repr__(self) -> str:
         return self._briefly + self._account

@@ -69,7 +69,7 @@ class Tensor(Method):
     certified: bool = True
 
     noun = "an MPS or an MPO"
-    usage = "bond=64"
+    usage = "error=1e-6 or bond=64"
     config_name = "mps"
     cure = " A larger bond or a smaller tolerance lowers the floor."
     gradient_cure = " A larger bond makes room for it."

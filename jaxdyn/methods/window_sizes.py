@@ -143,10 +143,7 @@ class WindowSizes:
         enough = min(2 * max(questions.rank, default=0), self.ranks[-1])
         roomy = (self.sizes >= _PILOT) & (self.ranks >= enough)
         small, spectra = (
-            self._at(
-                self.widths[roomy.argmax() if roomy.any() else -1],
-                certified=False,
-            ),
+            self._at(self.widths[roomy.argmax() if roomy.any() else -1], certified=False),
             [],
         )
         small = dataclasses.replace(small, questions=questions)

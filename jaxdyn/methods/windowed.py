@@ -298,14 +298,7 @@ class Windowed(Measurable, Stackable):
         opened, asked = self._open(cone, places, [place.order[:2] for place in places]), []
         for k, place in enumerate(places):
             warn_of_mixed_parity(cone, self.start, np.flatnonzero(place.side).tolist())
-            asked.append(
-                self._asked(
-                    opened,
-                    k,
-                    schmidt,
-                    functools.partial(_side_in_window, place),
-                )
-            )
+            asked.append(self._asked(opened, k, schmidt, functools.partial(_side_in_window, place)))
         answers = self._answers(opened, asked)
         longest = max(found.values.shape[-1] for _, found in answers)
         found = in_order([(members, padded(own, longest)) for members, own in answers])

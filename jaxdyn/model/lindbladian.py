@@ -48,7 +48,7 @@ class Lindbladian(eqx.Module):
             warn(
                 "Each term of a sum in jumps is an independent jump operator, unlike a sum in "
                 "QuTiP's c_ops. Pass a sum that is one jump as collective=. If independent jumps "
-                "are meant, list the terms apart.",
+                "are meant, list the terms apart."
             )
         lattice = lattice_for(hamiltonian.lattice, [*hamiltonian.parts, *listed, *sums])
         if lattice is not hamiltonian.lattice:

@@ -10,27 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn.model.groups import (
-    Support,
-    TermGroup,
-    fitted_group,
-    from_matrix,
-    from_string,
-)
-from jaxdyn.model.lattice import (
-    Lattice,
-    declared_kinds,
-    fermions_of,
-    with_fermions,
-)
-from jaxdyn.model.names import (
-    QUBIT,
-    STRING,
-    check_suits,
-    checked_words,
-    fermion_dims,
-    with_strings,
-)
+from jaxdyn.model.groups import Support, TermGroup, fitted_group, from_matrix, from_string
+from jaxdyn.model.lattice import Lattice, declared_kinds, fermions_of, with_fermions
+from jaxdyn.model.names import QUBIT, STRING, check_suits, checked_words, fermion_dims, with_strings
 from jaxdyn.support.checks import integer, known, numbers
 from jaxdyn.support.printing import brief, counted
 

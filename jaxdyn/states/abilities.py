@@ -87,7 +87,7 @@ class Declaration(NamedTuple):
     obstacle: Callable[[Need], str | None]
 
 
-# Each subclass of `Method` enters itself.
+# Each method of the library enters itself.
 DECLARATIONS: list[Declaration] = []
 
 

@@ -27,7 +27,7 @@ def sharded(state: State) -> State:
     Returns:
         The same `State`, marked.
 
-    >>> sharded(product_state(jd.Lattice((8,)), "0"))
+    >>> sharded(jd.product_state(jd.Lattice((8,)), "0"))
     State(product, 8 sites, error 0)
     """
     mesh = device_mesh()

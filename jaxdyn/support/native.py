@@ -30,7 +30,7 @@ def _notice(cause: str, cure: str) -> None:
     if machine.device().platform == "cpu":
         warn(
             f"jaxdyn is using its slower pure-JAX kernel: {cause}. {cure}, or set "
-            "JAXDYN_KERNEL=jax to silence this notice.",
+            "JAXDYN_KERNEL=jax to silence this notice."
         )
 
 

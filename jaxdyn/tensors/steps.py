@@ -194,8 +194,7 @@ class Sweeps(Rule):
             right, centres = right_form(left)
             gates_bar, change_bar = pulled_back(costate_of(*costate), gates, left, right, centres)
             following = Cotangents(
-                jax.tree.map(jnp.add, totals, *through_gates(gates_bar)),
-                (left, right, change_bar),
+                jax.tree.map(jnp.add, totals, *through_gates(gates_bar)), (left, right, change_bar)
             )
             return jax.tree.map(
                 lambda new, old: jnp.where(j < plan.steps, new, old), following, bars

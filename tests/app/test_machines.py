@@ -102,7 +102,7 @@ def test_sigterm_saves_the_latest_step(tmp_path, processes):
     finally:
         for worker in workers:
             worker.kill()
-    assert 1 < jd.app.storage.from_hdf5(tmp_path / "out/checkpoint.h5")[0]["search/0"] < 30000
+    assert 1 < jd.app.storage.from_hdf5(tmp_path / "out/checkpoint.h5")[0]["search/step"] < 30000
 
 
 def test_a_search_resumes_after_sigterm(tmp_path):
@@ -114,15 +114,18 @@ def test_a_search_resumes_after_sigterm(tmp_path):
         "import os, signal, sys; from jaxdyn.app import cli, run; save = run.Run.checkpoint\n"
         "def checkpoint(self, arrays, **options):\n"
         "    save(self, arrays, **options)\n"
-        "    if arrays().get('search/0') == 5: os.kill(os.getpid(), signal.SIGTERM)\n"
+        "    if arrays().get('search/step') == 5: os.kill(os.getpid(), signal.SIGTERM)\n"
         "run.Run.checkpoint = checkpoint; sys.exit(cli.main(sys.argv[1:]))"
     )
     assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == 143
     saved = jd.app.storage.from_hdf5(tmp_path / "out/checkpoint.h5")[0]
-    assert 5 <= (step := int(saved["search/0"])) < 600
+    assert 5 <= (step := int(saved["search/step"])) < 600
     assert main([*arguments, "--resume"]) == 0
     history = jd.load(tmp_path / "out")["history"]
-    assert np.array_equal(history[:step], saved["search/1"][:step]) and np.isfinite(history).all()
+    assert (
+        np.array_equal(history[:step], saved["search/history"][:step])
+        and np.isfinite(history).all()
+    )
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ class Case:
         default = Feature.SCHMIDT if Feature.SCHMIDT in own else Feature.EXPECTATION
         self.measure = feature if feature in MEASURES else default
         self.side = (n // 2,) if feature is Feature.ANY_CUT else tuple(range(n // 2))
-        self.pair = (n // 2, n // 2 - 1)
+        self.pair = (1, 0) if task is Task.OPEN else (n // 2, n // 2 - 1)
         self.operator = complex_normal(system.rng, 4, 4)
 
     def _make_it_hop(self):
