@@ -95,11 +95,7 @@ def chunk_for(problem: Problem, experiment: Experiment, copies: int = 1) -> int:
 
 def symbols_of(experiment: Experiment) -> list[str]:
     """A name for each answer, in TeX."""
-    return experiment.questions.symbols(_is_of_an_operator(experiment))
-
-
-def _is_of_an_operator(experiment: Experiment) -> bool:
-    return experiment.task in (Task.OPEN, Task.PROPAGATOR, Task.CHANNEL)
+    return experiment.questions.symbols(experiment.task.copies > 1)
 
 
 def summary_of(experiment: Experiment, drives: Sequence[Drive]) -> dict[str, object]:
@@ -120,7 +116,7 @@ def summary_of(experiment: Experiment, drives: Sequence[Drive]) -> dict[str, obj
         "certified": getattr(method, "certified", True),
         "charge": getattr(space, "charge", None),
         "error_is_estimate": start is not None and start.error_is_estimate,
-        "operator_entanglement": _is_of_an_operator(experiment),
+        "operator_entanglement": experiment.task.copies > 1,
     } | ({} if top is None else {"top_population": top.largest})
 
 

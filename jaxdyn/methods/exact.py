@@ -84,7 +84,7 @@ class Exact(Method):
 
     @staticmethod
     def _obstacle(need: Need) -> str | None:
-        copies = {Task.OPEN: 2, Task.PROPAGATOR: 2, Task.CHANNEL: 4}.get(need.task, 1)
+        copies = need.task.copies
         space: Space = Full(need.lattice.dims * copies)
         if copies == 1 and isinstance(need.model, Hamiltonian) and isinstance(need.start, State):
             space = space_for(need.model, need.start, "auto", is_slower=False)
@@ -178,12 +178,12 @@ class Exact(Method):
     def _space(self, experiment: "Experiment") -> Space:
         """That in which the experiment's state is held."""
         model, start = experiment.model, experiment.start
-        if experiment.task in (Task.STATE, Task.FIRST_ORDER):
+        if experiment.task.copies == 1:
             is_slower = self.digits is not None or experiment.task is Task.FIRST_ORDER
             return space_for(
                 cast(Hamiltonian, model), cast(State, start), self.sector, is_slower=is_slower
             )
-        return Full(whole_space(model).dims * (2 if start is None else 1))
+        return Full(model.lattice.dims * experiment.task.copies)
 
     def _state_bytes(self, experiment: "Experiment") -> int:
         return 16 * self._space(experiment).dim

@@ -37,7 +37,8 @@ class LightCone(Method):
         width: Or take windows of this many sites in all. Numbers that `jit` or `vmap` trace need
             it.
         digits: The extended precision of each window, as for `Exact`.
-        certified: If False, answers are those of the window alone, and print as uncertified.
+        certified: If False, answers are those of the window alone, and print as uncertified. If no
+            window then meets `error`, one of 20 qubits is taken.
 
     >>> chain = jd.Lattice((1000,))
     >>> model, start = jd.models.mixed_field_ising(chain), jd.product_state(chain, "+")
@@ -85,15 +86,17 @@ class LightCone(Method):
             if need.task is Task.OPEN
             else cone.geometry.at_cut(middle, need.lattice)
         )
-        width = cone.widest(
-            place, amplitudes_that_fit(None, need.task in (Task.OPEN, Task.PROPAGATOR))
-        )
+        width = cone.widest(place, amplitudes_that_fit(None, need.task.copies > 1))
         bound = known(cone.leaks([(place, width)], cone.exposure(need.drive).cells))
         return (
             "the windows of jaxdyn.lightcone reach only shorter times"
             if bound is not None and bound[0] > _USEFUL
             else None
         )
+
+    def _advice(self, request: Request) -> str:
+        lacks_spectra = request.task is Task.OPEN and Feature.SCHMIDT in request.features
+        return super()._advice(request) + " For observables alone, set alpha = []." * lacks_spectra
 
     def _evolve(self, request: Request) -> Windowed:
         model, start, side = (
@@ -141,7 +144,7 @@ class LightCone(Method):
         lattice = experiment.model.lattice
         place = Cone.of(experiment.model).geometry.at_cut(experiment.cut, lattice)
         size = math.prod(np.take(lattice.dims, place.order[: self.width or 2]).tolist())
-        return 16 * size ** (2 if experiment.task in (Task.OPEN, Task.PROPAGATOR) else 1)
+        return 16 * size**experiment.task.copies
 
     def _gradient_summary(
         self, experiment: Experiment, drive: Drive, spectrum: Spectrum

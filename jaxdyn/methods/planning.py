@@ -78,7 +78,7 @@ def experiment_of(
         check_pair(model, state)
     check_method(method)
     side, _ = model.lattice.sides(cut)
-    method = method or Exact()
+    method = dataclasses.replace(method or Exact(), _account="")
     probe: Probe = "propagator" if state is None else "state"
     cut = len(side) if side[-1] == len(side) - 1 else side
     return Experiment(
@@ -171,14 +171,21 @@ def whole_or_light_cone(experiment: Experiment, cone: LightCone, *, gradients: b
     """The choice of a config that names no method: the whole state whenever it fits."""
     try:
         return checked(experiment, gradients=gradients)
-    except MemoryError:
-        windowed = experiment.by(cone)
-        if not supports(cone.abilities, *cone._need(windowed.request)[:2]):
-            raise
+    except MemoryError as error:
+        too_large = _first_sentence(error)
+    try:
+        cone._require(experiment.request)
+    except TypeError as refusal:
+        raise MemoryError(f"{too_large}. {refusal}") from None
     experiment.report(
         f"An exact state of {experiment.model.lattice.size} sites does not fit in memory."
     )
-    return checked(windowed, gradients=gradients)
+    return checked(experiment.by(cone), gradients=gradients)
+
+
+def _first_sentence(error: Exception) -> str:
+    """The cause of a refusal, without its cure."""
+    return str(error).partition(". ")[0].rstrip(".")
 
 
 def cheapest(experiment: Experiment, survey: Survey, sizing: Sizing, *, is_free: bool) -> Choice:
@@ -206,7 +213,7 @@ def cheapest(experiment: Experiment, survey: Survey, sizing: Sizing, *, is_free:
             unsized = checked(experiment.by(method), gradients=True)
             sized = sizing(unsized, survey)
         except (ValueError, MemoryError) as error:
-            failures.append(str(error).split(". ")[0].rstrip("."))
+            failures.append(_first_sentence(error))
             continue
         if whole is None:
             return Choice(unsized, sized, "; ".join(failures))

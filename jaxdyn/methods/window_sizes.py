@@ -14,9 +14,9 @@ from jaxdyn.locality.derivatives import SLACK, amplitude_unit, derivative_bounds
 from jaxdyn.locality.paths import cells_within
 from jaxdyn.methods.experiment import Experiment, Survey
 from jaxdyn.methods.method import size_of
+from jaxdyn.methods.opening import AFFORDABLE
 from jaxdyn.methods.questions import ENTROPY_MARGIN, MARGIN, Questions
 from jaxdyn.model.terms import Terms
-from jaxdyn.states.abilities import Task
 from jaxdyn.support.checks import PrecisionWarning, warn
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # A window of up to so many amplitudes is worth its time, if it brings the floor within so many
 # margins. The last is all that memory allows.
-_WORTH = ((2**20, 1), (2**22, 10), (math.inf, 50))
+_WORTH = ((AFFORDABLE, 1), (2**22, 10), (math.inf, 50))
 # A window of about so many amplitudes shows how deep the questions go.
 _PILOT = 2**12
 # A search window is wide enough if two more sites change no answer by this.
@@ -54,7 +54,7 @@ class WindowSizes:
             self.cells = cone.exposure(first, survey.times).cells
         else:
             self.cells = cells_within(survey.bounds, float(first.duration))
-        power = 2 if experiment.task in (Task.OPEN, Task.PROPAGATOR) else 1
+        power = experiment.task.copies
         room = amplitudes_that_fit(experiment.digits) / (4 if survey.gradients else 1)
         self.widths = np.arange(2, cone.widest(place, room ** (1 / power)) + 1)
         self.bounds = np.asarray(cone.leaks([(place, n) for n in self.widths.tolist()], self.cells))
@@ -70,10 +70,13 @@ class WindowSizes:
     def _index(self, width: int) -> int:
         return min(int(np.searchsorted(self.widths, width)), len(self.widths) - 1)
 
-    def _out_of_reach(self, aim: str, best: float) -> OutOfReach:
+    def _out_of_reach(self, aim: str, best: float) -> int:
+        """Refuse an aim that no window meets. An uncertified method takes a wide one instead."""
+        if not self.method.certified:
+            return int(self.widths[self.sizes <= max(AFFORDABLE, self.sizes[0])][-1])
         request = self.experiment.request._replace(drive=self.survey.drives[-1])
         words = f"{too_far(best, self.widths[-1], aim)} Shorten the time, or ask for less depth."
-        return OutOfReach(f"{words} {self.method._advice(request)}")
+        raise OutOfReach(f"{words} {self.method._advice(request)}")
 
     @functools.cached_property
     def derivative_bounds(self) -> Float[np.ndarray, " widths"]:
@@ -109,14 +112,14 @@ class WindowSizes:
     def _least(self, spectra: Sequence[Values], of: Quantifier) -> int:
         """The least width that serves each question that some window can serve."""
         if not (width := max(self._least_for_each(spectra, of, self.bounds))):
-            raise self._out_of_reach(
+            return self._out_of_reach(
                 ", ".join(self.experiment.questions.labels) or "this time", self.bounds[-1]
             )
         return width
 
     def _least_for_error(self, error: float) -> int:
         if not self.bounds[-1] <= error:
-            raise self._out_of_reach(f"error={error:.2g}", self.bounds[-1])
+            return self._out_of_reach(f"error={error:.2g}", self.bounds[-1])
         return int(self.widths[np.argmax(self.bounds <= error)])
 
     def _least_for_means(self, margin: float) -> int:
@@ -130,9 +133,9 @@ class WindowSizes:
             if width >= least:
                 best = 2 * float(self.cone.leaks([(x, width) for x in places], self.cells).max())
                 # A large window has to be content with the looser margin.
-                if best <= (margin if size < _WORTH[0][0] else max(margin, _SEARCH_MARGIN)):
+                if best <= (margin if size < AFFORDABLE else max(margin, _SEARCH_MARGIN)):
                     return width
-        raise self._out_of_reach("these means", best)
+        return self._out_of_reach("these means", best)
 
     def _pilot(self) -> tuple[int | None, list[Values]]:
         """The digits that a small window needs for the tails, and its spectrum for each drive."""

@@ -2,9 +2,8 @@
 asked."""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, NoReturn, Self, cast
 
 import equinox as eqx
@@ -12,41 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxdyn.drives.drive import Drive
 from jaxdyn.engine.advance import explain_failure
 from jaxdyn.locality.cone import (
     Cone,
-    Exposure,
-    OutOfReach,
-    Windows,
-    amplitudes_that_fit,
     places_and_norms,
 )
-from jaxdyn.locality.derivatives import guarded, width_for
-from jaxdyn.locality.geometry import Place
-from jaxdyn.locality.paths import Cells
 from jaxdyn.locality.shells import log_size, shells_of
 from jaxdyn.measures.expectation import expectation
 from jaxdyn.measures.schmidt import schmidt
 from jaxdyn.measures.subsystems import reduced
-from jaxdyn.methods.calls import evolve, first_order, propagator
-from jaxdyn.methods.exact import Exact
-from jaxdyn.methods.method import Request, size_of
-from jaxdyn.methods.sectors import Given
+from jaxdyn.methods.opening import Opening
 from jaxdyn.methods.window_batches import (
-    Asked,
     in_order,
-    over_windows,
     surroundings,
     warn_of_mixed_parity,
 )
-from jaxdyn.model.groups import Support, TermGroup
-from jaxdyn.model.lattice import Cut, Lattice, sublattice
-from jaxdyn.model.lindbladian import Model, hamiltonian_of
+from jaxdyn.model.groups import Shift, Support, TermGroup
+from jaxdyn.model.lattice import Cut, Lattice, fermions_of, sublattice
+from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.terms import Terms
-from jaxdyn.model.windows import GroupShape, Sites
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, refuse, unless
 from jaxdyn.spectra.spectrum import Spectrum, padded, shortened
 from jaxdyn.states.abilities import Feature, Task
@@ -54,7 +40,6 @@ from jaxdyn.states.matrices import DensityMatrix, assemble_mixed
 from jaxdyn.states.measurable import Measurable
 from jaxdyn.states.state import State
 from jaxdyn.support.bound import Bound
-from jaxdyn.support.checks import eagerly
 from jaxdyn.support.guards import derivative_order
 from jaxdyn.support.printing import counted, largest, stack_of
 from jaxdyn.support.pytrees import Index, Stackable, Tree, replaced
@@ -82,52 +67,17 @@ class BoundedMean(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _InWindow:
-    """A question for `over_windows`: make the window's own result exactly, and measure it.
+class _Mean:
+    """The mean of one term of unit strength, and its error for each unit of the term's norm."""
 
-    Attributes:
-        side: For a first-order state, the window's sites on the first side of its cut.
-        measure, options: `measure(result, *options)`, with any arrays after those.
-    """
-
-    digits: int | None
-    side: tuple[int, ...] | None
-    measure: Callable[..., PyTree[Array]]
-    options: tuple[Hashable, ...]
+    shifts: tuple[Shift, ...]
+    local_dim: int | tuple[int, ...]
 
     def __call__(
-        self,
-        model: Model,
-        start: State | None,
-        sector: Given,
-        drive: Drive,
-        times: Array | None,
-        tolerance: Array | None,
-        *arrays: Array,
-    ) -> PyTree[Array]:
-        exact = Exact(self.digits, "off" if self.digits or self.side else sector)
-        if start is None:
-            result = propagator(model, drive)
-        elif self.side:
-            result = first_order(hamiltonian_of(model), start, drive, cut=self.side, method=exact)
-        else:
-            result = evolve(model, start, drive, times=times, tolerance=tolerance, method=exact)
-        return self.measure(result, *self.options, *arrays)
-
-
-def _mean(state: State | DensityMatrix, shape: GroupShape, entries: Array) -> tuple[Array, Array]:
-    """The mean of one term of unit strength, and its error for each unit of the term's norm."""
-    term = TermGroup(entries, jnp.ones(1), shape.supports, shape.shifts, shape.local_dim, None)
-    return expectation(state, Terms((term,))), state._trace_distance
-
-
-class _Opened(NamedTuple):
-    """The windows of one measure. `size` bounds the norm of the state, and of each window's."""
-
-    cone: Cone
-    windows: Windows
-    exposure: Exposure
-    size: Float[ArrayLike, ""]
+        self, state: State | DensityMatrix, sites: Support, entries: Array
+    ) -> tuple[Array, Array]:
+        term = TermGroup(entries, jnp.ones(1), (sites,), self.shifts, self.local_dim, None)
+        return expectation(state, Terms((term,))), state._trace_distance
 
 
 class Windowed(Measurable, Stackable):
@@ -199,73 +149,6 @@ class Windowed(Measurable, Stackable):
         if feature not in self.method.abilities[self.task]:
             raise self._lacks(feature)
 
-    def _open(
-        self, cone: Cone, places: Sequence[Place], needed: Sequence[Sites], scale: ArrayLike = 1.0
-    ) -> _Opened:
-        """Windows of one width, each of which holds the sites that are `needed` at its place."""
-        exposure, size, least = cone.exposure(self.drive, self.times), 1.0, max(map(len, needed))
-        if self.side is not None:
-            # χ differs from the start only near its own cut, wherever it is measured.
-            own = cone.geometry.at_cut(self.side, self.lattice)
-            places = [cone.geometry.reaching(own, *x) for x in zip(places, needed, strict=True)]
-            least = max(least, *map(cone.geometry.width_of_a_root, places))
-            size = eagerly(_action_of, cone.strengths[own.roots], exposure.cells)
-        method = self.method
-        room = amplitudes_that_fit(method.digits, self.task in (Task.OPEN, Task.PROPAGATOR))
-        try:
-            scale = eagerly(lambda a, b: a * jnp.maximum(b, 1), scale, size)
-            width = width_for(
-                cone,
-                places,
-                exposure,
-                size_of(method.error, "error"),
-                method.width,
-                room,
-                least=least,
-                scale=scale,
-            )
-        except OutOfReach as error:
-            request = Request(self.task, self.model, self.start, self.drive)
-            raise OutOfReach(f"{error} {method._advice(request)}") from None
-        return _Opened(cone, [(place, width) for place in places], exposure, size)
-
-    def _asked(
-        self,
-        opened: _Opened,
-        k: int,
-        measure: Callable[..., PyTree[Array]],
-        options: Callable[[np.ndarray], tuple[Hashable, ...]],
-    ) -> Asked:
-        """The question for window k. Its `options` are a function of the window's sites."""
-        place, width = opened.windows[k]
-        sites = np.sort(place.order[:width])
-        side = (
-            None if self.side is None else tuple(np.flatnonzero(np.isin(sites, self.side)).tolist())
-        )
-        return Asked(sites, _InWindow(self.method.digits, side, measure, options(sites)))
-
-    def _answers(
-        self, opened: _Opened, asked: Sequence[Asked], *arrays: Array
-    ) -> list[tuple[np.ndarray, PyTree[Array]]]:
-        shared = (self.drive, self.times, self.tolerance, *arrays)
-        return over_windows(opened.cone.model, self.start, asked, *shared)
-
-    def _leaks(self, opened: _Opened) -> Float[Array, "windows *times"]:
-        """For each window, a bound on the change that the rest of the lattice would make."""
-        leaks = opened.cone.leaks_in_time(opened.windows, opened.exposure)
-        # The sum over paths stops near 2, which bounds a difference of unitaries but not of two χ.
-        return (
-            leaks
-            if self.side is None
-            else jnp.where(leaks < 1, leaks, jnp.maximum(leaks, 2 * opened.size))
-        )
-
-    def _guarded(self, values: Array, opened: _Opened) -> Array:
-        """`values`, with a check that a width which the user gave holds their derivatives."""
-        if self.method.width is None or not self.method.certified:
-            return values
-        return guarded(values, opened.cone, opened.windows, opened.exposure)
-
     def _cut_around(self, sites: tuple[int, ...]) -> Cut | None:
         return None if self.task is Task.OPEN else sites
 
@@ -292,18 +175,19 @@ class Windowed(Measurable, Stackable):
 
     def _spectra_at(self, cone: Cone, cuts: Sequence[Cut], *, is_alone: bool) -> Spectrum:
         """A stack of shape (cuts, *times). Unless `is_alone`, a cut may stand for others."""
-        geometry, power = cone.geometry, 2 if self.start is None else 1
+        geometry, power = cone.geometry, self.task.copies
         places = [geometry.at_cut(cut, self.lattice) for cut in cuts]
         # A window needs a site on each side of its cut, and those come first.
-        opened, asked = self._open(cone, places, [place.order[:2] for place in places]), []
-        for k, place in enumerate(places):
+        opening, sides = Opening(self, cone, places, [place.order[:2] for place in places]), {}
+        for k, (place, (own, width)) in enumerate(zip(places, opening.windows, strict=True)):
+            sides[k] = np.sort(own.order[:width][place.side[own.order[:width]]])
+        for place in places if fermions_of(self.lattice) else ():
             warn_of_mixed_parity(cone, self.start, np.flatnonzero(place.side).tolist())
-            asked.append(self._asked(opened, k, schmidt, functools.partial(_side_in_window, place)))
-        answers = self._answers(opened, asked)
+        answers = opening.ask(schmidt, sides)
         longest = max(found.values.shape[-1] for _, found in answers)
         found = in_order([(members, padded(own, longest)) for members, own in answers])
         explain_failure(found.floor)
-        width = len(asked[0].sites)
+        width = opening.width
         if not self.method.certified:
             cure = _CURE_OF_WINDOW if width < self.lattice.size else None
             return replaced(found, bound=replaced(found.bound, certified=False), _cure=cure)
@@ -316,15 +200,17 @@ class Windowed(Measurable, Stackable):
             self.side == tuple(np.flatnonzero(x.side).tolist()) for x in places
         ):
             # Those of the latest time hold at all earlier ones.
-            shells = shells_of(geometry, places, width, cone.strengths, opened.exposure.cells, size)
+            shells = shells_of(
+                geometry, places, width, cone.strengths, opening.exposure.cells, size
+            )
             shells = jnp.expand_dims(
                 shells * np.array([[[power], [1.0]]]), range(1, found.floor.ndim)
             )
             shells = jnp.broadcast_to(shells, found.floor.shape + shells.shape[-2:])
         return replaced(
             found,
-            values=self._guarded(found.values, opened),
-            bound=replaced(found.bound, value=found.floor + self._leaks(opened)),
+            values=opening.guarded(found.values),
+            bound=replaced(found.bound, value=found.floor + opening.leaks()),
             _log_size=power * float(size),
             _cure=_CURE,
             _shells=shells,
@@ -333,20 +219,16 @@ class Windowed(Measurable, Stackable):
     def _reduced(self, sites: tuple[int, ...]) -> DensityMatrix:
         def of_one(one: Windowed) -> DensityMatrix:
             cone = Cone.of(one.model)
-            if len(sites) > 1 and one.side is None and np.ptp(sites) >= len(sites):
-                warn_of_mixed_parity(cone, one.start, sites)
-            opened = one._open(cone, [cone.geometry.about(sites, diagonal=False)], [sites], 2.0)
-            asked = one._asked(
-                opened, 0, reduced, lambda own: (tuple(np.searchsorted(own, sites).tolist()),)
-            )
-            rho = in_order(one._answers(opened, [asked]))
+            warn_of_mixed_parity(cone, one.start, sites)
+            opening = Opening(one, cone, [cone.geometry.about(sites, diagonal=False)], [sites], 2.0)
+            rho = in_order(opening.ask(reduced, {0: sites}))
             # Each operator of unit norm on these sites has its mean within this, so the trace
             # norm has too, and that bounds the Frobenius norm.
-            error = (rho.error + 2 * opened.size * one._leaks(opened))[0]
+            error = (rho.error + 2 * opening.size * opening.leaks())[0]
             explain_failure(error)
             bound = Bound(error, "frobenius", certified=self.method.certified)
             return assemble_mixed(
-                sublattice(self.lattice, sites), one._guarded(rho.matrix, opened)[0], bound
+                sublattice(self.lattice, sites), opening.guarded(rho.matrix)[0], bound
             )
 
         return self._each(of_one)
@@ -365,24 +247,18 @@ class Windowed(Measurable, Stackable):
         places, norms = places_and_norms(cone, observable)
         # A term whose strength is differentiated counts in full, even while it is zero.
         scale = 2 * (norms.clip(min=1) if derivative_order(observable) else norms).sum()
-        opened = self._open(cone, places, [support for *_, support in observable.each()], scale)
+        opening = Opening(self, cone, places, [support for *_, support in observable.each()], scale)
         numbers, results = itertools.count(), []
         for group in observable.groups:
-            asked = [
-                self._asked(
-                    opened, next(numbers), _mean, functools.partial(_term_in_window, group, support)
-                )
-                for support in group.supports
-            ]
-            results.append(in_order(self._answers(opened, asked, group.entries)))
+            supports = {next(numbers): support for support in group.supports}
+            measure = _Mean(group.shifts, group.local_dim)
+            results.append(in_order(opening.ask(measure, supports, group.entries)))
         means, rounding = (jnp.concatenate(x) for x in zip(*results, strict=True))
-        errors = lax.stop_gradient(
-            jnp.matmul(norms, 2 * opened.size * self._leaks(opened) + rounding)
-        )
+        errors = lax.stop_gradient(jnp.matmul(norms, 2 * opening.size * opening.leaks() + rounding))
         explain_failure(errors)
         strengths = jnp.concatenate([group.strength for group in observable.groups])
-        norm = jnp.full(errors.shape, norms.sum() * opened.size**2)
-        return BoundedMean(strengths @ self._guarded(means, opened), errors, norm)
+        norm = jnp.full(errors.shape, norms.sum() * opening.size**2)
+        return BoundedMean(strengths @ opening.guarded(means), errors, norm)
 
     def _means(self, observables: Sequence[Terms]) -> Sequence[Complex[Array, "*stack"]]:
         found = self._bounded_means(observables)
@@ -391,22 +267,7 @@ class Windowed(Measurable, Stackable):
         return [_unless_open(*x) for x in found]
 
 
-def _side_in_window(place: Place, sites: np.ndarray) -> tuple[Support]:
-    return (tuple(np.flatnonzero(place.side[sites]).tolist()),)
-
-
-def _term_in_window(group: TermGroup, support: Support, sites: np.ndarray) -> tuple[GroupShape]:
-    own = tuple(np.searchsorted(sites, support).tolist())
-    return (GroupShape(0, (own,), group.shifts, group.local_dim, None),)
-
-
 def _unless_open(value: Array, error: Array, norm: ArrayLike) -> Array:
     is_open = ~(error <= ABSOLUTE_MARGIN * norm)
     refuse(is_open, lambda: f"This mean is left open by {largest(error)}. {_CURE}")
     return unless(is_open, value, value)
-
-
-@jax.jit
-def _action_of(strengths: Float[Array, "nodes parts"], cells: Cells) -> Float[Array, ""]:
-    """A bound on ∫‖V‖dt, for the sum V of these nodes."""
-    return 1.001 * jnp.sum(jnp.abs(strengths) @ jnp.abs(cells).sum(axis=(0, 1)))

@@ -21,6 +21,11 @@ class Task(enum.Enum):
     CHANNEL = "build a channel"
     GROUND_STATE = "find a ground state"
 
+    @property
+    def copies(self) -> int:
+        """How many legs its result has for each site."""
+        return {Task.OPEN: 2, Task.PROPAGATOR: 2, Task.CHANNEL: 4}.get(self, 1)
+
 
 class Feature(enum.Flag):
     """What a call may ask for beside its task, and what may be read from the result."""
@@ -45,12 +50,12 @@ WORDS = {
     Feature.TIMES: "`times=`",
     Feature.DIGITS: "`digits=`",
     Feature.SECTOR: "`sector=`",
-    Feature.VECTOR_START: "a start that is no `product_state`",
+    Feature.VECTOR_START: "a vector as its start",
     Feature.MPS_START: "an `MPS` as its start",
     Feature.MIXED_START: "a `DensityMatrix` as its start",
     Feature.TRACING: "`jit`, `vmap` or `grad`",
     Feature.SCHMIDT: "`schmidt`",
-    Feature.ANY_CUT: "a cut that is not a count of leading sites",
+    Feature.ANY_CUT: "a cut of any sites",
     Feature.CHARGE: "`charge=`",
     Feature.EXPECTATION: "`expectation`",
     Feature.REDUCED: "`reduced` or `mutual_information`",

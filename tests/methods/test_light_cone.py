@@ -153,3 +153,9 @@ def test_a_smooth_drive_is_read_when_the_state_is_made():
     )
     level[0] = -2.0
     np.testing.assert_allclose(jd.schmidt(state, 3).values, jd.schmidt(exact, 3).values, atol=1e-10)
+
+
+def test_an_uncertified_cone_is_not_refused_for_a_long_time(monkeypatch):
+    monkeypatch.setattr("jaxdyn.methods.opening.AFFORDABLE", 2**4)
+    spectrum = jd.schmidt(jd.evolve(*standard(40), 9.0, method=LightCone(certified=False)), 20)
+    np.testing.assert_allclose(spectrum.values, jd.schmidt(jd.evolve(*standard(4), 9.0), 2).values)
