@@ -149,7 +149,7 @@ class Problem:
         return self.state(initial, "model.initial")
 
     def _ground_state(self, section: Ground) -> State:
-        model = self.model.hamiltonian if isinstance(self.model, Lindbladian) else self.model
+        model = self.model._closed
         values: Any = section.controls
         sector: Any = section.sector
         if section.terms is not None:

@@ -24,7 +24,7 @@ from jaxdyn.methods.planning import checked, experiment_of, planned
 from jaxdyn.methods.questions import Questions
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
-from jaxdyn.model.lindbladian import Model, hamiltonian_of
+from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.spectrum import SOFT_WIDTH
 from jaxdyn.states.measurable import BoundedState
@@ -165,8 +165,8 @@ class Objective:
             return fidelity(cast(BoundedState, state), self.target)
 
         def sampled(drive: Drive, sample: Sample) -> Float[Array, ""]:
-            drift = hamiltonian_of(experiment.model).drift + sample.disorder
-            model = eqx.tree_at(lambda x: hamiltonian_of(x).drift, experiment.model, drift)
+            drift = experiment.model._closed.drift + sample.disorder
+            model = eqx.tree_at(lambda x: x._closed.drift, experiment.model, drift)
             return measured(miscalibrated(drive, sample.gain, sample.offset), model)
 
         def value(drive: Drive) -> Float[Array, ""]:

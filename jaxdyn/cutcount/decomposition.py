@@ -19,7 +19,7 @@ from jaxdyn.engine.advance import explain_failure
 from jaxdyn.engine.propagators import rows_of
 from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lattice import Cut, Lattice
-from jaxdyn.model.lindbladian import Lindbladian, Model, hamiltonian_of
+from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision.linalg import safe_svdvals
 from jaxdyn.states.matrices import DensityMatrix
@@ -107,7 +107,7 @@ def _actions(phi: Evolution, unit_drive: bool = False) -> Float[Array, " cuts"]:
     model, schedule = phi.model, lax.stop_gradient(schedule_of(phi.drive))
     times = jnp.einsum("j,jnc->c", schedule.widths, jnp.abs(schedule.coefficients))
     times = jnp.ones_like(times) if unit_drive else times
-    parts = hamiltonian_of(model).parts
+    parts = model._closed.parts
     sizes = [time * _term_norms(part) for time, part in zip(times, parts, strict=True)]
     if isinstance(model, Lindbladian):
         sizes = [2 * x for x in (*sizes, times[0] * _term_norms(model.jumps) ** 2)]

@@ -300,12 +300,15 @@ class Experiment:
         dim = [drive for drive in drives if not self.read(drive).resolved.all()]
         return self.settled(dim[0])[0] if 2 * len(dim) > len(drives) else self
 
+    def _bytes(self, states: int, for_each_limb: int) -> int:
+        """The memory of so many states in double precision, or of so many for each limb."""
+        count = states if self.digits is None else for_each_limb * limbs_for(self.digits)
+        return count * self.method._state_bytes(self)
+
     @property
     def gradient_bytes(self) -> int:
         """The memory of a gradient for one drive."""
-        return self.method._state_bytes(self) * (
-            40 if self.digits is None else 60 * limbs_for(self.digits)
-        )
+        return self._bytes(40, 60)
 
     def require_gradient_memory(self) -> None:
         """Refuse a gradient that cannot fit, even for one drive at a time."""
@@ -316,11 +319,7 @@ class Experiment:
 
     def chunk(self, copies: int = 1) -> int:
         """How many drives fit on a device at a time, with their gradients."""
-        each = (
-            self.method._state_bytes(self)
-            * copies
-            * (64 if self.digits is None else 200 * limbs_for(self.digits))
-        )
+        each = copies * self._bytes(64, 200)
         return min(max(device_memory() // max(4 * each, 1), 1), max(largest_chunk(), 64))
 
 

@@ -20,7 +20,7 @@ from jaxdyn.methods.exact import Exact
 from jaxdyn.methods.method import Request, size_of
 from jaxdyn.methods.sectors import Given
 from jaxdyn.methods.window_batches import Asked, over_windows
-from jaxdyn.model.lindbladian import Model, hamiltonian_of
+from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.windows import Sites
 from jaxdyn.states.state import State
 from jaxdyn.support.checks import eagerly
@@ -57,7 +57,7 @@ class _Question:
         if start is None:
             result = propagator(model, drive)
         elif self.side:
-            result = first_order(hamiltonian_of(model), start, drive, cut=self.side, method=exact)
+            result = first_order(model._closed, start, drive, cut=self.side, method=exact)
         else:
             result = evolve(model, start, drive, times=times, tolerance=tolerance, method=exact)
         return self.measure(result, self.sites, *arrays)

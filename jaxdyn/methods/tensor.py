@@ -14,7 +14,6 @@ from jaxdyn.drives.drive import Drive, as_drive, miscalibrated, recorded
 from jaxdyn.locality.cone import OutOfReach
 from jaxdyn.methods.method import Method, Request, size_of
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lindbladian import hamiltonian_of
 from jaxdyn.mpo.chain import MAX_TERM_ROWS
 from jaxdyn.mpo.construct import mpo
 from jaxdyn.spectra.spectrum import Spectrum
@@ -101,7 +100,7 @@ class Tensor(Method):
             return None
         reach, d = range_of(need.model), max(need.lattice.dims)
         if need.task is Task.STATE:
-            is_short = has_small_gates(hamiltonian_of(need.model))
+            is_short = has_small_gates(need.model._closed)
         else:
             is_short = (d * d if need.task is Task.CHANNEL else d) ** (reach + 1) <= MAX_TERM_ROWS
         if is_short:
@@ -178,7 +177,7 @@ class Tensor(Method):
         self, experiment: "Experiment", survey: "Survey", slack: float = 1.0
     ) -> "Experiment":
         method, drives = self, list(survey.drives)
-        model, start = hamiltonian_of(experiment.model), cast(State | MPS, experiment.start)
+        model, start = experiment.model._closed, cast(State | MPS, experiment.start)
         if self.bond is None:
             error = slack * (size_of(self.error, "error") or self._error_needed(experiment, drives))
             drives += [_displaced(drives[0])] * survey.gradients
@@ -216,7 +215,7 @@ class Tensor(Method):
         return 48 * len(dims) * max(dims) * max(bonds_of(dims, self.bond or _FIRST_BOND)) ** 2
 
     def _cost(self, experiment: "Experiment", survey: "Survey") -> str:
-        model, tolerance = hamiltonian_of(experiment.model), size_of(self.tolerance, "tolerance")
+        model, tolerance = experiment.model._closed, size_of(self.tolerance, "tolerance")
         return str(work_of(model, survey.drives[-1], self.bond or _FIRST_BOND, tolerance))
 
 

@@ -13,7 +13,7 @@ from jaxdyn.measures.expectation import expectation
 from jaxdyn.methods.experiment import Experiment
 from jaxdyn.methods.light_cone import LightCone
 from jaxdyn.model.lattice import declared_kinds
-from jaxdyn.model.lindbladian import Model, sums_of
+from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.names import BOSONIC
 from jaxdyn.model.terms import terms
 
@@ -27,7 +27,7 @@ def _boson_sites(model: Model) -> list[int]:
     if (kinds := declared_kinds(model.lattice)) is not None:
         dims = model.lattice.dims
         return [site for site, kind in enumerate(kinds) if kind == "boson" and dims[site] > 2]
-    sums = (*sums_of(model), *getattr(model, "collective", ()))
+    sums = (*model._sums, *getattr(model, "collective", ()))
     return sorted(
         {
             site

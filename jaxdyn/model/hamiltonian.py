@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -59,6 +59,21 @@ class Hamiltonian(eqx.Module):
     def parts(self) -> tuple[Terms, ...]:
         """The drift, then the controls."""
         return (self.drift, *self.controls)
+
+    # What follows is shared with a Lindbladian, which says what each member is.
+    _copies: ClassVar[int] = 1
+
+    @property
+    def _closed(self) -> "Hamiltonian":
+        return self
+
+    @property
+    def _sums(self) -> tuple[Terms, ...]:
+        return self.parts
+
+    @property
+    def _generator(self) -> tuple[Terms, ...]:
+        return self.parts
 
 
 def _words_and_sites(parts: Sequence[Terms]) -> Iterator[tuple[str, tuple[int, ...]]]:

@@ -1,7 +1,7 @@
 """Open systems."""
 
 from collections.abc import Sequence
-from typing import TypeVar, cast
+from typing import ClassVar, TypeVar, cast
 
 import equinox as eqx
 
@@ -70,6 +70,32 @@ class Lindbladian(eqx.Module):
         """The Hamiltonian's controls."""
         return self.hamiltonian.controls
 
+    # How many legs its states have for each site.
+    _copies: ClassVar[int] = 2
+
+    @property
+    def _closed(self) -> Hamiltonian:
+        """The model without its jumps."""
+        return self.hamiltonian
+
+    @property
+    def _sums(self) -> tuple[Terms, ...]:
+        """The drift, the controls and, as one more part, the independent jumps."""
+        return (*self.hamiltonian.parts, self.jumps)
+
+    @property
+    def _generator(self) -> tuple[Terms, ...]:
+        """The parts of K in d vec(ρ)/dt = −iK vec(ρ), on the n bra sites and then the n kets."""
+        n = self.lattice.size
+        parts = [
+            sum((_both_sides(g, n) for g in part.groups), Terms())
+            for part in self.hamiltonian.parts
+        ]
+        products = [pairs_of(jump, self.lattice.dims) for jump in self.collective]
+        for sandwiches, square in products + [each_alone(group, n) for group in self.jumps.groups]:
+            parts[0] += sum((_both_sides(g, n) for g in (square * -0.5j).groups), sandwiches * 1j)
+        return tuple(parts)
+
 
 def _as_list(jumps: object) -> list[Terms]:
     listed = list(jumps) if isinstance(jumps, list | tuple) else [jumps]
@@ -88,18 +114,6 @@ def check_model(model: object) -> None:
         raise TypeError(
             f"model must be a Hamiltonian or a Lindbladian, got {type(model).__name__}."
         )
-
-
-def hamiltonian_of(model: Model) -> Hamiltonian:
-    """The model without its jumps."""
-    return model.hamiltonian if isinstance(model, Lindbladian) else model
-
-
-def sums_of(model: Model) -> tuple[Terms, ...]:
-    """The drift, the controls and, as one more part, any independent jumps."""
-    return (
-        (*model.hamiltonian.parts, model.jumps) if isinstance(model, Lindbladian) else model.parts
-    )
 
 
 def knowing_kinds(model: AnyModel, other: Lattice) -> AnyModel:
@@ -122,18 +136,6 @@ def _both_sides(group: TermGroup, n: int) -> Terms:
     return Terms(
         (ket, TermGroup(group.entries.conj(), -group.strength.conj(), group.supports, *rest))
     )
-
-
-def doubled(model: Lindbladian) -> tuple[Terms, ...]:
-    """The parts of K in d vec(ρ)/dt = −iK vec(ρ), on the n bra sites and then the n kets."""
-    n = model.lattice.size
-    parts = [
-        sum((_both_sides(g, n) for g in part.groups), Terms()) for part in model.hamiltonian.parts
-    ]
-    products = [pairs_of(jump, model.lattice.dims) for jump in model.collective]
-    for sandwiches, square in products + [each_alone(group, n) for group in model.jumps.groups]:
-        parts[0] += sum((_both_sides(g, n) for g in (square * -0.5j).groups), sandwiches * 1j)
-    return tuple(parts)
 
 
 def with_local_jumps(model: Model) -> Model:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Complex, Int
 from jaxdyn.model.groups import Shift, Support, TermGroup
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, fermions_of, with_fermions
-from jaxdyn.model.lindbladian import Lindbladian, Model, sums_of, with_local_jumps
+from jaxdyn.model.lindbladian import Lindbladian, Model, with_local_jumps
 from jaxdyn.model.terms import Terms
 from jaxdyn.support.checks import AnyArray, is_traced, on_host
 
@@ -35,7 +35,7 @@ class PartGroup(NamedTuple):
 
 def groups_of(model: Model) -> list[PartGroup]:
     """Each group of terms of a model that has no collective jump."""
-    return [PartGroup(c, group) for c, part in enumerate(sums_of(model)) for group in part.groups]
+    return [PartGroup(c, group) for c, part in enumerate(model._sums) for group in part.groups]
 
 
 class GroupShape(NamedTuple):
@@ -140,7 +140,7 @@ class Cutter:
     def __init__(self, model: Model):
         model = with_local_jumps(model)
         self._groups, self._dims = groups_of(model), model.lattice.dims
-        self._fermions, self._n_parts = fermions_of(model.lattice), len(sums_of(model))
+        self._fermions, self._n_parts = fermions_of(model.lattice), len(model._sums)
         self._is_open = isinstance(model, Lindbladian)
         groups = [group for _, group in self._groups]
         self._index = index_of(tuple(group.supports for group in groups), len(self._dims))

@@ -12,7 +12,7 @@ from jaxdyn.cutcount.norms import norm_above
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.engine.propagators import unitaries
-from jaxdyn.model.lindbladian import Lindbladian, Model, doubled, hamiltonian_of, with_local_jumps
+from jaxdyn.model.lindbladian import Lindbladian, Model, with_local_jumps
 from jaxdyn.model.terms import Terms
 from jaxdyn.model.windows import Cutter
 from jaxdyn.spaces.tables import dense
@@ -74,10 +74,10 @@ class Chain:
         self.peaks = np.abs(self.schedule.coefficients).sum(axis=1).max(axis=0)
         self.duration = float(drive.duration)
         self.is_static = np.count_nonzero(self.schedule.widths) == 1 and not self.schedule.degree
-        plain = hamiltonian_of(model).parts
+        plain = model._closed.parts
         jumps = _by_span(model.jumps if isinstance(model, Lindbladian) else Terms(), n)
         self._starting: list[list[Local]] = [[] for _ in range(n)]
-        parts = doubled(model) if isinstance(model, Lindbladian) else plain
+        parts = model._generator
         self.gross_action = float(self.exposure @ _gross_norms(parts))
         for c, part in enumerate(parts):
             hermitian = _by_span(plain[c], n)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from jaxdyn.model.groups import shifted
 from jaxdyn.model.hamiltonian import HERMITIAN_TOLERANCE
 from jaxdyn.model.lattice import LocalDim, per_site
-from jaxdyn.model.lindbladian import Lindbladian, Model, doubled
+from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import exponent_above, two_to
 from jaxdyn.spaces.full import Full
@@ -28,13 +28,13 @@ _MOST_SUMS = 128
 
 def vectorised(model: Model, space: Space | None = None) -> tuple[tuple[Terms, ...], Layout]:
     """The parts of K in dx/dt = −iKx, and their layout. An open system's x is ρ as a vector."""
-    parts = doubled(model) if isinstance(model, Lindbladian) else model.parts
+    parts = model._generator
     return parts, layout_of(parts, space or whole_space(model))
 
 
 def whole_space(model: Model) -> Full:
     """The space of a model's states. That of a density matrix has the bra sites, then the kets."""
-    return Full(model.lattice.dims * (2 if isinstance(model, Lindbladian) else 1))
+    return Full(model.lattice.dims * model._copies)
 
 
 def operator_of(model: Model) -> tuple[Layout, Complex[Array, "parts slots"]]:

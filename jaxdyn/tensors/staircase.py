@@ -22,7 +22,7 @@ from jaxdyn.engine.scheme import Scheme
 from jaxdyn.locality.nodes import Nodes, nodes_of, strengths_of
 from jaxdyn.locality.paths import Paths, Weighted, paths_from, shortest, weighted
 from jaxdyn.model.hamiltonian import Hamiltonian
-from jaxdyn.model.lindbladian import Model, hamiltonian_of
+from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.model.windows import Skeleton, groups_of, sliding_window
 from jaxdyn.spaces.tables import hermitian_tables, vectorised
@@ -126,7 +126,7 @@ def shifts_of(
 
 
 def _window(skeleton: Skeleton, entries: Array, hermitian_part: bool = False) -> Hamiltonian:
-    model = hamiltonian_of(skeleton.filled(jnp.ones(len(skeleton.groups)), entries))
+    model = skeleton.filled(jnp.ones(len(skeleton.groups)), entries)._closed
     if not hermitian_part:
         return model
     parts = [

@@ -18,7 +18,7 @@ from jaxdyn.engine.probe.sweep import BySides
 from jaxdyn.engine.probe.whole import Inputs, Timing, Whole
 from jaxdyn.engine.scheme import Scheme
 from jaxdyn.engine.series.stepper import Stepper
-from jaxdyn.engine.stepping.arithmetic import Arithmetic
+from jaxdyn.engine.stepping.arithmetic import Arithmetic, Extended
 from jaxdyn.engine.stepping.exact_times import corrections
 from jaxdyn.engine.stepping.initial_states import run_core, stored
 from jaxdyn.engine.stepping.substeps import (
@@ -98,7 +98,7 @@ def first_order_state(
     counts = jnp.diff(coupling_grid.ends, prepend=0)
     exponent = fx.exponent_above(jnp.sum(coupling.lengths.real * counts))
     coupling = coupling._replace(lengths=coupling.lengths * fx.two_to(-exponent) * poison * sound)
-    exact = None if scheme.digits is None else corrections(schedule, fx.limbs_for(scheme.digits))
+    exact = corrections(schedule, ar.limbs) if isinstance(ar, Extended) else None
     timing, inputs = Timing(grids, exact), Inputs(start.numbers, numbers, coupling)
     result = run_core(ar, core, timing, inputs, start.exponent, start.exponent + exponent)
 
