@@ -95,7 +95,12 @@ class Case:
         task, feature, system = self.task, self.feature, self.system
         options = {"digits": 24} if feature is Feature.DIGITS else {}
         options |= {"sector": 3} if feature is Feature.SECTOR else {}
-        sizes = {"LightCone": {"width": self.n - 1}, "Tensor": {"bond": 8, "tolerance": 1e-8}}
+        if (self.name, task, feature) == ("LightCone", Task.OPEN, Feature.REDUCED):
+            # On so few sites the bound leaves an entropy open. test_light_cone.py checks the bound.
+            options["certified"] = False
+        # A site of a channel has 16 entries, so that its bonds are the larger.
+        bond = 16 if task is Task.CHANNEL else 8
+        sizes = {"LightCone": {"width": self.n - 1}, "Tensor": {"bond": bond, "tolerance": 1e-8}}
         method = getattr(jd.methods, self.name)(**sizes.get(self.name, {}), **options)
         model = system.open_model if task in (Task.OPEN, Task.CHANNEL) else system.model
         pulse = jd.Pulse(amplitudes, edges=EDGES)

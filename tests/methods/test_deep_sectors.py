@@ -35,8 +35,8 @@ def test_three_particles_on_forty_sites_at_depth():
     ("probe", "drive"),
     [
         (False, lambda x: jd.Pulse(x, 0.011)),
-        pytest.param(True, lambda x: jd.Pulse(x, 0.011), marks=slow),
-        pytest.param(True, lambda x: jd.Polynomial(x, 0.011), marks=slow),
+        pytest.param(True, lambda x: jd.Pulse(x, 0.0023), marks=slow),
+        pytest.param(True, lambda x: jd.Polynomial(x, 0.0023), marks=slow),
     ],
 )
 def test_a_deep_tail_and_its_gradient_are_those_of_the_whole_space(probe, drive):

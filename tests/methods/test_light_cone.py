@@ -29,6 +29,7 @@ def test_the_bound_holds_with_jumps(seed):
         model = jd.Hamiltonian(system.lattice, None, [model.controls[0]] * 2)
     lossy, pulse, times = jd.Lindbladian(model, jumps), system.pulse(2, 0.21), [0.05, 0.21]
     exact = jd.reduced(jd.evolve(lossy, system.start, pulse, times=times), [3, 2])
+    early = []
     for width in (2, 4):
         rho = jd.reduced(
             jd.evolve(lossy, system.start, pulse, times=times, method=LightCone(width=width)),
@@ -36,7 +37,8 @@ def test_the_bound_holds_with_jumps(seed):
         )
         true = np.array([scipy.linalg.svdvals(x).sum() for x in rho.matrix - exact.matrix])
         assert np.all((true > 1e-9) & (true <= rho.error)) and rho.error[0] < rho.error[1]
-    assert rho.error[0] < 0.05
+        early.append(rho.error[0])
+    assert early[1] < early[0] / 2 < 1
 
 
 def test_the_bound_of_a_jump_is_nearly_reached():

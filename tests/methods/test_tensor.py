@@ -94,22 +94,28 @@ def test_compression_loses_what_it_says():
 
 
 @slow
-def test_a_gradient_passes_a_vector_as_a_start_and_a_compression():
+@pytest.mark.parametrize(
+    ("first", "bond", "has_room"),
+    [(None, 16, True), (Tensor(16, tolerance=1e-9), 10, True), (None, 8, False)],
+)
+def test_a_gradient_passes_a_start_and_a_compression(first, bond, has_room):
+    """A vector does not say in which directions it moves, so its derivative needs the whole
+    bond."""
     model, start = standard(8)
 
     def mean(u, ours):
-        state = jd.evolve(model, start, jd.Pulse(u[:1], 0.2))
+        state = jd.evolve(model, start, jd.Pulse(u[:1], 0.2), method=first if ours else None)
         state = jd.evolve(
             model, state, jd.Pulse(u[1:], 0.3), method=Tensor(16, tolerance=1e-9) if ours else None
         )
         return jd.expectation(
-            state.compress(max_bond=8)[0] if ours else state, jd.terms("XZ", [(3, 4)])
+            state.compress(max_bond=bond)[0] if ours else state, jd.terms("XZ", [(3, 4)])
         ).real
 
     u, direction = np.array([0.4, 0.0]), np.array([1.0, -0.7])
-    expected = central_difference(lambda x: mean(x, False), u, direction)
+    expected = central_difference(lambda x: mean(x, False), u, direction) if has_room else np.nan
     assert jax.jit(jax.grad(mean), static_argnums=1)(u, True) @ direction == pytest.approx(
-        float(expected), abs=1e-6
+        float(expected), abs=1e-6, nan_ok=not has_room
     )
 
 
