@@ -103,7 +103,7 @@ def sharded(sites, devices):
     share = 16 * 2**sites // devices
 
     def function(x):
-        with mock.patch("jaxdyn.states.state.device_mesh", lambda: program.mesh(devices)):
+        with mock.patch("jaxdyn.states.sharding.device_mesh", lambda: program.mesh(devices)):
             return evolved(sites, jd.Pulse(x, 1.0), start=jd.sharded)
 
     rows = []
