@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from jaxdyn.engine.series import kernel
 from jaxdyn.precision import ROUNDOFF
 from jaxdyn.precision.linalg import singly
+from jaxdyn.spaces.kernel_plans import polynomial
 from jaxdyn.spaces.layout import Layout
 from jaxdyn.spaces.tables import apply, by_hop, enclosure, norm_bound
 from jaxdyn.support.native import on_cpu
@@ -56,7 +56,7 @@ def _polynomial(layout: Layout, table: Table, degree: int, x: Vectors) -> Vector
         first = apply(layout, table, x)
         return lax.fori_loop(1, degree, term, (x, first))[1] if degree > 1 else first
 
-    return on_cpu(functools.partial(kernel.polynomial, layout, degree), in_jax, table, x)
+    return on_cpu(functools.partial(polynomial, layout, degree), in_jax, table, x)
 
 
 def _shifted(layout: Layout, table: Table, energy: Array) -> Table:

@@ -50,7 +50,7 @@ class Chebyshev {
   // Replace the state by T_degree(H) times it.
   void polynomial(Index degree) {
     const double weight = 1;
-    sums_[0].add_up(tables_, &weight, 0);
+    sums_[0].mix(tables_, &weight, 0);
     sums_[0].finish(0, 1);
     auto& v = space_.side[0](2);
     std::vector<Recurrence> series;

@@ -24,7 +24,7 @@ class Gradient {
     every_entry_ = Passes(plan, plan.width).list;
     for (Index e = 0; e < plan.n_entries; ++e)
       every_entry_[e] = {every_entry_[e].offset, std::int32_t(places_.at[e]), kComplex + kWide * !!plan.entries[e].wide};
-    while (Index(sums_.size()) < space.team.size()) sums_.emplace_back(2 * (plan.sector ? system_.slots : places_.plane));
+    while (Index(sums_.size()) < space.team.size()) sums_.emplace_back(2 * (plan.moves ? places_.plane : system_.slots));
   }
 
   void bind(const Complex* tables, Complex* tables_bar) {
@@ -76,14 +76,15 @@ class Gradient {
     space_.team.split(plan.rows, [&](Index low, Index high, Index member) {
       each_pair(group, first, last, [&](const double* state, const double* adjoint) {
         double* sums = sums_[member].data();
-        if (plan.sector) run(SectorCorrelation{*plan.sector, plan.gap, slots, state, adjoint, sums}, low, high);
+        if (plan.neighbours) correlate(*plan.neighbours, plan.gap, slots, state, adjoint, sums, low, high);
+        else if (plan.sector) run(SectorCorrelation{*plan.sector, plan.gap, slots, state, adjoint, sums}, low, high);
         else run(Correlation{plan, every_entry_.data(), places_, state, adjoint, sums}, low, high);
       });
     });
     std::fill(pulled_.begin(), pulled_.end(), 0.0);
     for (auto& sums : sums_) {
       for (Index plane : {0, 1}) places_.collect(plan, sums.data() + plane * places_.plane, pulled_.data() + plane * slots);
-      for (Index s = 0; plan.sector && s < 2 * slots; ++s) pulled_[s] += std::exchange(sums.data()[s], 0.0);
+      for (Index s = 0; !plan.moves && s < 2 * slots; ++s) pulled_[s] += std::exchange(sums.data()[s], 0.0);
     }
     for (Index c = 0; c < system_.parts; ++c) {
       double weight = 0;

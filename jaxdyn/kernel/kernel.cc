@@ -121,11 +121,12 @@ ffi::Error pull_back(Reals tolerance, Integers stops, Integers padding, Complexe
 }
 
 // T_degree(H) times each of the states, which have the shape (columns, dim).
-ffi::Error polynomial(Complexes table, Complexes states, ffi::Result<Complexes> results, Numbers numbers, Numbers links,
-                      Index threads, Index degree) {
+ffi::Error polynomial(Complexes table, Complexes states, ffi::Result<Complexes> results, Numbers numbers, Index threads,
+                      Index degree) {
   return guarded([&] {
     const Plan plan(numbers.begin());
-    const System system(plan, links.begin(), 1, extent(table, 1));
+    constexpr Index kOnePartOnOneBlock[] = {1, 1, 1, 1, 0, 0, 0, 0};
+    const System system(plan, kOnePartOnOneBlock, 1, extent(table, 1));
     share(states.element_count() / plan.dim, 2 * plan.dim, threads, [&](Team& team, auto next) {
       Workspace space(system, team);
       Chebyshev series(space);
@@ -231,7 +232,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_pull_back, pull_back,
         .Attr<Numbers>("plan").Attr<Numbers>("links").Attr<Index>("threads")
         .Attr<Numbers>("wanted").Attr<bool>("every_slot").Attr<Index>("most"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_polynomial, polynomial,
-    ffi::Ffi::Bind().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Attr<Numbers>("plan").Attr<Numbers>("links")
+    ffi::Ffi::Bind().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Attr<Numbers>("plan")
         .Attr<Index>("threads").Attr<Index>("degree"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_series, series,
     series_arguments().Ret<Reals>().Attr<Numbers>("plan").Attr<Index>("threads"));
@@ -242,6 +243,12 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_multiply, multiply,
     ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Ret<Reals>().Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_matmul, matmul,
     ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<Integers>().Ret<Reals>().Attr<Index>("threads"));
+
+extern "C" int jaxdyn_lend(Index key, const Neighbours::Lent* lent) {
+  return guarded([&] { Neighbours::lend(key, *lent); }).success();
+}
+
+extern "C" void jaxdyn_forget(Index key, const void* sources) { Neighbours::forget(key, sources); }
 
 extern "C" const char* jaxdyn_instructions() {
   return lanes() == 8 ? "AVX-512" : lanes() == 4 ? "AVX2" : "128-bit vectors";

@@ -180,11 +180,18 @@ struct Operator {
   RealOperator real, imaginary;
   // In a sector: the real matrix, the imaginary one, and minus that.
   SectorOperator in_sector[3];
+  // On a list of orbits: the real matrix, and the imaginary one.
+  ListedOperator listed[2];
 
   explicit Operator(const Plan& plan)
       : plan(plan), passes(plan, plan.width), coefficients(2 * passes.plane), real(plan), imaginary(plan) {}
 
   void fill(const double* re, const double* im, double scale) {
+    if (plan.neighbours) {
+      for (Index k : {0, 1}) listed[k].fill(*plan.neighbours, re, im, scale, k);
+      real.empty = listed[0].empty, imaginary.empty = listed[1].empty;
+      return;
+    }
     if (plan.sector) {
       const Index slots = plan.hops[plan.n_hops - 1].stop;
       for (Index k : {0, 1, 2}) in_sector[k].fill(*plan.sector, k ? im : re, slots, k == 2 ? -scale : scale);

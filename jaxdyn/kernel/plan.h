@@ -1,4 +1,4 @@
-// What the kernel knows of an operator: the plan that operator/plan.py writes, and its coefficients.
+// What the kernel knows of an operator: the plan that spaces/kernel_plans.py writes, and its coefficients.
 #pragma once
 
 #include <algorithm>
@@ -11,13 +11,15 @@
 #include <sys/mman.h>
 #endif
 
+#include "neighbours.h"
 #include "sector.h"
 
 namespace jaxdyn {
 
 // A state is a real plane and, `gap` further on, an imaginary one. Each is rows of `width` numbers.
-// The plan of a sector has no moves, and its rows are merely chunks of the plane.
+// The plan of a sector or of a list of orbits has no moves, and its rows are merely chunks of the plane.
 struct Plan {
+  static constexpr Index kListed = -1;
   struct Entry { Index jump, slide, wide; };
   // Qubits move by XOR: of the row with `rows`, and of the column with `flip`. Others slide.
   struct Move { Index first, last, rows, flip; };
@@ -29,6 +31,7 @@ struct Plan {
   const Move* move;
   const Hop* hops;
   std::unique_ptr<const Sector> sector;
+  std::shared_ptr<const Neighbours> neighbours;
 
   explicit Plan(const Index* p)
       : outers(p[0]), inners(p[1]), columns(p[2]), width(p[3]), moves(p[4]), n_entries(p[5]),
@@ -41,8 +44,9 @@ struct Plan {
     source = reinterpret_cast<const Index*>(hops + n_hops);
     for (Index e = 0; e < n_entries; ++e) n_coefficients += length(e);
     if (moves) return;
-    sector = std::make_unique<Sector>(&hops->start, n_hops, source);
-    dim = sector->dim;
+    if (qubits == kListed) neighbours = Neighbours::find(*source);
+    else sector = std::make_unique<Sector>(&hops->start, n_hops, source);
+    dim = sector ? sector->dim : neighbours->lent.dim;
   }
   Index length(Index e) const { return entries[e].wide ? width : 1; }
   // Whether a `Stencil` can hold the move.

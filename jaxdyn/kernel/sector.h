@@ -1,4 +1,4 @@
-// What the kernel knows of a sector: the plan that operator/sector.py writes. The state is a list of
+// What the kernel knows of a sector: the plan that spaces/kernel_plans.py writes. The state is a list of
 // blocks, whose rows are states of the left half and whose columns are states of the right one.
 #pragma once
 

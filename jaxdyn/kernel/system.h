@@ -38,16 +38,22 @@ class Sum {
 
   explicit Sum(const System& system) : op(system.plan), system_(system), table_(2 * system.slots) {}
 
-  // The radius is NaN if some number is not finite.
-  void add_up(const Complex* tables, const double* weights, Index group) {
+  void mix(const Complex* tables, const double* weights, Index group) {
     const Index slots = system_.slots;
-    double *re = table_.data(), *im = re + slots, check = 0;
+    double *re = table_.data(), *im = re + slots;
     std::fill(table_.begin(), table_.end(), 0.0);
     for (Index c = 0; c < system_.parts; ++c)
       for (Index s = 0; system_.group_of[c] == group && s < slots; ++s) {
         re[s] += weights[c] * tables[c * slots + s].real();
         im[s] += weights[c] * tables[c * slots + s].imag();
       }
+  }
+
+  // `mix`, with the enclosure. The radius is NaN if some number is not finite.
+  void add_up(const Complex* tables, const double* weights, Index group) {
+    mix(tables, weights, group);
+    const double *re = table_.data(), *im = re + system_.slots;
+    double check = 0;
     centre = radius = 0;
     const Plan& plan = system_.plan;
     for (const auto* hop = plan.hops; hop < plan.hops + plan.n_hops; ++hop) {
@@ -63,6 +69,12 @@ class Sum {
     if (plan.sector) {
       const auto [low, high] = enclosure(*plan.sector, re, im);
       centre = group == 0 ? (high + low) / 2 : 0, radius = std::max(high - centre, centre - low);
+    }
+    if (plan.neighbours) {
+      note_usual_sizes(tables);
+      const auto [low, high] = enclosure(*plan.neighbours, re, im, usual_, usual_row_sum_);
+      const double middle = group == 0 ? (high + low) / 2 : 0, reach = std::max(high - middle, middle - low);
+      if (reach < radius) centre = middle, radius = reach;
     }
     if (!std::isfinite(check)) radius = NAN;
   }
@@ -80,8 +92,18 @@ class Sum {
   }
 
  private:
+  // The usual size of a slot is the sum of its sizes in all parts.
+  void note_usual_sizes(const Complex* tables) {
+    if (std::exchange(noted_, tables) == tables) return;
+    usual_.assign(system_.slots, 0.0);
+    for (Index i = 0; i < system_.parts * system_.slots; ++i) usual_[i % system_.slots] += std::abs(tables[i]);
+    usual_row_sum_ = system_.plan.neighbours->largest_row_sum(usual_);
+  }
+
   const System& system_;
-  std::vector<double> table_;
+  std::vector<double> table_, usual_;
+  const Complex* noted_ = nullptr;
+  double usual_row_sum_ = 0;
 };
 
 // One operator on one block.
@@ -108,6 +130,20 @@ const double* image_of(const Sector& sector, const Sector::Panel& panel, const L
 // planes [low, high). With `turn`, the planes of the image are exchanged.
 template <int Lanes, class Job, class List>
 INLINE void each_strip(Job&& job, const Plan& plan, const List& sources, bool turn, Index low, Index high, Index first, Index last) {
+  if (plan.neighbours) {
+    for (Index chunk = first; chunk < last; ++chunk)
+      for (Index plane = low; plane < high; ++plane) {
+        alignas(64) double y[kChunk] = {};
+        for (const auto& [op, x] : sources)
+          for (Index cross : {0, 1})
+            if (!op->listed[cross].empty)
+              op->listed[cross].add(chunk, x + (plane ^ turn ^ cross) * plan.gap, cross > (plane ^ turn) ? -1 : 1, y);
+        Strip<Lanes> sum;
+        sum.add(1, y);
+        job.finish(sum, plane, chunk * kChunk);
+      }
+    return;
+  }
   if (plan.sector) {
     for (const auto& panel : plan.sector->share(first, last))
       for (Index plane = low; plane < high; ++plane) {

@@ -63,7 +63,7 @@ class Workspace {
   // A NaN in the padding of a row would spread to the next task's state.
   void reset() {
     failed = false;
-    if (system.plan.columns == system.plan.width && !system.plan.sector) return;
+    if (system.plan.columns == system.plan.width && system.plan.moves) return;
     for (Index k : {0, 1}) side[k].clear(), scratch[k].clear();
   }
 
@@ -89,7 +89,8 @@ class Workspace {
           for (; count--; at += width, packed += columns)
             for (Index c = 0; c < columns; ++c) f(x[at + c], x[at + plan.gap + c], packed + c);
         };
-        if (!plan.sector) rows(first * plan.width, first * plan.columns, last - first, plan.columns, plan.width);
+        if (plan.neighbours) rows(first * kChunk, first * kChunk, 1, std::min(last * kChunk, plan.dim) - first * kChunk, 0);
+        else if (!plan.sector) rows(first * plan.width, first * plan.columns, last - first, plan.columns, plan.width);
         else
           for (const auto& panel : plan.sector->share(first, last))
             rows(panel.start, panel.packed, panel.rows, panel.block->columns, panel.block->width);

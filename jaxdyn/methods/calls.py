@@ -59,10 +59,10 @@ def evolve(
             the time steps, and 1e-6 by default.
         bond: Evolve a long chain as an `MPS`, with at most this bond dimension.
             `.error` then includes all that the bonds lose.
-        sector: If the model and the start are known to keep one *charge*, the sum of the local
-            indices, only those amplitudes are carried. A number vouches for that charge where
-            they are traced, and a breach then gives an error or NaN. For fermions with spin give
-            the pair (up, down).
+        sector: By default, the symmetries, constraints and *charge* (the sum of the local indices)
+            that the model and the start are known to keep make the space smaller; "off" keeps it
+            whole. A number vouches for the charge where they are traced, and a breach then gives
+            an error or NaN. For fermions with spin give the pair (up, down).
 
     Returns:
         One state or, with `times`, a stack of shape (times,).

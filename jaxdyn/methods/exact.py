@@ -1,6 +1,7 @@
 """The whole state, in the smallest space that holds it."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxdyn.engine.scheme import prepared
 from jaxdyn.methods.ground import lowest_state
 from jaxdyn.methods.method import Method, Request, checked_digits
 from jaxdyn.methods.sectors import Confined, Given, confined, space_for
+from jaxdyn.methods.work import products_for, seconds_for
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.lindbladian import Lindbladian
@@ -31,6 +33,7 @@ from jaxdyn.states.state import State, in_front, sites_in
 from jaxdyn.support.checks import integer, is_traced, require_memory
 from jaxdyn.support.machine import device_memory
 from jaxdyn.support.printing import counted
+from jaxdyn.support.progress import waited
 from jaxdyn.support.pytrees import replaced
 
 if TYPE_CHECKING:
@@ -47,8 +50,8 @@ class Exact(Method):
 
     Args:
         digits: Carry enough precision for Schmidt values with absolute error below 10^-digits.
-        sector: With "auto", only the amplitudes of one charge are carried, if the model and the
-            start are known to keep it and that is quicker. A number, or a pair (up, down), vouches
+        sector: With "auto", the charge, symmetries and constraints that the model and the start
+            are known to keep are used, if that is quicker. A number, or a pair (up, down), vouches
             for the charge. "off" takes the whole space.
 
     >>> pair = jd.Lattice((2,))
@@ -101,21 +104,26 @@ class Exact(Method):
         )
         require_memory(size, what, lambda: f"Fewer {fewer} need less. {self._advice(request)}")
 
-    def _confined(self, request: Request) -> tuple[Confined, int | None]:
-        """The inputs of a pure state in their space, and its digits, which it keeps."""
+    def _digits(self, request: Request) -> int | None:
+        """A state keeps its digits."""
+        return self.digits or cast(State, request.start).digits
+
+    def _confined(self, request: Request, products: float = math.inf) -> Confined:
+        """The inputs of a pure state, in their space."""
         model, state = cast(Hamiltonian, request.model), cast(State, request.start)
-        digits = self.digits or state.digits
-        is_slower = digits is not None or request.task is Task.FIRST_ORDER
-        return confined(model, state, self.sector, is_slower=is_slower), digits
+        is_slower = self._digits(request) is not None or request.task is Task.FIRST_ORDER
+        return confined(model, state, self.sector, is_slower=is_slower, products=products)
 
     def _evolve(self, request: Request) -> State | DensityMatrix:
         if request.task is Task.OPEN:
             return self._evolve_mixed(request)
-        (space, model, state), digits = self._confined(request)
-        times, tolerance = request.times, request.tolerance
+        times, tolerance, digits = request.times, request.tolerance, self._digits(request)
+        kernel = cast(State, request.start)._storage.space.has_kernel
         scheme, drive, drive_error = prepared(
-            model, request.drive, tolerance=tolerance, digits=digits, kernel=space.has_kernel
+            request.model, request.drive, tolerance=tolerance, digits=digits, kernel=kernel
         )
+        products = products_for(request.model, drive, (request.start, times))
+        space, model, state = self._confined(request, products)
         if isinstance(space, Sharded) and (digits or scheme.degree or self._is_vouched):
             raise TypeError(
                 "A sharded state takes a Pulse, in double precision and without sector=. Leave "
@@ -123,7 +131,11 @@ class Exact(Method):
             )
         vectors = scheme.vectors(1 if times is None else len(times))
         self._require_memory(request, space.bytes_for(vectors), f"Evolving {sites_in(space)}")
-        result = evolve_pure(scheme, space, model, state, drive, drive_error, times, tolerance)
+        result = waited(
+            f"evolving {sites_in(space)}",
+            seconds_for(space, products, digits),
+            lambda: evolve_pure(scheme, space, model, state, drive, drive_error, times, tolerance),
+        )
         explain_failure(result.error, self._is_vouched)
         return result
 
@@ -134,7 +146,13 @@ class Exact(Method):
         scheme, drive, drive_error = prepared(model, request.drive, tolerance=tolerance)
         size = whole_space(model).bytes_for(scheme.vectors(1 if times is None else len(times)))
         self._require_memory(request, size, f"A density matrix on {model.lattice.size} sites")
-        result = evolve_mixed(scheme, model, request.start, drive, drive_error, times, tolerance)
+        result = waited(
+            f"evolving a density matrix on {model.lattice.size} sites",
+            seconds_for(whole_space(model), products_for(model, drive, (request.start, times))),
+            lambda: evolve_mixed(
+                scheme, model, request.start, drive, drive_error, times, tolerance
+            ),
+        )
         explain_failure(result.error)
         return result
 
@@ -145,7 +163,10 @@ class Exact(Method):
             start = replaced(
                 start, _storage=replaced(start._storage, space=Full(start.lattice.dims))
             )
-        (space, model, state), digits = self._confined(request._replace(start=start))
+        (space, model, state), digits = (
+            self._confined(request._replace(start=start)),
+            self._digits(request),
+        )
         sides = model.lattice.sides(cast(Cut, request.cut))
         scheme, drive, drive_error = prepared(model, request.drive, digits=digits, probe=True)
         vectors = (4 if space.is_whole else 16) if digits is None else 24 * limbs_for(digits)
@@ -155,7 +176,13 @@ class Exact(Method):
             model_in_front(model, sides[0]) if exchanges_fermions(model.lattice, sides[0]) else None
         )
         if signed is not None:
-            model, state = signed, in_front(replaced(state, lattice=model.lattice), sides[0])
+            model, state = (
+                signed,
+                in_front(
+                    replaced(state, lattice=model.lattice, _storage=state._storage.unfolded()),
+                    sides[0],
+                ),
+            )
         joined = digits is not None and isinstance(drive, Pulse) and not is_traced(drive)
         result = first_order_state(model, state, drive, drive_error, scheme, space, sides, joined)
         explain_failure(result.error, self._is_vouched)
@@ -166,7 +193,11 @@ class Exact(Method):
         scheme, drive, drive_error = prepared(model, request.drive)
         size = 16 * scheme.vectors(1) * rows_of(model) ** 2
         self._require_memory(request, size, f"The propagator of {model.lattice.size} sites")
-        result = operator_over(scheme, model, drive, drive_error)
+        result = waited(
+            f"the propagator of {model.lattice.size} sites",
+            seconds_for(whole_space(model), products_for(model, drive) * rows_of(model)),
+            lambda: operator_over(scheme, model, drive, drive_error),
+        )
         explain_failure(result.error)
         return result
 
@@ -186,7 +217,7 @@ class Exact(Method):
         return Full(model.lattice.dims * experiment.task.copies)
 
     def _state_bytes(self, experiment: "Experiment") -> int:
-        return 16 * self._space(experiment).dim
+        return 16 * self._space(experiment).unfolded.dim
 
 
 def checked_sector(sector: Given) -> Given:

@@ -259,7 +259,7 @@ class Experiment:
         if self.start is None or self.start.error_is_estimate:
             return False
         plain, deep = self.with_digits(None).space, self.with_digits(_LADDER[0]).space
-        if plain is None or deep is None or plain.is_whole:
+        if plain is None or deep is None or plain.unfolded.is_whole:
             return True
         return 16 * deep.dim <= (_MOST_WITH_DIGITS if deep.is_whole else _MOST_IN_A_SECTOR)
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdyn.engine.lowest import VECTORS, lowest, reached
+from jaxdyn.methods.ground_symmetry import smallest_ground_space
 from jaxdyn.methods.sectors import (
     Given,
     choose_sector,
@@ -18,6 +19,7 @@ from jaxdyn.methods.sectors import (
     vouched_sector,
     with_warnings,
 )
+from jaxdyn.methods.work import GROUND_STATE_PRODUCTS, seconds_for
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.terms import Terms
 from jaxdyn.spaces.conservation import conserves, rounding_in, tables_within, watched
@@ -28,11 +30,12 @@ from jaxdyn.spaces.signs import Numbers, having, spinful_sites
 from jaxdyn.spaces.space import Space
 from jaxdyn.spaces.tables import correlation, norm_bound
 from jaxdyn.states.sharding import warn_if_sharded
-from jaxdyn.states.state import STRAY, State, assemble_state
+from jaxdyn.states.state import STRAY, State, assemble_state, sites_in
 from jaxdyn.states.storage import Dense
 from jaxdyn.support.bound import Bound
 from jaxdyn.support.checks import is_traced, known, require_memory, warn
 from jaxdyn.support.guards import nan_unless
+from jaxdyn.support.progress import waited
 
 # A state that may be further than this from the true one is refused.
 _MOST_ERROR = 1e-3
@@ -71,11 +74,19 @@ def lowest_state(model: Hamiltonian, seed: State | None, given: Given) -> State:
     is_confined = seed is not None or not isinstance(given, str)
     if is_confined:
         model = with_warnings(model, may_leave(model))
-    space = sector or Full(lattice.dims)
+    space: Space = sector or Full(lattice.dims)
+    if given != "off" and spins is None and is_worth_a_sector(lattice.dims):
+        host, space = space, smallest_ground_space(model, seed, space)
+        # The orbits are all connected with the seed, which has then done its work.
+        seed = seed if space is host else None
     cure = "Use fewer sites" + ", or give the sector= of a conserved number" * space.is_whole
     cure += ". No method can do this for a longer chain."
     require_memory(space.bytes_for(VECTORS), f"The ground state of {lattice.size} sites", cure)
-    found = _ground_state(model, seed, spins, space, _is_real(model.drift))
+    found = waited(
+        f"the ground state of {sites_in(space)}",
+        0.0 if is_traced((model, jnp.zeros(()))) else seconds_for(space, GROUND_STATE_PRODUCTS),
+        lambda: _ground_state(model, seed, spins, space, _is_real(model.drift)),
+    )
     if known(found.orthogonal):
         if known(found.everywhere):
             raise ValueError(_ORTHOGONAL)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxdyn.methods.symmetric import smallest_space
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.spaces.conservation import conserves, held_to, unwatched
 from jaxdyn.spaces.full import Full, Sharded
@@ -84,7 +85,7 @@ def _check_numbers(model: Hamiltonian, state: State, given: Numbers) -> None:
         sound = len(sites) == len(spinful) and (sum(levels % 2), sum(levels // 2)) == tuple(given)
     else:
         with jax.ensure_compile_time_eval():
-            own = state._storage.space
+            own = state._storage.space.unfolded
             sizes = np.abs(state._storage.amplitudes_in(own))
             outside = np.linalg.norm(sizes[~np.asarray(having(given, spinful, own))])
         sound = outside <= STRAY * np.linalg.norm(sizes) + known(state.error)
@@ -135,17 +136,24 @@ def with_warnings(tree: Tree, doubtful: Sequence[Array]) -> Tree:
     return jax.tree.map(lambda leaf: guarded.get(id(leaf), leaf), tree)
 
 
-def space_for(model: Hamiltonian, state: State, given: Given, *, is_slower: bool) -> Space:
-    """The space in which a pure state evolves. `is_slower` if a sector lacks the quickest form."""
+def space_for(
+    model: Hamiltonian, state: State, given: Given, *, is_slower: bool, products: float = math.inf
+) -> Space:
+    """The space in which a pure state evolves, for about so many products H·ψ.
+
+    `is_slower` is for limbs and the first-order state, which are slower in a sector and have no
+    form on orbits.
+    """
     own = state._storage.space
     if isinstance(own, Sharded):
         return own
     whole, sector = Full(own.dims), choose_sector(model, state, given)
-    if sector is None or (
-        is_slower and given == "auto" and sector.dim * _WORTH_THE_SLOWER_FORM > whole.dim
-    ):
-        return whole
-    return sector
+    if is_slower:
+        is_poor = given == "auto" and sector and sector.dim * _WORTH_THE_SLOWER_FORM > whole.dim
+        return whole if is_poor else sector or whole
+    if given == "off" or isinstance(given, Sector) or (own.is_whole and whole.dim <= _SMALL):
+        return sector or whole
+    return smallest_space(model, state, sector or whole, products)
 
 
 class Confined(NamedTuple):
@@ -156,10 +164,12 @@ class Confined(NamedTuple):
     state: State
 
 
-def confined(model: Hamiltonian, state: State, given: Given, *, is_slower: bool) -> Confined:
+def confined(
+    model: Hamiltonian, state: State, given: Given, *, is_slower: bool, products: float
+) -> Confined:
     """`space_for`, with what a sector needs if only the user vouches for it."""
-    space = space_for(model, state, given, is_slower=is_slower)
-    if space.is_whole or isinstance(given, str | Sector):
+    space = space_for(model, state, given, is_slower=is_slower, products=products)
+    if not isinstance(space, Sector) or isinstance(given, str | Sector):
         return Confined(space, model, state)
     doubtful, whole = may_leave(model, state), Full(space.dims)
     if derivative_order(doubtful) and whole.dim <= _AFFORDABLE:

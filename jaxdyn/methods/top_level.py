@@ -62,7 +62,8 @@ def top_population(experiment: Experiment, drives: Sequence[Drive]) -> TopPopula
     plain = experiment.with_digits(None)
     plain = dataclasses.replace(plain, probe="state")
     # A site that has room for all the particles cuts nothing off.
-    sites = [x for x in sites if model.lattice.dims[x] <= getattr(plain.space, "charge", np.inf)]
+    if (charge := getattr(plain.space, "charge", None)) is not None:
+        sites = [x for x in sites if model.lattice.dims[x] <= charge]
     if isinstance(plain.method, LightCone):
         # Each site costs a window, and only those at the cut bear on its spectrum.
         last = model.lattice.sides(experiment.cut)[0][-1]

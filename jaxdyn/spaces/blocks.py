@@ -28,15 +28,17 @@ def _work(m: int, n: int) -> int:
     return m * n * min(m, n)
 
 
-def _shape(blocks: Sequence[Block]) -> tuple[int, int]:
+def shape_of(blocks: Sequence[Block]) -> tuple[int, int]:
+    """The shape that holds each of these blocks."""
     return max(len(x.rows) for x in blocks), max(len(x.columns) for x in blocks)
 
 
-def _grouped(blocks: Sequence[Block]) -> list[list[Block]]:
+def grouped(blocks: Sequence[Block]) -> list[list[Block]]:
+    """The blocks, in groups that can be padded to one shape at little cost."""
     groups: list[list[Block]] = []
-    for block in sorted(blocks, key=lambda x: -_work(*_shape([x]))):
-        allowed = max(1.2 * _work(*_shape([block])), _FREE)
-        roomy = (x for x in groups if _work(*_shape([*x, block])) <= allowed)
+    for block in sorted(blocks, key=lambda x: -_work(*shape_of([x]))):
+        allowed = max(1.2 * _work(*shape_of([block])), _FREE)
+        roomy = (x for x in groups if _work(*shape_of([*x, block])) <= allowed)
         if (group := next(roomy, None)) is None:
             groups.append([block])
         else:
@@ -54,7 +56,7 @@ def stacks_of(
 ) -> list[Stack]:
     """All blocks, or that of one charge. Rows and columns are numbered as in `Sector.bases`."""
     bases, stacks = sector.bases(*sides), []
-    for group in _grouped([x for x in sector.blocks(bases) if charge in (None, x.charge)]):
+    for group in grouped([x for x in sector.blocks(bases) if charge in (None, x.charge)]):
         rows, columns = _padded([x.rows for x in group]), _padded([x.columns for x in group])
         left, right = on_device(rows[:, :, None]), on_device(columns[:, None])
         present = (left >= 0) & (right >= 0)

@@ -25,7 +25,7 @@ from jaxdyn.support.guards import nan_with
 from jaxdyn.support.pytrees import replaced
 
 # Terms cancel if what they leave is within this share of their sizes, as 3 · 0.1 − 0.3 is.
-_CANCELLED = 8 * ROUNDOFF
+CANCELLED = 8 * ROUNDOFF
 
 
 def stand_ins(arrays: Sequence[AnyArray]) -> Complex[np.ndarray, " numbers"]:
@@ -62,7 +62,7 @@ def cancels(
     re, im, gross = (
         np.bincount(layout.target[chosen], x) for x in (values.real, values.imag, np.abs(values))
     )
-    return bool(np.all(np.hypot(re, im) <= _CANCELLED / 2 * gross))
+    return bool(np.all(np.hypot(re, im) <= CANCELLED / 2 * gross))
 
 
 def conserves(
@@ -88,6 +88,9 @@ def tables_within(
     if layout.space.is_whole:
         return checked_tables(layout, model, parts), jnp.zeros(len(parts))
     left_out = breach(layout, parts)
+    if layout.space.defect:
+        sizes = scatter(layout, jnp.abs(_contributions(layout, parts)))
+        left_out += layout.space.defect * norm_bound(layout, sizes)
     tables = checked_tables(layout, model, watched(layout, parts, layout.breaking))
     return tables * nan_with(left_out.sum()), left_out
 
@@ -111,7 +114,7 @@ def breach(layout: Layout, parts: Sequence[Terms]) -> Float[Array, " parts"]:
     """The norm of what changes the charge in each part. It is NaN if that is more than rounding."""
     values = _contributions(layout, parts)
     left = jnp.abs(scatter(layout, values)) * layout.breaking
-    sound = jnp.all(left <= _CANCELLED * scatter(layout, jnp.abs(values)))
+    sound = jnp.all(left <= CANCELLED * scatter(layout, jnp.abs(values)))
     return jnp.where(sound, norm_bound(layout, left), jnp.nan)
 
 
@@ -120,7 +123,7 @@ def rounding_in(
 ) -> Bool[Array, " slots"]:
     """Which slots of a table hold no more than the rounding of the largest terms."""
     gross = scatter(layout, jnp.abs(_contributions(layout, parts))).max(initial=0)
-    return jnp.abs(lax.stop_gradient(table)) <= _CANCELLED * gross
+    return jnp.abs(lax.stop_gradient(table)) <= CANCELLED * gross
 
 
 def watched(

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxdyn.model.lattice import Sides, split_sites
 from jaxdyn.spaces.basis import Basis, charge_counts, on_device
 from jaxdyn.spaces.kernel_plans import whole_plan
 from jaxdyn.spaces.layout import Hop, Layout, hop_shape, hopped
-from jaxdyn.spaces.space import Hops, LevelReader, Products, Space, Split
+from jaxdyn.spaces.space import Hops, LevelReader, Located, Products, Space, Split
 from jaxdyn.spectra.leading import is_worth_it
 from jaxdyn.spectra.matrices import leading_spectrum_of, spectrum_of
 from jaxdyn.spectra.spectrum import Spectrum, shortened
@@ -33,8 +33,20 @@ class Full(Space):
     def dim(self) -> int:
         return math.prod(d**count for d, count in collections.Counter(self.dims).items())
 
-    def from_vector(self, vector: Inexact[Array, "*b dim"]) -> Inexact[Array, "*b dim"]:
-        return vector
+    @property
+    def codes(self) -> Int[np.ndarray, " dim"]:
+        return np.arange(self.dim)
+
+    def codes_in_batches(self) -> Iterator[Int[np.ndarray, " states"]]:
+        return (np.arange(x, min(x + 2**20, self.dim)) for x in range(0, self.dim, 2**20))
+
+    def locate(self, codes: Int[np.ndarray, " states"]) -> Located:
+        return Located(codes, np.ones(len(codes)))
+
+    def taken_from(
+        self, other: Space, amplitudes: Inexact[Array, "*b other"]
+    ) -> Inexact[Array, "*b dim"]:
+        return other.to_vector(amplitudes)
 
     def to_vector(self, amplitudes: Inexact[Array, "*b dim"]) -> Inexact[Array, "*b dim"]:
         return amplitudes

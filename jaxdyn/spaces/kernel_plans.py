@@ -4,10 +4,13 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Array, Complex
 
 from jaxdyn.model.groups import shifted
 from jaxdyn.spaces.layout import Layout, restriction
+from jaxdyn.spaces.neighbours import Neighbours
 from jaxdyn.spaces.sector_hops import moves_of
+from jaxdyn.support import native
 
 if TYPE_CHECKING:
     from jaxdyn.spaces.sector import Sector
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
 _CHUNK = 32
 # In a sector, rows are padded to a multiple of this, and blocks to one of a chunk.
 _LANES = 8
+# This marks the plan of a list of orbits; kListed in kernel/plan.h.
+_LISTED = -1
 
 
 def _hops(layout: Layout) -> list[tuple[int, int, bool]]:
@@ -102,3 +107,34 @@ def sector_plan(layout: Layout, sector: "Sector") -> np.ndarray:
         *(x.source.astype(np.int64) << 32 | x.slot for pair in moves for x in pair if x),
     ]
     return np.concatenate([np.ravel(piece).astype(np.int64) for piece in pieces])
+
+
+def orbits_plan(layout: Layout, neighbours: Neighbours) -> np.ndarray:
+    """The layout as the integers that kernel/plan.h reads. They only name the tables.
+
+    A program that held those would be slow to compile, so the kernel borrows them by their key.
+    """
+    hops, chunks = _hops(layout), -(-layout.dim // _CHUNK)
+    arrays = (
+        neighbours.sources,
+        neighbours.kinds,
+        neighbours.slots,
+        np.array([is_diagonal for *_, is_diagonal in hops], np.int64),
+        neighbours.factors,
+        neighbours.scales,
+    )
+    sizes = (layout.dim, len(hops), len(neighbours.slots), neighbours.kinds.itemsize > 2)
+    native.lend(neighbours, neighbours.key, sizes, arrays)
+    head = (1, chunks, _CHUNK, _CHUNK, 0, 0, len(hops), _LISTED)
+    return np.array([*head, *np.ravel(hops), neighbours.key], np.int64)
+
+
+def polynomial(
+    layout: Layout,
+    degree: int,
+    table: Complex[Array, " slots"],
+    states: Complex[Array, "columns dim"],
+) -> Complex[Array, "columns dim"]:
+    """T_degree(H)·ψ in the kernel."""
+    flags = dict(plan=layout.kernel_plan, degree=np.int64(degree))
+    return native.call("polynomial", states, table, states, **flags)

@@ -8,7 +8,7 @@ Lin's two-table scheme (Phys. Rev. B 42, 6561 (1990)).
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,12 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from jaxdyn.model.lattice import Sides
 from jaxdyn.spaces.basis import Basis, Block, charge_counts, charges_of, looked_up, on_device
 from jaxdyn.spaces.blocks import stacks_of
+from jaxdyn.spaces.codes import places_in
 from jaxdyn.spaces.full import Full
 from jaxdyn.spaces.kernel_plans import sector_plan
 from jaxdyn.spaces.layout import Hop, Layout
 from jaxdyn.spaces.sector_hops import apply_in_sector, enclosure_in_sector
-from jaxdyn.spaces.space import Hops, LevelReader, Products, Space, Split
+from jaxdyn.spaces.space import Hops, LevelReader, Located, Products, Space, Split
 from jaxdyn.spectra.block_diagonal import spectrum_of_blocks
 from jaxdyn.spectra.spectrum import Spectrum
 
@@ -105,9 +106,36 @@ class Sector(Space):
         (left, right), (rows, columns) = self.halves, self.pairs()
         return on_device(left.codes * math.prod(right.dims))[rows] + on_device(right.codes)[columns]
 
-    def from_vector(self, vector: Inexact[Array, "*b whole"]) -> Inexact[Array, "*b dim"]:
-        """The part of a whole vector that lies in the sector."""
-        return looked_up(vector, self._codes())
+    def codes_in_batches(self) -> Iterator[Int[np.ndarray, " states"]]:
+        left, right = (half.codes for half in self.halves)
+        for _, rows, columns in self.blocks():
+            yield (left[rows, None] * math.prod(self.halves[1].dims) + right[columns]).ravel()
+
+    @property
+    def codes(self) -> Int[np.ndarray, " dim"]:
+        return np.concatenate(list(self.codes_in_batches()))
+
+    def locate(self, codes: Int[np.ndarray, " states"]) -> Located:
+        present, numbers = np.ones(len(codes), bool), []
+        for half, own in zip(
+            self.halves, np.divmod(codes, math.prod(self.halves[1].dims)), strict=True
+        ):
+            order = np.argsort(half.codes)
+            places, found = places_in(half.codes[order], own)
+            numbers.append(order[places])
+            present &= found
+        (left, right), (rows, columns) = self.halves, numbers
+        present &= left.charges[rows] + right.charges[columns] == self.charge
+        return Located((self.origins[rows] + columns) * present, 1.0 * present)
+
+    def taken_from(
+        self, other: Space, amplitudes: Inexact[Array, "*b other"]
+    ) -> Inexact[Array, "*b dim"]:
+        if other.is_whole:
+            return looked_up(amplitudes, self._codes())
+        if getattr(other, "charge", None) not in (None, self.charge):
+            return jnp.zeros((*amplitudes.shape[:-1], self.dim), amplitudes.dtype)
+        return other.locate(self.codes).read(amplitudes)
 
     def from_factors(self, factors: Complex[Array, "sites d"]) -> Complex[Array, " dim"]:
         """The part of a product state that lies in the sector."""

@@ -2,13 +2,16 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, Shaped
 
 from jaxdyn.model.lattice import Sides
+from jaxdyn.model.terms import Terms
+from jaxdyn.spaces.basis import looked_up, on_device
 from jaxdyn.spectra.spectrum import Spectrum
 
 if TYPE_CHECKING:
@@ -27,6 +30,24 @@ class Products(Protocol):
     def matmul(self, a: Array, b: Array, /) -> Array: ...
 
 
+class Located(NamedTuple):
+    """Basis states within a space: each has `factors` times the amplitude at its place."""
+
+    places: Int[np.ndarray, " states"]
+    factors: Inexact[np.ndarray, " states"]
+
+    def on_host(self, amplitudes: Complex[np.ndarray, " dim"]) -> Complex[np.ndarray, " states"]:
+        return amplitudes[self.places] * self.factors
+
+    def read(self, amplitudes: Inexact[Array, "*b dim"]) -> Inexact[Array, "*b states"]:
+        # Few factors differ, so the program holds only the number of each.
+        distinct, which = np.unique(self.factors, return_inverse=True)
+        places = self.places.astype(np.min_scalar_type(-amplitudes.shape[-1] - 2**15))
+        index = on_device(which.astype(np.min_scalar_type(len(distinct)))).astype(np.int32)
+        found = looked_up(amplitudes, on_device(places))
+        return found * jnp.broadcast_to(looked_up(jnp.asarray(distinct), index), found.shape)
+
+
 @dataclasses.dataclass(frozen=True)
 class Space(abc.ABC):
     """A subspace of sites with these dimensions. It is static, and holds no amplitude.
@@ -36,12 +57,47 @@ class Space(abc.ABC):
     Attributes:
         is_whole: Whether it has every basis state, so that no term can leave it.
         has_kernel, has_limb_kernel: Whether the C++ kernel serves it, in each precision.
+        cost: The time of H·ψ for one amplitude, over that in the whole space.
     """
 
     dims: tuple[int, ...]
     is_whole: ClassVar[bool] = False
     has_kernel: ClassVar[bool] = True
     has_limb_kernel: ClassVar[bool] = False
+    cost: ClassVar[float] = 1.0
+
+    @property
+    def defect(self) -> float:
+        """The share of the terms' sizes by which H in this space may differ from the true one."""
+        return 0.0
+
+    @property
+    def unfolded(self) -> "Space":
+        """A space that holds this one, in which each amplitude is that of one basis state."""
+        return self
+
+    def averaged(self, observable: Terms) -> Terms:
+        """An observable that `apply` can take, and that has the same means in this space."""
+        return observable
+
+    @property
+    @abc.abstractmethod
+    def codes(self) -> Int[np.ndarray, " dim"]:
+        """For each amplitude, the place of a basis state of it in the whole space."""
+
+    def codes_in_batches(self) -> Iterator[Int[np.ndarray, " states"]]:
+        """`codes`, where all of them at once would take too much memory."""
+        yield self.codes
+
+    @abc.abstractmethod
+    def locate(self, codes: Int[np.ndarray, " states"]) -> Located:
+        """Where these basis states are. One that is absent has the factor zero."""
+
+    @abc.abstractmethod
+    def taken_from(
+        self, other: "Space", amplitudes: Inexact[Array, "*b other"]
+    ) -> Inexact[Array, "*b dim"]:
+        """The part of a state of another space that lies in this one."""
 
     @property
     @abc.abstractmethod
@@ -66,10 +122,6 @@ class Space(abc.ABC):
         return tables
 
     @abc.abstractmethod
-    def from_vector(self, vector: Inexact[Array, "*b whole"]) -> Inexact[Array, "*b dim"]:
-        """The part of a whole vector that lies in the space."""
-
-    @abc.abstractmethod
     def to_vector(self, amplitudes: Inexact[Array, "*b dim"]) -> Inexact[Array, "*b whole"]:
         """The whole vector."""
 
@@ -85,13 +137,15 @@ class Space(abc.ABC):
     def product_norm_outside(self, factors: Complex[Array, "sites d"]) -> Float[Array, ""]:
         """The norm of the rest of a product state."""
 
-    @abc.abstractmethod
+    # Only limbs ask for the next two. They never run on orbits, whose factors are not exact.
+
     def half_levels(self) -> Sequence[Int[np.ndarray, "states sites"]]:
         """The basis states of the first sites, and of the others, that occur in the space."""
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def from_halves(self, products: Products, left: Array, right: Array) -> Array:
         """The amplitudes of left ⊗ right, which are given on the states of `half_levels`."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def level_reader(self) -> LevelReader:

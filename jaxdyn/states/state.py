@@ -102,7 +102,8 @@ class State(BoundedState):
             require_memory(
                 whole.bytes_for((1 if own.is_whole else 2) * self.error.size),
                 f"A state of {self.lattice.size} sites",
-                "In a sector, schmidt(), expectation() and reduced() do without the whole vector.",
+                "In a smaller space, schmidt(), expectation() and reduced() do without the whole "
+                "vector.",
             )
         return self._storage.amplitudes_in(whole)
 
@@ -132,8 +133,9 @@ class State(BoundedState):
         if isinstance(charge, Sequence):
             spinful = [site for site in spinful_sites(lattice) if site in side]
             up, down = checked_numbers(charge, "charge", len(spinful))
-            kept = having((up, down), spinful, self._storage.space)
-            state = replaced(self, _storage=self._storage.weighted_by(kept))
+            storage = self._storage.unfolded()
+            kept = having((up, down), spinful, storage.space)
+            state = replaced(self, _storage=storage.weighted_by(kept))
             if len(spinful) < len(side):
                 return state._spectrum(cut, count)
             # The index of a site's level counts an up fermion once, and a down fermion twice.
@@ -147,7 +149,7 @@ class State(BoundedState):
     def _spectrum_across(self, split: Split, count: int | None) -> Spectrum:
         storage = self._storage
         require_memory(
-            storage.space.bytes_for(3 * storage.vectors * self.error.size),
+            storage.space.unfolded.bytes_for(3 * storage.vectors * self.error.size),
             f"The spectrum of {sites_in(storage.space)}",
             "Use fewer sites, or evolve with method=methods.LightCone() or methods.Tensor().",
         )
@@ -157,6 +159,9 @@ class State(BoundedState):
         return _means(self, observable)
 
     def _reduced(self, sites: tuple[int, ...]) -> DensityMatrix:
+        if (space := self._storage.space.unfolded) is not self._storage.space:
+            what, cure = f"A reduced state of {sites_in(space)}", "Use expectation()."
+            require_memory(space.bytes_for(2 * self.error.size), what, cure)
         return _reduced(self, sites)
 
 
@@ -167,7 +172,7 @@ def assemble_state(lattice: Lattice, bound: Bound, storage: Storage) -> State:
 
 def sites_in(space: Space) -> str:
     """The words for the sites of a space."""
-    return counted(len(space.dims), "site") + f" at the {space.label}" * bool(space.label)
+    return counted(len(space.dims), "site") + f" with {space.label}" * bool(space.label)
 
 
 def stray_part(state: State, space: Space) -> tuple[Float[ArrayLike, ""], Float[ArrayLike, ""]]:
@@ -177,6 +182,10 @@ def stray_part(state: State, space: Space) -> tuple[Float[ArrayLike, ""], Float[
     stray = state._storage.norm_outside(space)
     inside = jnp.linalg.norm(lax.stop_gradient(state._storage.amplitudes_in(space)))
     return stray, nan_unless(stray <= STRAY * inside)
+
+
+def _unfolded(state: State) -> State:
+    return replaced(state, _storage=state._storage.unfolded())
 
 
 def in_front(state: State, sites: Sequence[int]) -> State:
@@ -189,7 +198,9 @@ def in_front(state: State, sites: Sequence[int]) -> State:
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _spectra(states: State, split: Split, count: int | None) -> Spectrum:
     def one(state: State) -> Spectrum:
-        return in_front(state, split.sides[0])._storage.spectrum(state.bound.counted, split, count)
+        return in_front(_unfolded(state), split.sides[0])._storage.spectrum(
+            state.bound.counted, split, count
+        )
 
     return for_each(one, states)
 
@@ -199,17 +210,17 @@ def _means(states: State, observable: Terms) -> Complex[Array, "*times"]:
     # The part of an observable that leaves the space has a mean of zero.
     space = states._storage.space
     vector = states._storage.amplitudes_in(space)
-    return jnp.sum(vector.conj() * image_of(observable, space, vector), axis=-1)
+    return jnp.sum(vector.conj() * image_of(space.averaged(observable), space, vector), axis=-1)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _reduced(states: State, kept: tuple[int, ...]) -> DensityMatrix:
-    space, lattice = states._storage.space, sublattice(states.lattice, kept)
+    space, lattice = states._storage.space.unfolded, sublattice(states.lattice, kept)
     others = tuple(site for site in states.lattice.sites if site not in kept)
     rounding = rounding_of_trace(min(states.lattice.dim // lattice.dim, space.dim))
 
     def one(state: State) -> DensityMatrix:
-        vector = in_front(state, kept)._storage.amplitudes_in(space)
+        vector = in_front(_unfolded(state), kept)._storage.amplitudes_in(space)
         error = state._trace_distance + rounding * jnp.linalg.norm(vector) ** 2
         bound = state.bound.for_measure(error, "frobenius")
         return assemble_mixed(lattice, space.traced_out(vector, (kept, others)), bound)

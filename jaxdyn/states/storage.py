@@ -60,6 +60,10 @@ class Storage(eqx.Module):
     def charge(self) -> int | None:
         """The charge, if it is known to have just one."""
 
+    def unfolded(self) -> "Storage":
+        """The same state with an amplitude for each basis state, as a cut or a sign needs it."""
+        return self
+
     def weighted_by(self, weights: Shaped[Array, " dim"]) -> "Storage":
         """Each amplitude times 0, 1 or −1, which is exact in limbs too."""
         return Dense(self.space, self.amplitudes_in(self.space) * weights)
@@ -116,12 +120,11 @@ class Dense(Storage):
     amplitudes: Complex[Array, "*stack dim"]
 
     def _moved(self, numbers: Inexact[Array, "*b own"], space: Space) -> Inexact[Array, "*b dim"]:
-        if space == self.space:
-            return numbers
-        if space.is_whole or self.space.is_whole:
-            return space.from_vector(self.space.to_vector(numbers))
-        # Two different sectors have no state in common.
-        return jnp.zeros((*numbers.shape[:-1], space.dim), numbers.dtype)
+        return numbers if space == self.space else space.taken_from(self.space, numbers)
+
+    def unfolded(self) -> Storage:
+        space = self.space.unfolded
+        return self if space is self.space else Dense(space, self.amplitudes_in(space))
 
     def amplitudes_in(self, space: Space) -> Complex[Array, "*stack dim"]:
         return self._moved(self.amplitudes, space)
@@ -135,12 +138,16 @@ class Dense(Storage):
         amplitudes = lax.stop_gradient(self.amplitudes)
         if self.space.is_whole:
             return space.norm_outside(amplitudes)
-        is_within = space.is_whole or space == self.space
-        return jnp.zeros(()) if is_within else jnp.linalg.norm(amplitudes)
+        if space.is_whole or space == self.space:
+            return jnp.zeros(())
+        if isinstance(space, Sector) and self.charge() is not None:
+            return jnp.linalg.norm(amplitudes) * (self.charge() != space.charge)
+        back = self.space.taken_from(space, self._moved(amplitudes, space))
+        return jnp.linalg.norm(amplitudes - back)
 
     def charge(self) -> int | None:
-        if isinstance(self.space, Sector):
-            return self.space.charge
+        if not self.space.is_whole:
+            return getattr(self.space, "charge", None)
         if is_traced(self.amplitudes):
             return None
         charges = charges_of(self.space.dims, np)[np.asarray(self.amplitudes) != 0]

@@ -4,7 +4,8 @@ import ctypes
 import functools
 import importlib.util
 import os
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -103,3 +104,21 @@ def call(
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), results)
     function = jax.ffi.ffi_call(f"jaxdyn_{target}", shapes, vmap_method="broadcast_all")
     return function(*args, threads=np.int64(_threads()), **flags)
+
+
+_LENDERS: weakref.WeakSet[object] = weakref.WeakSet()
+
+
+def lend(owner: object, key: int, sizes: Sequence[int], arrays: Sequence[np.ndarray]) -> None:
+    """Let the kernel read these arrays while `owner` lives. It is `Lent` in kernel/neighbours.h."""
+    if (library := _library()) is None or owner in _LENDERS:
+        return
+    fields = np.array([*sizes, *(x.ctypes.data for x in arrays)], np.int64)
+    if not library.jaxdyn_lend(ctypes.c_int64(key), ctypes.c_void_p(fields.ctypes.data)):
+        raise MemoryError("jaxdyn ran out of memory for its tables. Use fewer sites.")
+    _LENDERS.add(owner)
+
+    def forget() -> None:
+        library.jaxdyn_forget(ctypes.c_int64(key), ctypes.c_void_p(arrays[0].ctypes.data))
+
+    weakref.finalize(owner, forget)

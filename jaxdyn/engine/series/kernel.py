@@ -181,14 +181,3 @@ def exponential_of_jets(
     args = (table, jnp.ones((1, 1, len(table))), states.swapaxes(0, 1))
     described = _described(orders, False, list(range(len(table))), links)
     return _propagate(layout, described, fixed, *args)[0].swapaxes(0, 1)
-
-
-def polynomial(
-    layout: Layout,
-    degree: int,
-    table: Complex[Array, " slots"],
-    states: Complex[Array, "columns dim"],
-) -> Complex[Array, "columns dim"]:
-    """T_degree(H)·ψ, for a Hermitian table."""
-    flags = dict(plan=layout.kernel_plan, links=System(layout, True, (0,)).links)
-    return call("polynomial", states, table, states, degree=np.int64(degree), **flags)
