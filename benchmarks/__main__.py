@@ -12,6 +12,8 @@ TABLES = (
     "derivatives",
     "large",
     "sectors",
+    "symmetries",
+    "scripts",
     "leading",
     "chains",
     "scale",

@@ -100,8 +100,8 @@ def _uniform(word, supports, strength=1.0):
     return [(word, tuple(np.atleast_1d(s).tolist()), strength) for s in supports]
 
 
-def ising(*shape, loss=0.0):
-    grid = jd.Lattice(shape)
+def ising(*shape, loss=0.0, periodic=False):
+    grid = jd.Lattice(shape, periodic=periodic)
     drift = _uniform("ZZ", grid.bonds) + _uniform("Z", grid.sites, 0.809)
     drift += _uniform("X", grid.sites, 0.9045)
     name = f"{shape[0]} sites" if len(shape) == 1 else "×".join(map(str, shape)) + " Ising grid"

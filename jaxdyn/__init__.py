@@ -20,6 +20,7 @@ from jaxdyn import (
     plots,
     protocols,
 )
+from jaxdyn.app.cache import cache_programs
 from jaxdyn.app.pulse_files import read_pulse
 from jaxdyn.app.storage import load
 from jaxdyn.control.batch import batched
@@ -74,6 +75,7 @@ __all__ = [
     "State",
     "Terms",
     "batched",
+    "cache_programs",
     "cut_count",
     "cutcount",
     "entropy",

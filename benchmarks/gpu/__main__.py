@@ -49,6 +49,17 @@ def in_sector(x, sites=28):
     return jd.evolve(model, jd.product_state(chain, "01" * (sites // 2)), jd.Pulse(x, 1.0))
 
 
+def on_a_ring(x, sites=18):
+    ring = jd.Lattice((sites,), periodic=True)
+    return jd.evolve(
+        jd.models.mixed_field_ising(ring), jd.product_state(ring, "+"), jd.Pulse(x, 1.0)
+    )
+
+
+def magnetisation(x):
+    return jd.expectation(on_a_ring(x), jd.terms("Z", [0])).real
+
+
 def imbalance(x):
     return jd.expectation(in_sector(x), jd.terms("Z", [0])).real
 
@@ -126,6 +137,8 @@ def sharded(sites, devices):
 grad, vmap, series = jax.grad, jax.vmap, jd.Polynomial
 # In a sector the sum over hops is a launch of its own.
 SECTOR = {"most": (3, 12)}
+# The orbits of a ring of 18, which have the budgets of a sector.
+ORBITS = 7685
 EVOLUTIONS = [
     ("Pulse, 26 sites", state(26), (64,), 2**26, {"scratch": 4}),
     ("Pulse, gradient, 26 sites", grad(field(26)), (64,), 2**26, {"scratch": 8}),
@@ -152,6 +165,14 @@ EVOLUTIONS = [
         (32, 64),
         32 * 12870,
         {"scratch": 4},
+    ),
+    ("Pulse, 32 × a ring of 18", vmap(on_a_ring), (32, 64), 32 * ORBITS, {"scratch": 5, **SECTOR}),
+    (
+        "Pulse, gradient, 32 × a ring of 18",
+        vmap(grad(magnetisation)),
+        (32, 64),
+        32 * ORBITS,
+        {"scratch": 10, **SECTOR},
     ),
     ("Smooth, 16 sites", state(16, wave), (2,), 2**16, {}),
     ("Degree 8, gradient, 14 sites", grad(field(14, series)), (9,), 2**14, {}),

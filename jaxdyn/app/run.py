@@ -12,8 +12,6 @@ from typing import cast
 
 import jax
 import numpy as np
-import rich.console
-import rich.progress
 from matplotlib.figure import Figure
 
 from jaxdyn.app import plots, storage, termination
@@ -21,6 +19,7 @@ from jaxdyn.app.checkpoints import holds_a_search
 from jaxdyn.app.lock import locked
 from jaxdyn.app.storage import Json
 from jaxdyn.support import machine, native, unstable
+from jaxdyn.support.progress import bar
 
 # A search may be resumed with more of these.
 _GROWING = ("steps", "polish")
@@ -48,19 +47,11 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
-@contextlib.contextmanager
-def progress(label: str, total: float, done: int = 0) -> Iterator[Callable[[float], None]]:
-    """A progress bar, as a function that takes the amount done."""
-    columns = (*rich.progress.Progress.get_default_columns(), rich.progress.TimeElapsedColumn())
-    console = rich.console.Console(stderr=True)
-    with rich.progress.Progress(
-        *columns,
-        console=console,
-        disable=jax.process_index() > 0,
-        redirect_stdout=console.is_terminal,
-    ) as bar:
-        task = bar.add_task(label, total=total, completed=done)
-        yield lambda amount: bar.update(task, completed=amount)
+def progress(
+    label: str, total: float, done: int = 0
+) -> contextlib.AbstractContextManager[Callable[[float], None]]:
+    """A job's progress bar. A log gets its last state."""
+    return bar(label, total, done, always=True)
 
 
 def environment() -> dict[str, dict[str, object]]:

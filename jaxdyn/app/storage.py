@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 # Format 2 names the leaves of a search, which format 1 numbered. Both are read.
@@ -46,6 +45,8 @@ def _digest(arrays: Mapping[str, np.ndarray], note: str) -> str:
 
 def to_hdf5(arrays: Mapping[str, object], note: object) -> bytes:
     """A file with the arrays, and with `note` as JSON in its attribute "summary"."""
+    import h5py
+
     buffer, text = io.BytesIO(), to_json(note)
     values = {name: np.asarray(x) for name, x in arrays.items()}
     with h5py.File(buffer, "w") as file:
@@ -57,6 +58,8 @@ def to_hdf5(arrays: Mapping[str, object], note: object) -> bytes:
 
 def from_hdf5(path: Path) -> tuple[dict[str, np.ndarray], Json]:
     """The arrays and the note of a file from `to_hdf5`."""
+    import h5py
+
     arrays: dict[str, np.ndarray] = {}
 
     def collect(name: str, item: h5py.HLObject) -> None:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdyn.control.batch import batched
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.drives.polynomial import Polynomial
@@ -71,10 +70,10 @@ def _shaped(like: Drive, levels: Levels, duration: Array) -> Drive:
 
 def static_drive(family: Family) -> Drive:
     """The controls off, in the shape of the family's drives, whether or not its bounds allow it."""
-    return _baseline(family, jnp.zeros(family.n_controls), jnp.array(False))
+    return baseline(family, jnp.zeros(family.n_controls), jnp.array(False))
 
 
-def _baseline(family: Family, levels: Levels, is_on: Array) -> Drive:
+def baseline(family: Family, levels: Levels, is_on: Array) -> Drive:
     """The family's constant drive nearest to `levels`, or unless `is_on`, zeros in that shape."""
     if (parameters := family._constant(levels)) is None:
         return _shaped(family.drive(jnp.zeros(family.size)), levels * is_on, family.duration)
@@ -85,7 +84,7 @@ def _baseline(family: Family, levels: Levels, is_on: Array) -> Drive:
 
 def constant_drive(family: Family, levels: ArrayLike) -> Pulse | ConstantPolynomial:
     """The constant drive that `baselines` evaluated at these levels."""
-    drive = _baseline(family, jnp.asarray(levels), jnp.array(True))
+    drive = baseline(family, jnp.asarray(levels), jnp.array(True))
     if isinstance(drive, Smooth):
         return Pulse(jnp.asarray(levels)[None], family.duration)
     return ConstantPolynomial(drive) if isinstance(drive, Polynomial) else drive
@@ -102,14 +101,15 @@ def _box(family: Family) -> tuple[np.ndarray, np.ndarray]:
 
 
 def baselines(
-    objective: Callable[[Drive], Array],
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
     family: Family,
     sign: int,
-    chunk: int | None,
     levels: np.ndarray | None = None,
 ) -> Baselines:
-    """The baselines. The best constant drive is sought on ever finer grids, unless it is given."""
-    evaluate = batched(lambda *x: objective(_baseline(family, *x)), chunk=chunk)
+    """The baselines. The best constant drive is sought on ever finer grids, unless it is given.
+
+    `evaluate` takes the arguments of `baseline`, for many drives at once.
+    """
 
     def with_static(points: np.ndarray) -> tuple[np.ndarray, float]:
         is_on = np.arange(len(points) + 1) < len(points)

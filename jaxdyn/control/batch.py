@@ -1,18 +1,19 @@
 """One function over many inputs: in chunks that fit memory, on every device of every process."""
 
+import importlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Generic, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg  # noqa: F401 (JAX takes its LAPACK from here)
 import threadpoolctl
 from jaxtyping import ArrayLike, PyTree
 
 from jaxdyn.support import machine, unstable
 from jaxdyn.support.checks import AnyArray, integer
 from jaxdyn.support.machine import device_mesh, largest_chunk
+from jaxdyn.support.progress import paced
 from jaxdyn.support.pytrees import Tree
 
 # The share of a device's memory that one chunk may take. The next is queued beside it.
@@ -36,14 +37,20 @@ class Mapped(Generic[Tree]):
             self._compiled = jax.jit(mapped, out_shardings=jax.NamedSharding(mesh, jax.P()))
         else:
             self._compiled = jax.jit(mapped)
+        # JAX takes its LAPACK from SciPy, which has to be loaded for its threads to be found.
+        importlib.import_module("scipy.linalg")
         self._pools = threadpoolctl.ThreadpoolController()
         self._sizes: dict[Hashable, int] = {}
 
     def __call__(self, *inputs: Batch) -> Tree:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *self.chunks(*inputs))
+        first, *others = self.chunks(*inputs)
+        return jax.tree.map(lambda *x: jnp.concatenate(x), first, *others) if others else first
 
-    def chunks(self, *inputs: Batch) -> Iterator[Tree]:
-        """The results, a chunk at a time. On a GPU none of them is waited for."""
+    def chunks(self, *inputs: Batch, each: int | None = None) -> Iterator[Tree]:
+        """The results, a chunk at a time. On a GPU none of them is waited for.
+
+        With `each`, a device takes so many at a time, as in a program that is compiled already.
+        """
         inputs = jax.tree.map(_local, inputs)
         sizes = {len(x) if x.ndim else 0 for x in jax.tree.leaves(inputs)}
         if len(sizes) != 1 or 0 in sizes:
@@ -51,7 +58,7 @@ class Mapped(Generic[Tree]):
                 f"All inputs need one leading batch axis, not empty; got sizes {sizes}."
             )
         total = sizes.pop()
-        size = self._mesh.size * self.chunk_for(*inputs)
+        size = self._mesh.size * (each or self.chunk_for(*inputs))
         for first in range(0, total, size):
             # The members keep the cores busy, and idle BLAS threads would spin beside them.
             with self._pools.limit(limits=1 if size > 1 else None, user_api="blas"):
@@ -136,9 +143,13 @@ def batched(
 
     def run(*inputs: Batch) -> PyTree[np.ndarray]:
         results: list[PyTree[AnyArray]] = []
-        for outputs in mapped.chunks(*inputs):
-            # A chunk is fetched only once the next is queued, so that the device never idles.
-            results[-1:] = [*jax.device_get(results[-1:]), outputs]
+        total = max((len(x) for x in jax.tree.leaves(inputs) if np.ndim(x)), default=0)
+        with paced("this batch", total) as advance:
+            done = 0
+            for outputs in mapped.chunks(*inputs):
+                # A chunk is fetched only once the next is queued, so that the device never idles.
+                results[-1:] = [*jax.device_get(results[-1:]), outputs]
+                advance(done := done + max(map(len, jax.tree.leaves(outputs)), default=0))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
     return run

@@ -73,7 +73,12 @@ def averaged(
     >>> print(mean(jd.Pulse([0.0], 2.0)))
     4.0
     """
-    return lambda drive: jax.vmap(objective, (None, 0))(drive, samples).mean()
+
+    def mean(drive: Drive) -> Array:
+        # Without the barrier XLA would work out all that depends on the samples while it compiles.
+        return jax.vmap(objective, (None, 0))(drive, jax.lax.optimization_barrier(samples)).mean()
+
+    return mean
 
 
 class Sample(NamedTuple):

@@ -1,11 +1,9 @@
 """The front door of the search over a family of drives."""
 
-import functools
 import itertools
 from collections.abc import Callable
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-import optax
 from jaxtyping import Array
 
 from jaxdyn.control.certify import PlannedSearch, search_and_certify
@@ -15,6 +13,10 @@ from jaxdyn.control.steps import MAX_BATCH, RATE, STEPS, Search, SearchOptions, 
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.support.checks import integer, positive, require_float64
+from jaxdyn.support.progress import paced
+
+if TYPE_CHECKING:
+    import optax
 
 
 def optimize(
@@ -26,7 +28,7 @@ def optimize(
     steps: int = STEPS,
     seed: int = 0,
     learning_rate: float = RATE,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     random: int = 100,
     chunk: int | None = None,
     callback: Callable[[Search], None] | None = None,
@@ -91,7 +93,13 @@ def optimize(
     options = SearchOptions(
         1 if maximize else -1, starts, steps, polish, seed, random, method, allowed
     )
-    run = functools.partial(searched, family, options, rule, chunk, callback, initial)
+
+    def run(function: Callable[[Drive], Array], begun: Search | Optimum | None) -> Optimum:
+        with paced("this search", steps + polish) as advance:
+            return searched(
+                family, options, rule, chunk, callback, initial, function, begun, advance
+            )
+
     if not isinstance(objective, Objective):
         token = searched_family.set(family)
         try:

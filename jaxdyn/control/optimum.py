@@ -17,7 +17,7 @@ from jaxdyn.control.baselines import (
     optional,
     scores_of,
 )
-from jaxdyn.control.batch import batched
+from jaxdyn.control.evaluator import Evaluator
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family
 from jaxdyn.drives.fitting import nearest
@@ -89,12 +89,10 @@ def _member(family: Family, levels: np.ndarray) -> Float[Array, " size"] | None:
 
 
 def judged(
-    objective: Callable[[Drive], Array],
-    family: Family,
-    candidates: Float[Array, "starts+random size"],
+    evaluator: Evaluator,
+    candidates: Float[np.ndarray, "starts+random size"],
     history: Float[Array, "steps starts"],
     sign: int,
-    chunk: int | None,
     levels: np.ndarray | None = None,
     *,
     restarts: tuple[int, ...],
@@ -104,8 +102,7 @@ def judged(
 
     `levels` are those of the best constant drive, if that is known.
     """
-    starts, exact = history.shape[1], None
-    evaluate = batched(lambda x: objective(family.drive(x)), chunk=chunk)
+    family, evaluate, starts, exact = evaluator.family, evaluator.values, history.shape[1], None
     if len(candidates) > starts:
         with optional("random drives"):
             exact = evaluate(candidates)
@@ -113,17 +110,17 @@ def judged(
         candidates = candidates[:starts]
         exact = evaluate(candidates)
     scores = scores_of(exact, sign)
-    parameters, value = candidates[scores.argmax()], exact[scores.argmax()]
+    parameters, value = jnp.asarray(candidates[scores.argmax()]), exact[scores.argmax()]
     found, constant = Baselines(np.nan, np.zeros(family.n_controls), np.nan), None
     with optional("the static and constant drives"):
-        found = baselines(objective, family, sign, chunk, levels)
-        constant = constant_drive(family, found.levels)
+        found = baselines(evaluator.constants, family, sign, levels)
+        constant = evaluator.built(constant_drive, found.levels)
         is_better = scores_of(found.constant_value, sign) > scores.max()
         if is_better and (member := _member(family, found.levels)) is not None:
             parameters, value = member, found.constant_value
     lucky = scores[starts:].max(initial=-np.inf)
     return Optimum(
-        family.drive(parameters),
+        evaluator.built(type(family).drive, parameters),
         jnp.asarray(value, float),
         parameters,
         jnp.asarray(exact[:starts]),
@@ -132,7 +129,9 @@ def judged(
         jnp.asarray(sign * lucky if np.isfinite(lucky) else np.nan),
         constant,
         jnp.asarray(found.constant_value, float),
-        _finalists=candidates[np.r_[:starts, starts + np.argsort(-scores[starts:])[:1]]],
+        _finalists=jnp.asarray(
+            candidates[np.r_[:starts, starts + np.argsort(-scores[starts:])[:1]]]
+        ),
         _levels=None if constant is None else found.levels,
         restarts=restarts,
         _search=search,
@@ -145,13 +144,12 @@ def judged_again(
     """`result` with all its values, but not its history, taken from a more exact objective."""
     assert result._finalists is not None
     sign = 1 if maximize else -1
+    # Each of these values is dear, and the baselines are only two.
     return judged(
-        objective,
-        family,
-        result._finalists,
+        Evaluator(objective, family, chunk, 2, for_search=False),
+        np.asarray(result._finalists),
         result.history,
         sign,
-        chunk,
         result._levels,
         restarts=result.restarts,
         search=result._search,

@@ -3,23 +3,27 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdyn.control import lbfgs
 from jaxdyn.control.baselines import optional, scores_of
 from jaxdyn.control.batch import Mapped
+from jaxdyn.control.evaluator import Evaluator
 from jaxdyn.control.optimum import Optimum, judged
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.families import Family, starting_points
 from jaxdyn.drives.fitting import parameters_of
 from jaxdyn.support.checks import PrecisionError, PrecisionWarning, warn
+from jaxdyn.support.unstable import quickly_compiled
+
+if TYPE_CHECKING:
+    import optax
 
 MAX_BATCH = 10_000_000
 STEPS = 120
@@ -48,7 +52,9 @@ class Search(eqx.Module):
     optimizer_state: PyTree
 
 
-def adam(steps: int, rate: float) -> optax.GradientTransformation:
+def adam(steps: int, rate: float) -> "optax.GradientTransformation":
+    import optax
+
     # A short memory for the gradient's size lets a parameter leave a bound late in the search.
     return optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01), b1=0.8, b2=0.95, eps=1e-150)
 
@@ -58,7 +64,7 @@ def first_search(
     starts: int,
     steps: int,
     seed: int,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
     method: str = "adam",
     polish: int = 0,
@@ -68,20 +74,23 @@ def first_search(
     parameters = starting_points(family, starts, seed)
     if initial is not None:
         parameters = parameters.at[0].set(parameters_of(family, initial))
-    state = jax.vmap((optimizer or adam(steps, RATE)).init)(parameters)
-    if method == "lbfgs" or polish:
-        state = _Both(state, jax.vmap(lbfgs.fresh)(parameters))
-    history, scores = (
-        jnp.full((steps + polish, starts), np.nan, float),
-        jnp.full(starts, -np.inf, float),
-    )
-    return Search(jnp.zeros((), int), history, parameters, parameters, scores, state)
+
+    @quickly_compiled
+    def begun(parameters: Array) -> Search:
+        state = jax.vmap((optimizer or adam(steps, RATE)).init)(parameters)
+        if method == "lbfgs" or polish:
+            state = _Both(state, jax.vmap(lbfgs.fresh)(parameters))
+        history = jnp.full((steps + polish, starts), np.nan, float)
+        scores = jnp.full(starts, -np.inf, float)
+        return Search(jnp.zeros((), int), history, parameters, parameters, scores, state)
+
+    return begun(parameters)
 
 
 class _Both(NamedTuple):
     """The state of the first optimiser, and that of L-BFGS."""
 
-    first: optax.OptState
+    first: PyTree
     memory: lbfgs.Memory
 
 
@@ -138,7 +147,7 @@ def _resumed(resume: Search | Optimum, new: Search) -> Search:
     return dataclasses.replace(search, history=history, optimizer_state=state)
 
 
-def _needs_values(optimizer: optax.GradientTransformation, size: int) -> bool:
+def _needs_values(optimizer: "optax.GradientTransformation", size: int) -> bool:
     """Whether the optimiser asks for more than a gradient, as line searches do."""
     try:
         jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), jnp.zeros(size))
@@ -148,7 +157,7 @@ def _needs_values(optimizer: optax.GradientTransformation, size: int) -> bool:
 
 
 def _update(
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     loss: Callable[[Array], Array] | None,
     sign: int,
     chunk: int,
@@ -176,7 +185,7 @@ def _update(
         # A start that is out of sight goes half way to its best point or, with none, to anyone's.
         refuge = jnp.where(jnp.isfinite(score), best, leader)
         moves = sound & jnp.isfinite(change).all()
-        x = jnp.where(moves, optax.projections.projection_box(x + change, -1, 1), (x + refuge) / 2)
+        x = jnp.where(moves, jnp.clip(x + change, -1, 1), (x + refuge) / 2)
         state = jax.tree.map(lambda new, old: jnp.where(moves, new, old), moved_state, state)
         return jnp.where(sound, value, jnp.nan), x, best, score, state
 
@@ -193,7 +202,7 @@ def _update(
 
 
 def _restart(
-    search: Search, family: Family, seed: int, reset: optax.GradientTransformation | None
+    search: Search, family: Family, seed: int, reset: "optax.GradientTransformation | None"
 ) -> Search:
     """Send the worse half of the starts to new random points. Each remembers its best."""
     count = len(search.parameters)
@@ -206,6 +215,17 @@ def _restart(
         )
     moved = search.parameters.at[worse].set(points)
     return dataclasses.replace(search, parameters=moved, optimizer_state=state)
+
+
+def _random_drives(
+    family: Family, starts: int, count: int, seed: int
+) -> Float[Array, "count size"]:
+    """The parameters of the drives that a search is compared with."""
+
+    def drawn(key: Array) -> Array:
+        return jax.vmap(family.random)(jax.random.split(key, starts + count)[starts:])
+
+    return quickly_compiled(drawn)(jax.random.key(seed))
 
 
 class SearchOptions(NamedTuple):
@@ -224,12 +244,13 @@ class SearchOptions(NamedTuple):
 def searched(
     family: Family,
     options: SearchOptions,
-    rule: optax.GradientTransformation,
+    rule: "optax.GradientTransformation",
     chunk: int | None,
     callback: Callable[[Search], None] | None,
     initial: Drive | None,
     objective: Callable[[Drive], Array],
     resume: Search | Optimum | None,
+    advance: Callable[[int], None],
 ) -> Optimum:
     """The steps of a search for a plain function, and the comparison of what it finds."""
     sign, starts, steps, polish, seed, random, method, allowed = options
@@ -243,11 +264,14 @@ def searched(
     def loss(x: Array) -> Array:
         return -sign * objective(family.sketch(jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)))
 
-    slopes = Mapped(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk)
+    evaluator = Evaluator(objective, family, chunk, starts, for_search=method == "adam")
     quasi_newton = Mapped(functools.partial(lbfgs.step, loss), chunk)
     searches = _needs_values(rule, family.size)
-    together = (chunk or slopes.chunk_for(search.parameters)) if searches else 0
-    update = jax.jit(functools.partial(_update, rule, loss if searches else None, sign, together))
+    together = (chunk or evaluator.chunk_for_slopes(search.parameters)) if searches else 0
+    # Unless it evaluates the objective, a step is only a few operations on the parameters.
+    compiled = jax.jit if searches else quickly_compiled
+    update = compiled(functools.partial(_update, rule, loss if searches else None, sign, together))
+    restart = quickly_compiled(lambda x: _restart(x, family, seed, rule if searches else None))
     restarts: tuple[int, ...] = (steps // 4, steps // 2) if steps >= 40 and method == "adam" else ()
     step = first = int(search.step)
     while step < total:
@@ -258,7 +282,7 @@ def searched(
                 sign, search, *quasi_newton(search.parameters, search.optimizer_state.memory)
             )
         else:
-            search = _with_first(lambda x: update(x, *slopes(x.parameters)), search)
+            search = _with_first(lambda x: update(x, *evaluator.slopes(x.parameters)), search)
         # A best score never falls, so the host has to look only once.
         if step == first and not np.isfinite(search.best_scores).any():
             raise PrecisionError(
@@ -268,17 +292,16 @@ def searched(
             )
         step += 1
         if step in restarts:
-            search = _with_first(
-                lambda x: _restart(x, family, seed, rule if searches else None), search
-            )
+            search = _with_first(restart, search)
         due = allowed is not None and step > _PATIENCE and not step % _PATIENCE
         if due and _has_converged(search, step, sign, allowed or 0):
             step = steps if step <= steps and method == "adam" else total
             search = dataclasses.replace(search, step=jnp.full((), step, int))
+        advance(step)
         if callback is not None:
             callback(search)
 
-    history = search.history
+    history = np.asarray(search.history)
     # The steps that an early stop left out hold no value.
     taken = np.flatnonzero(~np.isnan(history).all(axis=1) | (allowed is None))
     if faults := np.flatnonzero(np.isnan(history[taken]).any(axis=0)).tolist():
@@ -287,11 +310,11 @@ def searched(
             "They stepped back from it.",
             PrecisionWarning,
         )
-    keys = jax.random.split(jax.random.key(seed), starts + random)[starts:]
-    candidates = search.best_parameters
+    candidates = np.asarray(search.best_parameters)
     with optional("random drives"):
-        candidates = jnp.concatenate([candidates, jax.vmap(family.random)(keys)])
+        if random:
+            candidates = np.concatenate([candidates, _random_drives(family, starts, random, seed)])
     restarts = tuple(x for x in restarts if x in taken and starts > 1)
     return judged(
-        objective, family, candidates, history[taken], sign, chunk, restarts=restarts, search=search
+        evaluator, candidates, jnp.asarray(history[taken]), sign, restarts=restarts, search=search
     )

@@ -17,6 +17,7 @@ from jaxdyn.drives.polynomial import MAX_DEGREE, Polynomial, chebyshev_fit, cheb
 from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse, equal_edges
 from jaxdyn.support.checks import integer, positive
 from jaxdyn.support.printing import brief, counted
+from jaxdyn.support.unstable import quickly_compiled
 
 Parameters = Float[Array, " size"]
 Limit = ArrayLike | None
@@ -335,4 +336,5 @@ def spline(
 
 def starting_points(family: Family, starts: int, seed: int) -> Float[Array, "starts size"]:
     """The parameters from which a search with this seed begins."""
-    return jax.vmap(family.sample)(jax.random.split(jax.random.key(seed), starts))
+    drawn = quickly_compiled(lambda key: jax.vmap(family.sample)(jax.random.split(key, starts)))
+    return drawn(jax.random.key(seed))

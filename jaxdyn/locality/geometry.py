@@ -6,9 +6,8 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Bool, Int
-from scipy.sparse.csgraph import dijkstra
 
 from jaxdyn.locality.nodes import Nodes
 from jaxdyn.model.lattice import Cut, Lattice
@@ -42,7 +41,7 @@ class Geometry:
     nodes: Nodes
     dims: Int[np.ndarray, " sites"]
     bonds: Int[np.ndarray, "2 bonds"]
-    graph: scipy.sparse.csr_array
+    graph: "scipy.sparse.csr_array"
     spans: Int[np.ndarray, " nodes"]
 
     def at_cut(self, cut: Cut, lattice: Lattice) -> Place:
@@ -77,7 +76,9 @@ class Geometry:
         return int(rank[self.nodes.sites[place.roots]].max(axis=1).min()) + 1
 
     def _place(self, roots: np.ndarray, nearest: np.ndarray, side: np.ndarray) -> Place:
-        distance = dijkstra(self.graph, indices=nearest, min_only=True).astype(int)
+        distance = scipy.sparse.csgraph.dijkstra(self.graph, indices=nearest, min_only=True).astype(
+            int
+        )
         near = np.flatnonzero(distance <= HORIZON)
         near = near[np.lexsort((~side[near], distance[near]))]
         # The two sides take turns.

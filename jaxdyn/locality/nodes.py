@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxdyn.model.groups import Support, TermGroup, shifted, string_entries
@@ -87,7 +87,7 @@ class Nodes:
 
     sites: Int[np.ndarray, "nodes widest"]
     kinds: list[Kind]
-    on_site: scipy.sparse.csr_array
+    on_site: "scipy.sparse.csr_array"
     terms: TermIndex
     kind: Int[np.ndarray, " nodes"]
     node_of: Int[np.ndarray, " terms"]

@@ -98,7 +98,7 @@ class TermIndex:
     """
 
     sites: Int[np.ndarray, "terms widest"]
-    on_site: scipy.sparse.csr_array
+    on_site: "scipy.sparse.csr_array"
     starts: Int[np.ndarray, " groups+1"]
 
     def within(self, sites: Sites) -> Int[np.ndarray, " some"]:
@@ -119,12 +119,12 @@ def index_of(supports: tuple[tuple[Support, ...], ...], size: int) -> TermIndex:
 
 def incidence(
     rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> scipy.sparse.csr_array:
+) -> "scipy.sparse.csr_array":
     """A sparse matrix that is true at these places."""
     return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
-def columns_in(matrix: scipy.sparse.csr_array, rows: Sites) -> np.ndarray:
+def columns_in(matrix: "scipy.sparse.csr_array", rows: Sites) -> np.ndarray:
     """The columns in which these rows have entries."""
     spans = (matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]] for row in rows)
     return np.concatenate([np.zeros(0, int), *spans])

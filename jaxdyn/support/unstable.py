@@ -6,7 +6,7 @@ test for each assumption that is made here, and refuses such parts anywhere else
 
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -40,6 +40,8 @@ __all__ = [
     "unvmap_any",
     "unvmap_max",
 ]
+
+Result = TypeVar("Result")
 
 
 def is_tracer(x: object) -> bool:
@@ -194,3 +196,8 @@ def operations_in(
         for one in inner if name == "cond" else [inner]:
             body, consts = getattr(one, "jaxpr", one), getattr(one, "consts", ())
             yield from operations_in(body, consts, operands[name == "cond" :], names)
+
+
+def quickly_compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jit`, without LLVM's optimisations, for a small program that runs only a few times."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})

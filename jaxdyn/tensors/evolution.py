@@ -18,6 +18,7 @@ from jaxdyn.model.lattice import Lattice
 from jaxdyn.states.state import State
 from jaxdyn.support.bound import Bound
 from jaxdyn.support.checks import integer, is_traced, known, require_memory, warn
+from jaxdyn.support.progress import announce
 from jaxdyn.support.pytrees import at_times
 from jaxdyn.tensors.frames import bonds_of, right_form
 from jaxdyn.tensors.mps import MPS, ChainStart, from_frame, start_of
@@ -86,9 +87,11 @@ def _checked(work: Estimate | None) -> Estimate | None:
 
 
 def _announce(work: Estimate | None) -> bool:
-    """Whether the evolution is a long one, after a warning if it is."""
-    if work is None or work.seconds < LONG_SECONDS:
+    """Whether the evolution is a long one, after saying so. A very long one gets a warning."""
+    if work is None:
         return False
+    if work.seconds < LONG_SECONDS:
+        return announce("this evolution of an MPS", work.seconds)
     warn(
         f"This evolution of an MPS takes {work}. A larger tolerance= or a smaller bond= is quicker."
     )

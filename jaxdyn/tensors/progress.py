@@ -11,9 +11,11 @@ from jaxtyping import Float
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.locality.paths import Weighted, leak
 from jaxdyn.support.checks import known
+from jaxdyn.support.progress import in_words
 
 MAX_STEPS = 10**6
-# An evolution that is expected to take longer than this says so, and reports at such intervals.
+# An evolution that is expected to take longer than this warns. A long one reports at such
+# intervals.
 LONG_SECONDS, _REPORT_SECONDS = 60, 10
 # The bounds of so many sites stand for those of all.
 _SAMPLE = 4
@@ -27,10 +29,7 @@ class Estimate(NamedTuple):
     seconds: float
 
     def __str__(self) -> str:
-        minutes = self.seconds / 60
-        length = f"{minutes:.0f} min" if 1.5 < minutes < 120 else f"{self.seconds:.0f} s"
-        length = f"{minutes / 60:.0f} hours" if minutes >= 120 else length
-        return f"an estimated {self.steps:,.0f} step(s) and {length}"
+        return f"an estimated {self.steps:,.0f} step(s) and {in_words(self.seconds)}"
 
 
 def _steps_for(paths: Weighted, actions: Float[np.ndarray, " parts"], tolerance: float) -> float:

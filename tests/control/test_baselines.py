@@ -108,3 +108,15 @@ def test_a_brief_search_on_a_long_chain_is_no_worse_than_its_baselines(tmp_path)
     summary = jd.load(tmp_path / "out")["summary"]
     others = [summary[f"{name}_objective"] for name in ("constant", "random", "static")]
     assert summary["objective"] >= max(others)
+
+
+def test_the_objective_is_traced_once_for_the_search_its_result_and_its_baselines():
+    traces = []
+
+    def closeness(drive):
+        traces.append(drive)
+        return -((drive.amplitudes[:, 0] - np.array([0.3, 0.5])) ** 2).sum()
+
+    best = jd.optimize(closeness, jd.families.piecewise(2, 0.7), starts=3, steps=30, random=5)
+    assert len(traces) == 1 and best.static_value == pytest.approx(-0.34)
+    assert best.constant_value == pytest.approx(-0.02, abs=1e-6) and best.value > -1e-3
