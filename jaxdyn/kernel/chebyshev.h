@@ -8,7 +8,7 @@ namespace jaxdyn {
 
 constexpr double kMaxAction = 1e9;  // MAX_ACTION in series/chebyshev.py
 constexpr double kForwardRadius = 64, kReverseRadius = 6;
-constexpr Index kFitsTheCache = 1 << 13;
+constexpr Index kFitsTheCache = 1 << 13, kListFitsTheCache = 1 << 15;
 
 class Chebyshev {
  public:
@@ -42,7 +42,7 @@ class Chebyshev {
         list(series, top ? v[0] : v[2 - n % 2], false,
              {plan_, {}, n < degree - 2 ? out : nullptr, v[0], out, scale, j[n], top && degree % 2, n % 2 == 1, n == 0});
       }
-      run_series(series, space_.team);
+      run_series(series, space_.team, 0);
       std::swap(v[0], v[1]);
     }
   }
@@ -56,7 +56,7 @@ class Chebyshev {
     std::vector<Recurrence> series;
     for (Index n = 1; n <= degree; ++n)
       list(series, v[(n - 1) % 2], false, {plan_, {}, n > 1 ? v[n % 2] : nullptr, nullptr, v[n % 2], n > 1 ? 2.0 : 1.0});
-    run_series(series, space_.team);
+    run_series(series, space_.team, 0);
     std::swap(v[0], v[degree % 2]);
   }
 
@@ -75,13 +75,14 @@ class Chebyshev {
     for (const auto& [node, weight] : nodes)
       for (double j : bessel<double>(x * node, terms - 1)) mix.push_back(j * std::sqrt(weight / repeats));
     space_.side[0](terms), space_.side[1](terms);
+    if (plan_.neighbours) space_.scratch[0](2), space_.scratch[1](2);
     for (Index repeat = 0; repeat < repeats; ++repeat) {
       space_.on_both_sides([&](Index side, Team& team) {
         const auto& v = space_.side[side](0);
         std::vector<Recurrence> series;
         for (Index n = 1; n < terms; ++n)
           list(series, v[n - 1], side, {plan_, {}, n > 1 ? v[n - 2] : nullptr, nullptr, v[n], n > 1 ? 2.0 : 1.0});
-        run_series(series, team);
+        run_series(series, team, side);
         combine(system_, team, v.data(), terms, mix, true, std::polar(1.0, sums_[0].centre / repeats));
       });
       gradient.add(step, 1, outputs, 0);
@@ -107,14 +108,31 @@ class Chebyshev {
       Recurrence& job = series.emplace_back(term);
       for (Index group = 0; group < system_.groups; ++group)
         gather(job.sources, system_, sums_[group].op, group, x, block, adjoint);
-      job.offset = block * system_.stride();
+      job.offset = block * system_.stride(), job.x = x;
     }
+  }
+
+  // On a list of orbits. Each term reads the vector that the last one wrote, block by block.
+  void run_in_pairs(const std::vector<Recurrence>& series, Team& team, Index side) const {
+    const auto& paired = space_.scratch[side](2);
+    const Index blocks = system_.blocks;
+    team.split(plan_.rows, [&](Index first, Index last, Index) {
+      for (Index at = 0; at < blocks * system_.stride(); at += system_.stride())
+        run(Pairing{plan_, series[0].x + at, paired[0] + at}, first, last);
+    });
+    for (Index n = 0; n < Index(series.size()) / blocks; ++n)
+      team.split(plan_.rows, [&](Index first, Index last, Index) {
+        for (const Recurrence* term = &series[n * blocks]; term < &series[n * blocks] + blocks; ++term)
+          run(InPairs{*term, paired[n % 2], paired[1 - n % 2]}, first, last);
+      });
   }
 
   // Under a real H the planes do not meet until the series ends. Two threads then take one each
   // and never wait; more threads take each plane in turn, which needs half the cache.
-  void run_series(const std::vector<Recurrence>& series, Team& team) const {
+  void run_series(const std::vector<Recurrence>& series, Team& team, Index side) const {
     const bool real = std::all_of(sums_.begin(), sums_.end(), [](const Sum& sum) { return sum.op.imaginary.empty; });
+    // Pairs halve the loads, but two threads then read what the other has just written.
+    if (plan_.neighbours && !(real && team.size() == 2 && plan_.dim <= kListFitsTheCache)) return run_in_pairs(series, team, side);
     const Index planes = real ? 1 : 2;
     const bool shared = real ? team.size() > 2 : plan_.dim > kFitsTheCache;
     const auto on_planes = [&](Index low, Index high, Index) {

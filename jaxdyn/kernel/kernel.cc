@@ -38,10 +38,14 @@ Schedule schedule_of(Reals tolerance, Integers stops, Integers padding, Reals we
           padding.typed_data() + member * steps, weights.typed_data() + member * steps * terms * parts};
 }
 
-// The size of a state, for `share`. A long evolution in two halves that seldom meet repays a second
+// The size of a state, for `share`. An amplitude in a list of orbits is the work of several.
+Index size_of(const Plan& plan) { return (plan.neighbours ? 8 : 2) * plan.dim; }
+
+// The same for an evolution. A long evolution in two halves that seldom meet repays a second
 // thread sooner: the planes under a real H, or a state and its adjoint.
 Index worth(const System& system, Reals weights, bool halves) {
   const bool is_long = extent(weights, 3) >= 8 || extent(weights, 2) > 1;
+  if (system.plan.neighbours) return size_of(system.plan);
   return std::max(2 * system.plan.dim, halves && is_long && system.plan.dim >= 1 << 12 ? 2 * kWorthAThread : 0);
 }
 
@@ -127,7 +131,7 @@ ffi::Error polynomial(Complexes table, Complexes states, ffi::Result<Complexes> 
     const Plan plan(numbers.begin());
     constexpr Index kOnePartOnOneBlock[] = {1, 1, 1, 1, 0, 0, 0, 0};
     const System system(plan, kOnePartOnOneBlock, 1, extent(table, 1));
-    share(states.element_count() / plan.dim, 2 * plan.dim, threads, [&](Team& team, auto next) {
+    share(states.element_count() / plan.dim, size_of(plan), threads, [&](Team& team, auto next) {
       Workspace space(system, team);
       Chebyshev series(space);
       for (Index task; (task = next()) >= 0; space.reset()) {

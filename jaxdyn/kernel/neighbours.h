@@ -1,4 +1,6 @@
-// H·x on a list of orbits, from the tables that spaces/neighbours.py lends to the kernel.
+// A list of orbits: the tables that spaces/neighbours.py lends to the kernel, and their sorted forms.
+// Within the kernel an amplitude is held times its `root`, so that it is that of the representative
+// up to a constant. H·x is then a plain sum, and only inner products need weights.
 #pragma once
 
 #include <algorithm>
@@ -36,16 +38,22 @@ class Neighbours {
     const std::int32_t* sources;
     const void* kinds;
     const Index *slots, *is_diagonal;
-    const std::complex<double>* factors;
-    const double* scales;
+    const std::complex<double>* phases;
+    const double* roots;
   };
   const Lent lent;
   // How many entries beside the diagonal have each kind.
   std::vector<Index> counts;
+  // The kinds that have such entries, and the weight of each row in an inner product.
+  std::vector<Index> moving;
+  std::vector<double> weights;
 
-  explicit Neighbours(const Lent& lent) : lent(lent), counts(lent.n_kinds) {
+  explicit Neighbours(const Lent& lent) : lent(lent), counts(lent.n_kinds), weights(padded()) {
     for (Index h = 0; h < lent.hops; ++h)
       if (!lent.is_diagonal[h]) each_row(h, 0, lent.dim, [&](Index, Index kind) { counts[kind] += kind != 0; });
+    for (Index kind = 0; kind < lent.n_kinds; ++kind)
+      if (counts[kind]) moving.push_back(kind);
+    for (Index row = 0; row < lent.dim; ++row) weights[row] = 1 / (lent.roots[row] * lent.roots[row]);
   }
 
   // Call f(row, kind) for a hop's entries in the rows [first, last).
@@ -152,114 +160,5 @@ class Neighbours {
   mutable std::vector<double> summed_;
   mutable double largest_ = 0;
 };
-
-// One real matrix: the real part of H, or its imaginary part.
-class ListedOperator {
- public:
-  bool empty = true;
-
-  void fill(const Neighbours& table, const double* re, const double* im, double scale, bool imaginary) {
-    const auto& lent = table.lent;
-    coefficients_.resize(lent.n_kinds);
-    empty = true;
-    bool moves = false;
-    for (Index kind = 0; kind < lent.n_kinds; ++kind) {
-      const double a = scale * re[lent.slots[kind]], b = scale * im[lent.slots[kind]];
-      const auto factor = lent.factors[kind];
-      coefficients_[kind] = imaginary ? a * factor.imag() + b * factor.real() : a * factor.real() - b * factor.imag();
-      empty &= coefficients_[kind] == 0, moves |= coefficients_[kind] != 0 && table.counts[kind];
-    }
-    if (empty) return;
-    diagonal_.assign(table.padded(), 0.0);
-    for (Index h = 0; h < lent.hops; ++h)
-      if (lent.is_diagonal[h]) table.each_row(h, 0, lent.dim, [&](Index row, Index kind) { diagonal_[row] += coefficients_[kind]; });
-    if (scales_.empty()) scales_.assign(lent.scales, lent.scales + lent.dim), scales_.resize(table.padded());
-    if (!moves) return sorted_.reset();
-    const auto is_plain = choose_plain(table);
-    if (!sorted_ || sorted_->is_plain != is_plain) sorted_ = table.sorted(is_plain);
-  }
-
-  // Add `sign` times a chunk of H x to y.
-  __attribute__((noinline)) void add(Index chunk, const double* x, double sign, double* __restrict y) const {
-    const Index first = chunk * kChunk;
-    double sums[kChunk];
-    for (Index i = 0; i < kChunk; ++i) sums[i] = diagonal_[first + i] * x[first + i];
-    if (sorted_) {
-      const Index* slices = sorted_->slices.data() + first / kSlice;
-      const std::uint32_t* source = sorted_->plain.data() + *slices;
-      for (Index slice = 0; slice < kChunk / kSlice; ++slice) {
-        double sum[kSlice] = {};
-        for (const auto* end = sorted_->plain.data() + slices[slice + 1]; source < end; source += kSlice)
-          _Pragma("GCC unroll 4") for (int i = 0; i < kSlice; i += 2) {
-            // Loads are what limits this loop, so two places come in one.
-            std::uint64_t both;
-            __builtin_memcpy(&both, source + i, sizeof both);
-            sum[i + kIsBigEndian] += x[std::uint32_t(both)], sum[i + !kIsBigEndian] += x[both >> 32];
-          }
-        for (Index i = 0; i < kSlice; ++i) sums[slice * kSlice + i] += plain_ * sum[i];
-      }
-      const Sorted::Other* others = sorted_->others.data();
-      for (const auto *e = others + sorted_->chunks[chunk], *end = others + sorted_->chunks[chunk + 1]; e < end; ++e)
-        sums[e->row] += coefficients_[e->kind] * x[e->source];
-    }
-    for (Index i = 0; i < kChunk; ++i) y[i] += sign * scales_[first + i] * sums[i];
-  }
-
- private:
-  static constexpr bool kIsBigEndian = __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__;
-
-  // The kinds with the coefficient that most entries have, by Boyer and Moore's majority vote.
-  std::vector<char> choose_plain(const Neighbours& table) {
-    Index lead = 0, agreeing = 0, all = 0;
-    for (Index kind = 0; kind < table.lent.n_kinds; ++kind) {
-      const Index count = table.counts[kind];
-      if (coefficients_[kind] == plain_) lead += count;
-      else if ((lead -= count) < 0) plain_ = coefficients_[kind], lead = -lead;
-    }
-    std::vector<char> is_plain(table.lent.n_kinds);
-    for (Index kind = 0; kind < table.lent.n_kinds; ++kind) {
-      is_plain[kind] = table.counts[kind] && coefficients_[kind] == plain_;
-      all += table.counts[kind], agreeing += table.counts[kind] * is_plain[kind];
-    }
-    if (2 * agreeing <= all) std::fill(is_plain.begin(), is_plain.end(), false), plain_ = 0;
-    return is_plain;
-  }
-
-  std::vector<double> coefficients_, diagonal_, scales_;
-  std::shared_ptr<const Sorted> sorted_;
-  double plain_ = 0;
-};
-
-// Gershgorin's bounds on the spectrum of a Hermitian table. A pass over all entries would cost as
-// much as a product. So the rows are summed once, for slots of the `usual` sizes, and then scaled.
-inline std::pair<double, double> enclosure(const Neighbours& table, const double* re, const double* im,
-                                           const std::vector<double>& usual, double usual_row_sum) {
-  const auto& lent = table.lent;
-  double ratio = 0, low = INFINITY, high = -INFINITY;
-  for (Index kind = 1; kind < lent.n_kinds; ++kind)
-    if (const Index slot = lent.slots[kind]; table.counts[kind] && usual[slot] > 0)
-      ratio = std::max(ratio, (im[slot] == 0 ? std::abs(re[slot]) : std::hypot(re[slot], im[slot])) / usual[slot]);
-  constexpr Index kRows = 1024;
-  for (Index first = 0; first < lent.dim; first += kRows) {
-    double diagonal[kRows] = {};
-    for (Index h = 0; h < lent.hops; ++h)
-      if (lent.is_diagonal[h]) table.each_row(h, first, first + kRows, [&](Index row, Index kind) { diagonal[row - first] += re[lent.slots[kind]]; });
-    for (Index i = 0; i < std::min(kRows, lent.dim - first); ++i) low = std::min(low, diagonal[i]), high = std::max(high, diagonal[i]);
-  }
-  return {low - ratio * usual_row_sum, high + ratio * usual_row_sum};
-}
-
-// For every slot, add Σ conj(adjoint) · moved state in the chunks [first, last) to the planes of `sums`.
-inline void correlate(const Neighbours& table, Index gap, Index slots, const double* state, const double* adjoint,
-                      double* sums, Index first, Index last) {
-  for (Index h = 0; h < table.lent.hops; ++h)
-    table.each_row(h, first * kChunk, last * kChunk, [&](Index row, Index kind) {
-      const double *a = adjoint + row, *x = state + table.source(h, row);
-      const double re = a[0] * x[0] + a[gap] * x[gap], im = a[0] * x[gap] - a[gap] * x[0];
-      const auto factor = table.lent.factors[kind] * table.lent.scales[row];
-      sums[table.lent.slots[kind]] += re * factor.real() - im * factor.imag();
-      sums[slots + table.lent.slots[kind]] += re * factor.imag() + im * factor.real();
-    });
-}
 
 }  // namespace jaxdyn

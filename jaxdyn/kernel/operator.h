@@ -2,6 +2,7 @@
 // is sorted into lists of the runs of x that a row adds, so that zeros cost nothing.
 #pragma once
 
+#include "listed.h"
 #include "panels.h"
 
 namespace jaxdyn {
@@ -64,9 +65,16 @@ struct Strip {
     }
   }
 
-  INLINE void square(Vector& total) const {
+  // On a list of orbits the rows of an inner product have weights.
+  INLINE void weigh(const Plan& plan, Index place) {
+    if (plan.neighbours) EACH_IN_STRIP sum[v] *= Block<Lanes>::at(plan.neighbours->weights.data() + place)[v];
+  }
+
+  INLINE void square(const Plan& plan, Index place, Vector& total) const {
+    Strip weighed = *this;
+    weighed.weigh(plan, place);
     Vector even = {}, odd = {};
-    EACH_IN_STRIP (v % 2 ? odd : even) += sum[v] * sum[v];
+    EACH_IN_STRIP (v % 2 ? odd : even) += weighed.sum[v] * sum[v];
     total += even + odd;
   }
   INLINE void dot(double sign, const double* x, Vector& total) const {
@@ -187,11 +195,6 @@ struct Operator {
       : plan(plan), passes(plan, plan.width), coefficients(2 * passes.plane), real(plan), imaginary(plan) {}
 
   void fill(const double* re, const double* im, double scale) {
-    if (plan.neighbours) {
-      for (Index k : {0, 1}) listed[k].fill(*plan.neighbours, re, im, scale, k);
-      real.empty = listed[0].empty, imaginary.empty = listed[1].empty;
-      return;
-    }
     if (plan.sector) {
       const Index slots = plan.hops[plan.n_hops - 1].stop;
       for (Index k : {0, 1, 2}) in_sector[k].fill(*plan.sector, k ? im : re, slots, k == 2 ? -scale : scale);
@@ -201,6 +204,11 @@ struct Operator {
     passes.fill(plan, re, im, scale, coefficients.data());
     real.fill(passes, coefficients.data(), kReal);
     imaginary.fill(passes, coefficients.data() + passes.plane, kImaginary);
+  }
+
+  void fill_listed(const double* re, const double* im, double shift, double scale) {
+    for (Index k : {0, 1}) listed[k].fill(*plan.neighbours, re, im, k ? 0 : shift, scale, k);
+    real.empty = listed[0].empty, imaginary.empty = listed[1].empty;
   }
 
   // Add one strip of a plane of H x to `sum`: the real plane for 0, the imaginary one for 1.

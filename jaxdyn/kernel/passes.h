@@ -16,6 +16,7 @@ struct Recurrence {
   double *out, scale, weight = 0;
   bool turn_x = false, turn_z = false, finish = false;
   Index offset = 0;
+  const double* x = nullptr;
 };
 
 // A recurrence on the planes [low, high).
@@ -38,6 +39,53 @@ struct OnPlanes {
     if (r.z) sum.add(r.turn_z ? sign * r.weight : r.weight, r.z + (plane ^ r.turn_z) * gap + at);
     if (r.finish) sum.add(1, r.z + plane * gap + at);
     sum.store(r.out + plane * gap + at);
+  }
+};
+
+// On a list of orbits loads are what costs, so a series keeps a copy of its latest vector with the
+// planes in pairs. This makes that copy of the block at x.
+struct Pairing {
+  const Plan& plan;
+  const double* x;
+  double* paired;
+
+  template <int Lanes>
+  INLINE void run(Index first, Index last) const {
+    const double *__restrict re = x, *__restrict im = x + plan.gap;
+    double* __restrict to = paired;
+    for (Index i = first * kChunk; i < last * kChunk; ++i) to[2 * i] = re[i], to[2 * i + 1] = im[i];
+  }
+};
+
+// A recurrence on both planes. It reads the copy `paired` of the vector x, and makes the next one.
+struct InPairs {
+  const Recurrence& r;
+  const double* paired;
+  double* next;
+
+  template <int Lanes>
+  INLINE void run(Index first, Index last) const {
+    for (Index chunk = first; chunk < last; ++chunk) {
+      // The imaginary matrix goes first, and its image is then multiplied by i.
+      Pair image[kChunk];
+      bool begins = true;
+      for (Index cross : {1, 0}) {
+        for (const auto& [op, x] : r.sources)
+          if (!op->listed[cross].empty)
+            op->listed[cross].add(chunk, reinterpret_cast<const Pair*>(paired + (x - r.x)), 1, image, std::exchange(begins, false));
+        for (Index i = 0; cross && !begins && i < kChunk; ++i) image[i] = Pair{-image[i][1], image[i][0]};
+      }
+      if (begins) __builtin_memset(image, 0, sizeof image);
+      alignas(64) double planes[2][kChunk];
+      const double* numbers = reinterpret_cast<const double*>(image);
+      for (Index i = 0; i < kChunk; ++i) planes[0][i] = numbers[2 * i], planes[1][i] = numbers[2 * i + 1];
+      for (Index plane : {0, 1}) {
+        Strip<Lanes> sum;
+        sum.add(1, planes[plane ^ r.turn_x]);
+        OnPlanes{r, 0, 2}.finish(sum, plane, chunk * kChunk);
+      }
+      Pairing{r.plan, r.out + r.offset, next + r.offset}.run<Lanes>(chunk, chunk + 1);
+    }
   }
 };
 
@@ -67,7 +115,7 @@ struct Measured {
     if (t.plan.rows > kRowsInCache) prefetch<true>(t.out + at + kAhead);
     sum.scale(plane ? -t.scale : t.scale);
     sum.store(t.out + at);
-    sum.square(lanes);
+    sum.square(t.plan, place, lanes);
     if (!t.total) return;
     if (!t.begins) sum.add(1, t.total + at);
     sum.store(t.total + at);
@@ -108,7 +156,7 @@ struct Squares {
       for (Index at = first * plan.width; at < last * plan.width; at += kChunk) {
         Strip<Lanes> strip;
         strip.add(1, x + plane * plan.gap + at);
-        strip.square(lanes);
+        strip.square(plan, at, lanes);
       }
     for (int lane = 0; lane < Lanes; ++lane) *total += lanes[lane];
   }
@@ -141,6 +189,7 @@ struct Overlap {
 
   template <int Lanes>
   INLINE void finish(Strip<Lanes>& sum, Index plane, Index place, typename Strip<Lanes>::Vector& lanes) const {
+    sum.weigh(op.plan, place);
     sum.dot(plane || real ? 1 : -1, adjoint + (plane ^ !real) * op.plan.gap + place, lanes);
   }
 };

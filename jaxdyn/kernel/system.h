@@ -47,6 +47,7 @@ class Sum {
         re[s] += weights[c] * tables[c * slots + s].real();
         im[s] += weights[c] * tables[c * slots + s].imag();
       }
+    if (system_.plan.neighbours) op.listed[0].note_diagonal(system_.plan, re), op.listed[1].note_diagonal(system_.plan, im);
   }
 
   // `mix`, with the enclosure. The radius is NaN if some number is not finite.
@@ -72,7 +73,8 @@ class Sum {
     }
     if (plan.neighbours) {
       note_usual_sizes(tables);
-      const auto [low, high] = enclosure(*plan.neighbours, re, im, usual_, usual_row_sum_);
+      const double beside = usual_row_sum_ * largest_ratio(*plan.neighbours, re, im, usual_);
+      const double low = op.listed[0].low - beside, high = op.listed[0].high + beside;
       const double middle = group == 0 ? (high + low) / 2 : 0, reach = std::max(high - middle, middle - low);
       if (reach < radius) centre = middle, radius = reach;
     }
@@ -87,6 +89,7 @@ class Sum {
 
   // Make `op` the sum less `shift`, times `scale`. The first hop is always diagonal.
   void finish(double shift, double scale) {
+    if (system_.plan.neighbours) return op.fill_listed(table_.data(), table_.data() + system_.slots, shift, scale);
     for (Index s = system_.plan.hops->start; s < system_.plan.hops->stop; ++s) table_[s] -= shift;
     op.fill(table_.data(), table_.data() + system_.slots, scale);
   }
@@ -133,13 +136,15 @@ INLINE void each_strip(Job&& job, const Plan& plan, const List& sources, bool tu
   if (plan.neighbours) {
     for (Index chunk = first; chunk < last; ++chunk)
       for (Index plane = low; plane < high; ++plane) {
-        alignas(64) double y[kChunk] = {};
+        alignas(64) double y[kChunk];
+        bool begins = true;
         for (const auto& [op, x] : sources)
           for (Index cross : {0, 1})
             if (!op->listed[cross].empty)
-              op->listed[cross].add(chunk, x + (plane ^ turn ^ cross) * plan.gap, cross > (plane ^ turn) ? -1 : 1, y);
+              op->listed[cross].add_plane(chunk, x + (plane ^ turn ^ cross) * plan.gap, cross > (plane ^ turn) ? -1 : 1, y,
+                                          std::exchange(begins, false));
         Strip<Lanes> sum;
-        sum.add(1, y);
+        if (!begins) sum.add(1, y);
         job.finish(sum, plane, chunk * kChunk);
       }
     return;

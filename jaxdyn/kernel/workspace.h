@@ -50,14 +50,18 @@ class Workspace {
   void load(double* x, const Complex* from, bool conjugate = false, bool add = false) {
     angle = 0;
     visit(x, [=](double& re, double& im, Index i) {
-      re = (add ? re : 0) + from[i].real();
-      im = (add ? im : 0) + (conjugate ? -from[i].imag() : from[i].imag());
+      const Complex value = system.plan.neighbours ? from[i] * root(i) : from[i];
+      re = (add ? re : 0) + value.real();
+      im = (add ? im : 0) + (conjugate ? -value.imag() : value.imag());
     });
   }
   void save(double* x, Complex* to, bool conjugate = false) {
     const Complex phase = failed ? Complex(NAN, NAN) : std::polar(1.0, angle.high) * std::polar(1.0, angle.low);
     const double c = phase.real(), s = phase.imag(), sign = conjugate ? -1 : 1;
-    visit(x, [=](double& re, double& im, Index i) { to[i] = {c * re + s * im, sign * (c * im - s * re)}; });
+    visit(x, [=](double& re, double& im, Index i) {
+      to[i] = {c * re + s * im, sign * (c * im - s * re)};
+      if (system.plan.neighbours) to[i] /= root(i);
+    });
   }
 
   // A NaN in the padding of a row would spread to the next task's state.
@@ -79,6 +83,8 @@ class Workspace {
   }
 
  private:
+  double root(Index i) const { return system.plan.neighbours->lent.roots[i % system.plan.dim]; }
+
   template <class F>
   void visit(double* x, F f) {
     const Plan& plan = system.plan;

@@ -23,6 +23,7 @@ from jaxdyn.states.measurable import BoundedState, Measurable, check_pair
 from jaxdyn.states.state import State
 from jaxdyn.support.checks import is_known, is_traced, numbers, positive
 from jaxdyn.support.guards import no_derivative
+from jaxdyn.support.pytrees import replaced
 
 
 def evolve(
@@ -190,7 +191,7 @@ def ground_state(
         if Feature.SECTOR in method._features:
             raise TypeError("sector= is given twice, as a seed and in the method. Keep one.")
     model = knowing_kinds(model, (seed or model).lattice)
-    fixed = Hamiltonian(model.lattice, _at(model, controls))
+    fixed = replaced(model, drift=_at(model, controls), controls=())
     return cast(State, method._run(Request(Task.GROUND_STATE, fixed, seed)))
 
 

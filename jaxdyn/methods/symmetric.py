@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Generic, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -253,4 +252,4 @@ def _holds(space: Orbits, state: State) -> bool:
 
 @eqx.filter_jit
 def _relative_stray(space: Orbits, storage: Storage) -> Float[Array, ""]:
-    return storage.norm_outside(space) / jnp.linalg.norm(storage.amplitudes_in(space))
+    return storage.norm_outside(space) / storage.norm()

@@ -85,12 +85,11 @@ def tables_within(
     layout: Layout, model: Model, parts: Sequence[Terms]
 ) -> tuple[Complex[Array, "parts slots"], Float[Array, " parts"]]:
     """The tables, and the norm of what a sector leaves out of them. A breach makes both NaN."""
-    if layout.space.is_whole:
-        return checked_tables(layout, model, parts), jnp.zeros(len(parts))
+    if not layout.breaking.any():
+        defect = layout.space.defect
+        left_out = jnp.stack([defect * part.norm_bound if defect else 0.0 for part in parts])
+        return checked_tables(layout, model, parts), left_out
     left_out = breach(layout, parts)
-    if layout.space.defect:
-        sizes = scatter(layout, jnp.abs(_contributions(layout, parts)))
-        left_out += layout.space.defect * norm_bound(layout, sizes)
     tables = checked_tables(layout, model, watched(layout, parts, layout.breaking))
     return tables * nan_with(left_out.sum()), left_out
 

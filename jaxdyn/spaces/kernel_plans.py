@@ -120,8 +120,8 @@ def orbits_plan(layout: Layout, neighbours: Neighbours) -> np.ndarray:
         neighbours.kinds,
         neighbours.slots,
         np.array([is_diagonal for *_, is_diagonal in hops], np.int64),
-        neighbours.factors,
-        neighbours.scales,
+        neighbours.phases,
+        neighbours.roots,
     )
     sizes = (layout.dim, len(hops), len(neighbours.slots), neighbours.kinds.itemsize > 2)
     native.lend(neighbours, neighbours.key, sizes, arrays)

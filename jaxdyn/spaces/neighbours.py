@@ -2,8 +2,8 @@
 
 A symmetric H gives a symmetric H·ψ, so only the rows of the representatives are needed. With s the
 size of a stabiliser, a row r reads the orbit t with the factor χ̄ · √(s_t / s_r) (Sandvik,
-arXiv:1101.3281, section 4.1). Few factors differ, so each entry names its *kind*: a slot and a
-factor.
+arXiv:1101.3281, section 4.1). Few phases differ, so each entry names its *kind*: a slot and a
+phase.
 """
 
 import dataclasses
@@ -28,9 +28,10 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Neighbours:
-    """Row r of H·ψ is scales[r] · Σ_h table[slots[k]] · factors[k] · ψ[sources[h, r]].
+    """Row r of H·ψ is Σ_h table[slots[k]] · phases[k] · ψ[t] · roots[t] / roots[r].
 
-    Here k = kinds[h, r]. Kind 0 has the factor zero, and stands where a hop leaves the space.
+    Here k = kinds[h, r] and t = sources[h, r]. Kind 0 has a zero for its phase, and stands where a
+    hop leaves the space.
 
     Attributes:
         key: A name that only equal tables share, in any process.
@@ -40,8 +41,8 @@ class Neighbours:
     sources: Int[np.ndarray, "hops dim"]
     kinds: Int[np.ndarray, "hops dim"]
     slots: Int[np.ndarray, " kinds"]
-    factors: Complex[np.ndarray, " kinds"]
-    scales: Float[np.ndarray, " dim"]
+    phases: Complex[np.ndarray, " kinds"]
+    roots: Float[np.ndarray, " dim"]
 
 
 # The tables of a layout live as long as it does, and so as long as any program that was made of it.
@@ -60,11 +61,9 @@ def neighbours_of(layout: Layout, space: "Orbits") -> Neighbours:
 
 def _listed(key: int, layout: Layout, space: "Orbits") -> Neighbours:
     group, codes, shape = space.group, space.codes, (len(layout.hops), space.dim)
-    sizes, size_of = np.unique(space.stabilisers, return_inverse=True)
     turns, turn_of = np.unique(group.turns, return_inverse=True)
-    every_factor = np.outer(np.sqrt(sizes), group.phases_of(turns).conj()).ravel()
     sources, kinds = np.zeros(shape, np.int32), np.zeros(shape, np.uint16)
-    slots, factors = [np.zeros(1, int)], [np.zeros(1, complex)]
+    slots, phases = [np.zeros(1, int)], [np.zeros(1, complex)]
     for h, hop in enumerate(layout.hops):
         slot = restricted(codes, space.dims, hop.sites)
         if any(hop.shift):
@@ -72,20 +71,18 @@ def _listed(key: int, layout: Layout, space: "Orbits") -> Neighbours:
             source, present = places_in(codes, least)
         else:
             source, element, present = np.arange(space.dim), 0 * slot, np.ones(space.dim, bool)
-        # Each pair of a slot and a factor that occurs gets the next number.
-        pairs = (slot * len(every_factor) + size_of[source] * len(turns) + turn_of[element])[
-            present
-        ]
+        # Each pair of a slot and a phase that occurs gets the next number.
+        pairs = (slot * len(turns) + turn_of[element])[present]
         occurs, first = np.bincount(pairs) > 0, sum(map(len, slots))
-        own_slots, own_factors = np.divmod(np.flatnonzero(occurs), len(every_factor))
+        own_slots, own_turns = np.divmod(np.flatnonzero(occurs), len(turns))
         if first + len(own_slots) > np.iinfo(kinds.dtype).max:
             kinds = kinds.astype(np.int32)
         kinds[h, present] = (first - 1 + np.cumsum(occurs))[pairs]
         sources[h] = np.where(present, source, np.arange(space.dim))
         slots.append(hop.slots.start + own_slots)
-        factors.append(every_factor[own_factors])
-    scales = 1 / np.sqrt(space.stabilisers)
-    return Neighbours(key, sources, kinds, np.concatenate(slots), np.concatenate(factors), scales)
+        phases.append(group.phases_of(turns[own_turns]).conj())
+    roots = np.sqrt(space.stabilisers)
+    return Neighbours(key, sources, kinds, np.concatenate(slots), np.concatenate(phases), roots)
 
 
 def joined(layout: Layout, table: Sequence[Array | None]) -> Inexact[Array, " slots"]:
@@ -101,21 +98,23 @@ def apply_by_neighbours(
     used = [h for h, values in enumerate(table) if values is not None]
     if not used:
         return jnp.zeros_like(state)
-    coefficients = looked_up(joined(layout, table), neighbours.slots) * neighbours.factors
+    coefficients = looked_up(joined(layout, table), neighbours.slots) * neighbours.phases
     # With a barrier of its own, a product shares no indices with the next, so XLA stores none.
     lists = [x[used].T.ravel() for x in (neighbours.sources, neighbours.kinds)]
     state, coefficients, (sources, kinds) = lax.optimization_barrier((state, coefficients, lists))
     images = looked_up(state, sources)
-    images *= jnp.broadcast_to(looked_up(coefficients, kinds.astype(np.int32)), images.shape)
+    roots = on_device(neighbours.roots)
+    factors = looked_up(coefficients, kinds.astype(np.int32)) * looked_up(roots, sources)
+    images *= jnp.broadcast_to(factors, images.shape)
     total = images.reshape(*state.shape, -1).sum(axis=-1)
-    return total * jnp.broadcast_to(on_device(neighbours.scales), total.shape)
+    return total * jnp.broadcast_to(1 / roots, total.shape)
 
 
 def enclosure_by_neighbours(
     layout: Layout, neighbours: Neighbours, table: Sequence[Array]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Gershgorin's bounds, from the rows that the representatives have in the whole space."""
-    values = looked_up(joined(layout, table), neighbours.slots) * (neighbours.factors != 0)
+    values = looked_up(joined(layout, table), neighbours.slots) * (neighbours.phases != 0)
     centres = radii = jnp.zeros(())
     for hop, kinds in zip(layout.hops, neighbours.kinds, strict=True):
         index = on_device(kinds).astype(np.int32)

@@ -180,8 +180,7 @@ def stray_part(state: State, space: Space) -> tuple[Float[ArrayLike, ""], Float[
     if space.is_whole:
         return 0.0, 1.0
     stray = state._storage.norm_outside(space)
-    inside = jnp.linalg.norm(lax.stop_gradient(state._storage.amplitudes_in(space)))
-    return stray, nan_unless(stray <= STRAY * inside)
+    return stray, nan_unless(stray <= STRAY * state._storage.norm())
 
 
 def _unfolded(state: State) -> State:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact, Int, Shaped
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
 
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.precision import fixed as fx
@@ -57,6 +57,10 @@ class Storage(eqx.Module):
         """The norm of what does not lie in a space."""
 
     @abc.abstractmethod
+    def norm(self) -> Float[ArrayLike, ""]:
+        """The norm of the state, without its derivative."""
+
+    @abc.abstractmethod
     def charge(self) -> int | None:
         """The charge, if it is known to have just one."""
 
@@ -96,6 +100,9 @@ class Product(Storage):
     def norm_outside(self, space: Space) -> Float[Array, ""]:
         return space.product_norm_outside(lax.stop_gradient(self.factors))
 
+    def norm(self) -> Float[ArrayLike, ""]:
+        return 1.0
+
     def levels(self) -> Int[np.ndarray, " sites"] | None:
         """The level of each site, if this is known to be a basis state."""
         if is_traced(self.factors):
@@ -130,7 +137,7 @@ class Dense(Storage):
         return self._moved(self.amplitudes, space)
 
     def start_in(self, space: Space) -> Start:
-        norm = jnp.linalg.norm(lax.stop_gradient(self.amplitudes))
+        norm = self.norm()
         exponent = fx.exponent_above(norm)
         return Start(self.amplitudes_in(space) * fx.two_to(-exponent), False, exponent, norm)
 
@@ -144,6 +151,9 @@ class Dense(Storage):
             return jnp.linalg.norm(amplitudes) * (self.charge() != space.charge)
         back = self.space.taken_from(space, self._moved(amplitudes, space))
         return jnp.linalg.norm(amplitudes - back)
+
+    def norm(self) -> Float[Array, ""]:
+        return jnp.linalg.norm(lax.stop_gradient(self.amplitudes))
 
     def charge(self) -> int | None:
         if not self.space.is_whole:
