@@ -25,6 +25,9 @@ from jaxdyn.spaces.space import Hops
 if TYPE_CHECKING:
     from jaxdyn.spaces.orbits import Orbits
 
+# Many steps are enclosed at once, so the sums of their rows are stored for only a share at a time.
+_SHARES = 128
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Neighbours:
@@ -115,11 +118,16 @@ def enclosure_by_neighbours(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Gershgorin's bounds, from the rows that the representatives have in the whole space."""
     values = looked_up(joined(layout, table), neighbours.slots) * (neighbours.phases != 0)
-    centres = radii = jnp.zeros(())
-    for hop, kinds in zip(layout.hops, neighbours.kinds, strict=True):
-        index = on_device(kinds).astype(np.int32)
-        if any(hop.shift):
-            radii += looked_up(jnp.abs(values), index)
-        else:
-            centres += looked_up(values.real, index)
-    return jnp.min(centres - radii), jnp.max(centres + radii)
+    # Each pair is minus the lower end, and the upper end.
+    is_diagonal = np.repeat([not any(x.shift) for x in layout.hops], [len(x) for x in table])
+    centred, sizes = jnp.outer(np.r_[-1, 1], values.real), jnp.abs(values)[None]
+    ends = jnp.where(is_diagonal[neighbours.slots][None], centred, sizes)
+    kinds = np.pad(neighbours.kinds.T, ((0, -layout.dim % _SHARES), (0, 0)), "edge")
+
+    def widened(so_far: Array, share: Array) -> tuple[Array, None]:
+        rows = looked_up(ends, share.astype(np.int32)).sum(axis=-1)
+        return jnp.maximum(so_far, rows.max(axis=-1)), None
+
+    shares = on_device(kinds.reshape(_SHARES, -1, len(table)))
+    (low, high), _ = lax.scan(widened, jnp.full(2, -np.inf), shares)
+    return -low, high
