@@ -90,7 +90,7 @@ class Exact(Method):
         copies = need.task.copies
         space: Space = Full(need.lattice.dims * copies)
         if copies == 1 and isinstance(need.model, Hamiltonian) and isinstance(need.start, State):
-            space = space_for(need.model, need.start, "auto", is_slower=False)
+            space = space_for(need.model, need.start, "auto", is_slower=False, products=0)
         fits = space.bytes_for(150 if Feature.DIGITS in need.features else 7) <= device_memory()
         return (
             None if fits else f"{counted(need.lattice.size, 'site')} do not fit in memory exactly"
@@ -206,13 +206,17 @@ class Exact(Method):
             cast(Hamiltonian, request.model), cast(State | None, request.start), self.sector
         )
 
-    def _space(self, experiment: "Experiment") -> Space:
+    def _space(self, experiment: "Experiment", products: float = math.inf) -> Space:
         """That in which the experiment's state is held."""
         model, start = experiment.model, experiment.start
         if experiment.task.copies == 1:
             is_slower = self.digits is not None or experiment.task is Task.FIRST_ORDER
             return space_for(
-                cast(Hamiltonian, model), cast(State, start), self.sector, is_slower=is_slower
+                cast(Hamiltonian, model),
+                cast(State, start),
+                self.sector,
+                is_slower=is_slower,
+                products=products,
             )
         return Full(model.lattice.dims * experiment.task.copies)
 

@@ -18,12 +18,16 @@ from jaxdyn.methods.questions import Questions
 from jaxdyn.methods.tensor import Tensor
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.lindbladian import Model, check_model
-from jaxdyn.states.abilities import supports
+from jaxdyn.spaces.sector import Sector
+from jaxdyn.states.abilities import Task, supports
 from jaxdyn.states.measurable import BoundedState, check_pair
+from jaxdyn.states.state import State
 from jaxdyn.support.checks import PrecisionWarning, eagerly, is_known, is_traced, warn
 
 # An exact state of up to so many bytes costs less than it would to size another method.
 _SMALL = 2**18
+# So many amplitudes need no second look at the memory.
+_FITS_ANYWHERE = 2**20
 
 
 def plan(
@@ -167,10 +171,28 @@ def checked(experiment: Experiment, *, gradients: bool) -> Experiment:
     return experiment
 
 
+def _whole_if_it_fits(experiment: Experiment, *, gradients: bool) -> Experiment:
+    """`checked`, for an exact state that nobody asked for. It has to fit without its symmetries.
+
+    One that fits only with them takes minutes to list, and its spectrum needs all its basis states.
+    """
+    method = experiment.method
+    if (
+        isinstance(method, Exact)
+        and experiment.task is Task.STATE
+        and isinstance(experiment.start, State)
+    ):
+        space = method._space(experiment, products=0)
+        if space.dim > _FITS_ANYWHERE:
+            plain = Exact(method.digits, space if isinstance(space, Sector) else "off")
+            checked(experiment.by(plain), gradients=gradients)
+    return checked(experiment, gradients=gradients)
+
+
 def whole_or_light_cone(experiment: Experiment, cone: LightCone, *, gradients: bool) -> Experiment:
     """The choice of a config that names no method: the whole state whenever it fits."""
     try:
-        return checked(experiment, gradients=gradients)
+        return _whole_if_it_fits(experiment, gradients=gradients)
     except MemoryError as error:
         too_large = _first_sentence(error)
     try:
@@ -196,7 +218,7 @@ def cheapest(experiment: Experiment, survey: Survey, sizing: Sizing, *, is_free:
         return Choice(unsized, sizing(unsized, survey), "it was asked for")
     failures, whole = [], None
     try:
-        whole = checked(experiment.by(Exact()), gradients=True)
+        whole = _whole_if_it_fits(experiment.by(Exact()), gradients=True)
     except (MemoryError, TypeError) as error:
         is_memory = isinstance(error, MemoryError)
         failures.append(

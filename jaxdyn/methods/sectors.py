@@ -142,7 +142,7 @@ def space_for(
     """The space in which a pure state evolves, for about so many products H·ψ.
 
     `is_slower` is for limbs and the first-order state, which are slower in a sector and have no
-    form on orbits.
+    form on orbits. For no products, no orbits are sought either, since that can take minutes.
     """
     own = state._storage.space
     if isinstance(own, Sharded):
@@ -151,7 +151,8 @@ def space_for(
     if is_slower:
         is_poor = given == "auto" and sector and sector.dim * _WORTH_THE_SLOWER_FORM > whole.dim
         return whole if is_poor else sector or whole
-    if given == "off" or isinstance(given, Sector) or (own.is_whole and whole.dim <= _SMALL):
+    is_small = own.is_whole and whole.dim <= _SMALL
+    if given == "off" or isinstance(given, Sector) or is_small or not products:
         return sector or whole
     return smallest_space(model, state, sector or whole, products)
 

@@ -26,6 +26,7 @@ from jaxdyn.states.state import STRAY, State
 from jaxdyn.states.storage import Storage
 from jaxdyn.support.checks import eagerly, is_traced, known
 from jaxdyn.support.machine import device_memory
+from jaxdyn.support.progress import announce
 
 # An amplitude in a table costs as much as so many in the whole space, and in a sector.
 _SLOWER_THAN_WHOLE, _SLOWER_THAN_A_SECTOR = 5.0, 3.5
@@ -34,6 +35,8 @@ _SLOWER_THAN_WHOLE, _SLOWER_THAN_A_SECTOR = 5.0, 3.5
 _PRODUCTS_FOR_A_TABLE, _QUICKLY_BUILT = 300, 2**18
 # The symmetries of a vector are sought on so many of its largest amplitudes, and as many others.
 _SAMPLED = 32
+# Whether a basis state represents its orbit is found in about this time.
+_SECONDS_A_STATE = 3e-8
 
 Value = TypeVar("Value")
 
@@ -106,7 +109,9 @@ class Invariance:
         if isinstance(seeds, Space):
             found = _filling(group, seeds) if seeds.dim <= most * len(group) else None
         else:
-            found = _reached(group, self.moves, Keyed(_digest(seeds), seeds), host, most)
+            # A round limit lets evolutions of different lengths share one search.
+            limit = 2 ** (math.ceil(2 * math.log2(max(most, 1))) / 2)
+            found = _reached(group, self.moves, Keyed(_digest(seeds), seeds), host, limit)
         if found is None or not 0 < found.dim <= most:
             return None
         defect = 2.0 ** math.ceil(math.log2(defect)) if defect else 0.0
@@ -141,6 +146,7 @@ def _of_representatives(action: Action, codes: Codes, host: Space) -> Orbits:
 @functools.lru_cache(maxsize=16)
 def _filling(group: Group, host: Space) -> Orbits:
     """The orbits of all the states of the whole space, or of a sector."""
+    announce(f"finding the orbits of {host.dim:,} states", _SECONDS_A_STATE * host.dim)
     action = Action(group, host.dims)
     codes = np.concatenate([action.representatives(x) for x in host.codes_in_batches()])
     return _of_representatives(action, np.sort(codes), host)

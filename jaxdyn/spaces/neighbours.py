@@ -8,6 +8,7 @@ phase.
 
 import dataclasses
 import hashlib
+import math
 import weakref
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -21,12 +22,15 @@ from jaxdyn.spaces.basis import looked_up, on_device
 from jaxdyn.spaces.codes import jumps_of, places_in, restricted
 from jaxdyn.spaces.layout import Layout
 from jaxdyn.spaces.space import Hops
+from jaxdyn.support.progress import announce
 
 if TYPE_CHECKING:
     from jaxdyn.spaces.orbits import Orbits
 
 # Many steps are enclosed at once, so the sums of their rows are stored for only a share at a time.
 _SHARES = 128
+# One entry is listed in about this time.
+_SECONDS = 2e-7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,6 +68,7 @@ def neighbours_of(layout: Layout, space: "Orbits") -> Neighbours:
 
 def _listed(key: int, layout: Layout, space: "Orbits") -> Neighbours:
     group, codes, shape = space.group, space.codes, (len(layout.hops), space.dim)
+    announce(f"listing the neighbours of {space.dim:,} amplitudes", _SECONDS * math.prod(shape))
     turns, turn_of = np.unique(group.turns, return_inverse=True)
     sources, kinds = np.zeros(shape, np.int32), np.zeros(shape, np.uint16)
     slots, phases = [np.zeros(1, int)], [np.zeros(1, complex)]

@@ -172,7 +172,8 @@ def assemble_state(lattice: Lattice, bound: Bound, storage: Storage) -> State:
 
 def sites_in(space: Space) -> str:
     """The words for the sites of a space."""
-    return counted(len(space.dims), "site") + f" with {space.label}" * bool(space.label)
+    link = "at the" if space.label.startswith("charge") else "with"
+    return counted(len(space.dims), "site") + f" {link} {space.label}" * bool(space.label)
 
 
 def stray_part(state: State, space: Space) -> tuple[Float[ArrayLike, ""], Float[ArrayLike, ""]]:

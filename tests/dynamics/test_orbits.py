@@ -408,3 +408,29 @@ def test_a_compiled_program_keeps_its_tables():
     layout._layout.cache_clear()
     gc.collect()
     np.testing.assert_array_equal(program(AMPLITUDES), before)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("n", "word", "amplitudes"),
+    [(17, "XY", "7,712"), (18, "ZZ", "7,685"), (21, "ZZ", "50,964")],
+    ids=["complex", "a plane for each thread", "beyond the cache"],
+)
+def test_spaces_that_are_shared_among_threads(n, word, amplitudes):
+    sites = ring(n)
+    drift = jd.terms(word, sites.bonds) + jd.terms("Z", sites.sites, 0.3)
+    model, start = (
+        jd.Hamiltonian(sites, drift, [jd.terms("X", sites.sites)]),
+        jd.product_state(sites, "0"),
+    )
+
+    def mean(x, sector):
+        state = jd.evolve(model, start, jd.Pulse(x, edges=EDGES), sector=sector)
+        assert sector == "off" or f"{amplitudes} amplitudes" in repr(state)
+        return jd.expectation(state, jd.terms("YZ", [(3, 4)])).real
+
+    ours, whole = (
+        jax.jit(jax.value_and_grad(mean), static_argnums=1)(AMPLITUDES, x) for x in ("auto", "off")
+    )
+    np.testing.assert_allclose(np.hstack(ours), np.hstack(whole), atol=1e-12)
+    assert np.abs(np.hstack(whole)).min() > 1e-3

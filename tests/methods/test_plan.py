@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.methods import Exact, LightCone, Tensor
+from jaxdyn.methods import Exact, LightCone, Tensor, planning, symmetric
+from jaxdyn.methods.questions import Questions
 from tests.app.test_long_chains import run
 from tests.systems import central_difference, standard
 
@@ -177,3 +178,16 @@ def test_a_window_that_cannot_certify_is_said_before_the_search():
             callback=lambda _: said.append(len(caught)),
         )
     assert said[0] and "unlikely to be certified" in str(caught[0].message) and np.isnan(best.value)
+
+
+def test_no_orbits_are_listed_for_a_plan_or_for_advice(monkeypatch):
+    """A ring of 30 would fit in memory with its symmetries, after minutes of listing."""
+    monkeypatch.setattr(symmetric.Invariance, "orbits", lambda *_: pytest.fail("They were listed."))
+    ring = jd.Lattice((30,), periodic=True)
+    model, start = jd.models.mixed_field_ising(ring), jd.product_state(ring, "+")
+    experiment = planning.experiment_of(model, start, 15, Questions(rank=(2,)), None)
+    assert (
+        planning.whole_or_light_cone(experiment, LightCone(), gradients=True).method == LightCone()
+    )
+    with pytest.raises(ValueError, match="LightCone"):
+        jd.evolve(model, start, 0.1, bond=8)
