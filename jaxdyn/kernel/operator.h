@@ -132,7 +132,7 @@ class RealOperator {
         continue;
       }
       const Index *outer = plan.outer + m, *inner = plan.inner + m;
-      const bool by_outer = outer[(plan.outers - 1) * plan.moves] != *outer, by_inner = inner[(plan.inners - 1) * plan.moves] != *inner;
+      const bool by_outer = plan.varies(outer, plan.outers), by_inner = plan.varies(inner, plan.inners);
       const auto list = [&](Runs& runs, Index entry) {
         const Pass pass = passes.list[entry];
         if (!used(pass)) return;

@@ -49,6 +49,11 @@ struct Plan {
     dim = sector ? sector->dim : neighbours->lent.dim;
   }
   Index length(Index e) const { return entries[e].wide ? width : 1; }
+  // Whether a move's column of `outer` or `inner` has unequal entries. The last most often tells.
+  bool varies(const Index* column, Index count) const {
+    while (--count && column[count * moves] == *column) {}
+    return count > 0;
+  }
   // Whether a `Stencil` can hold the move.
   bool is_simple(const Move& move) const { return qubits && !(move.flip && (move.rows || (move.flip & (move.flip - 1)))); }
 };

@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from jaxdyn.model.groups import Support, TermGroup, shifted, string_entries
+from jaxdyn.model.groups import Support, TermGroup, string_entries
 from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.windows import Sites, TermIndex, columns_in, groups_of, incidence, index_of
 from jaxdyn.support.checks import AnyArray, array_module, is_traced, known
@@ -45,12 +45,11 @@ def kind_of(group: TermGroup) -> Kind:
     # Entries that are differentiated may commute now, and not after a change.
     entries = None if is_traced(group.entries) else np.asarray(group.entries)
     moves = tuple(np.any(group.shifts, axis=0).tolist())
-    if entries is None and group.letters:
-        entries = string_entries(group.letters)[None]
-    if entries is None or (size := entries.shape[-1]) > _DENSE:
+    if (size := math.prod(group.dims)) > _DENSE or (entries is None and not group.letters):
         return Kind(moves)
     matrix = np.zeros((size, size), complex)
-    matrix[np.arange(size)[None], [shifted(s, group.local_dim) for s in group.shifts]] = entries
+    values = string_entries(group.letters or "") if entries is None else entries
+    matrix[np.arange(size)[None], group.columns] = values
     hermitian = np.abs(matrix - matrix.conj().T).max() <= 1e-14 * np.abs(matrix).max()
     return (
         Kind(moves, group.dims, (matrix + matrix.conj().T).tobytes()) if hermitian else Kind(moves)
@@ -193,17 +192,17 @@ def strengths_of(model: Model, nodes: Nodes) -> Float[AnyArray, "nodes parts"]:
 
 def _squared_norm(xp: ModuleType, group: TermGroup, entries: AnyArray) -> Float[AnyArray, ""]:
     """‖M‖², or else a bound on it: the largest row sum times the largest column sum."""
-    if not is_traced(group.entries) and entries.shape[-1] <= _DENSE:
+    if not is_traced(group.entries) and math.prod(group.dims) <= _DENSE:
         return np.asarray(np.linalg.norm(np.asarray(group.matrix), 2) ** 2)
-    rows = np.stack([np.argsort(shifted(s, group.local_dim)) for s in group.shifts])
+    rows = np.argsort(group.columns)
     sizes = xp.abs(entries)
     return sizes.sum(axis=0).max() * xp.take_along_axis(sizes, rows, axis=1).sum(axis=0).max()
 
 
 def _row_sums(xp: ModuleType, group: TermGroup, entries: AnyArray) -> Float[AnyArray, "terms rows"]:
     """Bounds on the row sums of each term's Hermitian part, with its sites in ascending order."""
-    sizes, size = xp.abs(entries), entries.shape[-1]
-    rows = np.stack([np.argsort(shifted(s, group.local_dim)) for s in group.shifts])
+    sizes, size = xp.abs(entries), math.prod(group.dims)
+    rows = np.argsort(group.columns)
     sums = (sizes + xp.take_along_axis(sizes, rows, axis=1)).sum(axis=0) / 2
     if size > _ROWS:
         return sums.max().reshape(1, 1)

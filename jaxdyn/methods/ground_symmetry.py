@@ -32,7 +32,7 @@ def _marshall_sites(invariance: Invariance) -> list[int] | None:
     equations = set()
     for hop in (x for x in invariance.layout.hops if any(x.shift)):
         own = np.array([dims[site] for site in hop.sites])
-        levels, values = np.indices(own.tolist()).reshape(len(own), -1).T, table[hop.slots].real
+        levels, values = hop.levels(dims), table[hop.slots].real
         changed = ((levels + hop.shift) % own - levels) % 2 @ (2 << np.array(hop.sites))
         equations |= set((changed + (values > 0))[values != 0].tolist())
     # Gaussian elimination, by the highest bit.

@@ -93,7 +93,7 @@ class Invariance:
 
     @functools.cached_property
     def symmetries(self) -> dict[Symmetry, float]:
-        return kept_by(self.diagonals, candidates(self.shape, self.layout.dims))
+        return kept_by(self.diagonals, self.layout.dims, candidates(self.shape, self.layout.dims))
 
     def orbits(
         self, characters: Mapping[Symmetry, complex], seeds: Space | Codes, host: Space, most: float

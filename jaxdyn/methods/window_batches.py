@@ -19,11 +19,12 @@ from jaxdyn.locality.nodes import unique_rows
 from jaxdyn.methods.sectors import Given, is_worth_a_sector
 from jaxdyn.model.lattice import fermions_of
 from jaxdyn.model.lindbladian import Model
+from jaxdyn.model.names import ODD
 from jaxdyn.model.windows import Cutter, Skeleton, groups_of
 from jaxdyn.spaces.conservation import any_sector, cancels, stand_ins
 from jaxdyn.spaces.full import Full
 from jaxdyn.spaces.sector import Sector
-from jaxdyn.spaces.signs import ODD, exchanges_fermions
+from jaxdyn.spaces.signs import exchanges_fermions
 from jaxdyn.states.product import factors_of
 from jaxdyn.states.state import State, assemble_state
 from jaxdyn.states.storage import Product

@@ -72,11 +72,14 @@ class _Mean:
 
     shifts: tuple[Shift, ...]
     local_dim: int | tuple[int, ...]
+    string: tuple[int, ...]
 
     def __call__(
         self, state: State | DensityMatrix, sites: Support, entries: Array
     ) -> tuple[Array, Array]:
-        term = TermGroup(entries, jnp.ones(1), (sites,), self.shifts, self.local_dim, None)
+        term = TermGroup(
+            entries, jnp.ones(1), (sites,), self.shifts, self.local_dim, None, None, self.string
+        )
         return expectation(state, Terms((term,))), state._trace_distance
 
 
@@ -251,7 +254,7 @@ class Windowed(Measurable, Stackable):
         numbers, results = itertools.count(), []
         for group in observable.groups:
             supports = {next(numbers): support for support in group.supports}
-            measure = _Mean(group.shifts, group.local_dim)
+            measure = _Mean(group.shifts, group.local_dim, group.string)
             results.append(in_order(opening.ask(measure, supports, group.entries)))
         means, rounding = (jnp.concatenate(x) for x in zip(*results, strict=True))
         errors = lax.stop_gradient(jnp.matmul(norms, 2 * opening.size * opening.leaks() + rounding))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
-from jaxdyn.model.groups import TermGroup, shifted
+from jaxdyn.model.groups import Place, TermGroup, reversed_shift
 from jaxdyn.model.lattice import Lattice, fermions_of
 from jaxdyn.model.names import STRING, fermion_dims
 from jaxdyn.model.terms import Terms, with_named_fermions
@@ -141,18 +141,16 @@ def _check_hermitian(part: Terms, name: str) -> None:
 
 def _defect(members: Iterable[tuple[TermGroup, tuple[int, ...], np.ndarray, complex]]) -> float:
     """The relative size of the anti-Hermitian part of some terms that share their sites."""
-    total: dict[tuple[int, ...], np.ndarray] = {}
+    total: dict[Place, np.ndarray] = {}
     scale = 0.0
     for group, support, entries, strength in members:
-        order = np.argsort(support)
-        dims = [group.dims[i] for i in order]
         scale = max(scale, np.abs(strength * entries).max())
-        for shift, row in zip(group.shifts, entries, strict=True):
-            key = tuple(shift[i] for i in order)
-            row = (strength * row).reshape(group.dims).transpose(order).ravel()
-            total[key] = total.get(key, 0) + row
+        for place, values in group.diagonals(support, strength * entries):
+            total[place] = total.get(place, 0) + values
     defect = 0.0
-    for shift, row in total.items():
-        partner = total.get(tuple(-s % d for s, d in zip(shift, dims, strict=True)), 0 * row)
-        defect = max(defect, np.abs(row - partner[shifted(shift, dims)].conj()).max())
+    for place, values in total.items():
+        dims = values.shape[:-1]
+        partner = total.get(place._replace(shift=reversed_shift(place.shift, dims)), 0 * values)
+        moved = np.roll(partner, [-s for s in place.shift], range(len(dims)))
+        defect = max(defect, np.abs(values - moved.conj()).max())
     return defect / scale if scale else 0.0

@@ -26,7 +26,8 @@ class _Diagonal(NamedTuple):
 
 def _diagonals(jump: Terms) -> Iterator[_Diagonal]:
     for group, index, support in jump.each():
-        for shift, row in zip(group.shifts, group.entries * group.strength[index], strict=True):
+        entries = group.written_out().entries * group.strength[index]
+        for shift, row in zip(group.shifts, entries, strict=True):
             yield _Diagonal(support, shift, row)
 
 
@@ -69,6 +70,7 @@ def offset(group: TermGroup, *offsets: int) -> tuple[Support, ...]:
 
 def each_alone(group: TermGroup, n: int) -> tuple[Terms, Terms]:
     """`pairs_of`, summed over a group of independent jumps on a lattice of n sites."""
+    group = group.written_out()
     d, rate = group.dims, (group.strength * group.strength.conj()).real
     pairs = list(itertools.product(group.shifts, repeat=2))
     entries, both = jnp.kron(group.entries.conj(), group.entries), tuple(a + b for a, b in pairs)

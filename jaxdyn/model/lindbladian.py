@@ -131,7 +131,7 @@ def knowing_kinds(model: AnyModel, other: Lattice) -> AnyModel:
 
 def _both_sides(group: TermGroup, n: int) -> Terms:
     """ρ → Kρ − ρK†."""
-    rest = (group.shifts, group.local_dim, None)
+    rest = (group.shifts, group.local_dim, None, None, group.string)
     ket = TermGroup(group.entries, group.strength, offset(group, n), *rest)
     return Terms(
         (ket, TermGroup(group.entries.conj(), -group.strength.conj(), group.supports, *rest))

@@ -24,6 +24,8 @@ QUBIT = {
     "1": np.diag([0, 1]),
 }
 BOSONIC = ("b", "b+")
+# The parity of the levels empty, up, down and both. A site without spin has the first two.
+ODD = np.array([False, True, True, False])
 # These anticommute. A spinful site has the levels empty, up, down, and both: up† down† |0>.
 _FERMIONIC = {
     "c": QUBIT["+"],

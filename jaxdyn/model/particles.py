@@ -59,8 +59,7 @@ def fermi_hubbard(
     """H = −Σ_σ (J c_iσ† c_jσ + h.c.) + (U + u(t)) Σ n_i↑ n_i↓ + Σ V_i (n_i↑ + n_i↓).
 
     Args:
-        lattice: Sites of dimension 4, whose levels are empty, ↑, ↓ and ↑↓. A bond may span up to
-            ten sites in their numbering, since its Jordan–Wigner string acts on them all.
+        lattice: Sites of dimension 4, whose levels are empty, ↑, ↓ and ↑↓.
         hopping: J, which may be complex: one number, or one for each bond.
         interaction, potential: U and V: one number, or one for each site.
 

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Int
 
-from jaxdyn.model.groups import Shift, Support, TermGroup
+from jaxdyn.model.groups import Shift, Support, TermGroup, beside_string
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, fermions_of, with_fermions
 from jaxdyn.model.lindbladian import Lindbladian, Model, with_local_jumps
@@ -46,6 +46,7 @@ class GroupShape(NamedTuple):
     shifts: tuple[Shift, ...]
     local_dim: int | tuple[int, ...]
     letters: str | None
+    string: tuple[int, ...] = ()
 
 
 class Skeleton(NamedTuple):
@@ -60,13 +61,14 @@ class Skeleton(NamedTuple):
     def sums(self, strengths: AnyArray, entries: AnyArray) -> list[Terms]:
         """The parts, from the numbers of all groups in a row."""
         parts: list[list[TermGroup]] = [[] for _ in range(self.n_parts)]
-        for part, supports, shifts, local_dim, letters in self.groups:
-            size = len(shifts) * math.prod(self.dims[site] for site in supports[0])
+        for part, supports, shifts, local_dim, letters, string in self.groups:
+            rows = math.prod(self.dims[site] for site in beside_string(supports[0], string))
+            size = len(shifts) * rows * (2 if string else 1)
             own = cast(
                 tuple[Array, Array],
                 (entries[:size].reshape(len(shifts), -1), strengths[: len(supports)]),
             )
-            parts[part].append(TermGroup(*own, supports, shifts, local_dim, letters))
+            parts[part].append(TermGroup(*own, supports, shifts, local_dim, letters, None, string))
             strengths, entries = strengths[len(supports) :], entries[size:]
         return [Terms(tuple(x)) for x in parts]
 
@@ -160,7 +162,9 @@ class Cutter:
         for g, own in supports.items():
             part, group = self._groups[g]
             shapes.append(
-                GroupShape(part, tuple(own), group.shifts, group.local_dim, group.letters)
+                GroupShape(
+                    part, tuple(own), group.shifts, group.local_dim, group.letters, group.string
+                )
             )
             entries.append(np.arange(*self._entry_starts[g : g + 2]))
         dims = tuple(self._dims[site] for site in number)
@@ -191,7 +195,7 @@ def sliding_window(
     # Terms of one shape, wherever they lie, become one group with entries for each site.
     shapes = collections.defaultdict(list)
     for part, group in groups_of(model):
-        group, supports = group.padded(d), np.array(group.supports)
+        group, supports = group.written_out().padded(d), np.array(group.supports)
         firsts = supports.min(axis=1)
         patterns, which = np.unique(supports - firsts[:, None], axis=0, return_inverse=True)
         for k, pattern in enumerate(patterns.tolist()):

@@ -24,7 +24,7 @@ def _stand_in(model: Model) -> Hamiltonian:
         return model
     losses = Terms()
     for group in model.jumps.groups:
-        rows = group.entries.shape[-1]
+        rows = group.written_out().entries.shape[-1]
         generic = np.random.default_rng(len(losses.groups)).normal(size=(rows, rows))
         generic = (generic + generic.T) / np.linalg.norm(generic + generic.T, 2)
         rates = np.abs(np.asarray(group.strength) * np.linalg.norm(group.matrix, 2)) ** 2

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxdyn.model.groups import shifted
+from jaxdyn.model.names import ODD
 from jaxdyn.spaces.layout import Hop
 from jaxdyn.spaces.symmetries import Group
 
@@ -42,13 +43,19 @@ def restricted(codes: Codes, dims: Sequence[int], sites: Sequence[int]) -> Codes
     return total
 
 
+def slots_at(codes: Codes, dims: Sequence[int], hop: Hop) -> Int[np.ndarray, " states"]:
+    """The slot of a hop that each state reads."""
+    odd = sum(ODD[levels_at(codes, dims, site)] for site in hop.string)
+    return restricted(codes, dims, hop.sites) * hop.copies + odd % 2
+
+
 def jumps_of(hop: Hop, dims: Sequence[int]) -> Int[np.ndarray, " slots"]:
     """For each slot of a hop, the code of the state that it reads less that of its own."""
     own = [dims[site] for site in hop.sites]
     codes = np.zeros(1, np.int64)
     for d, stride in zip(own, strides_of(dims)[list(hop.sites)], strict=True):
         codes = (codes[:, None] + stride * np.arange(d)).ravel()
-    return codes[shifted(hop.shift, own)] - codes
+    return np.repeat(codes[shifted(hop.shift, own)] - codes, hop.copies)
 
 
 class Stretch(NamedTuple):

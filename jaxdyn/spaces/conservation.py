@@ -46,7 +46,7 @@ def changing_numbers(layout: Layout, sites: Collection[int]) -> Bool[np.ndarray,
     for hop in layout.hops:
         dims = [layout.dims[site] for site in hop.sites]
         counted = np.array([site in sites for site in hop.sites])
-        before = np.indices(dims).reshape(len(dims), -1).T
+        before = hop.levels(layout.dims)
         after = (before + hop.shift) % dims
         for table in (UPS, DOWNS):
             flags[hop.slots] |= (table[after[:, counted]] - table[before[:, counted]]).sum(1) != 0

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from jaxdyn.model.lattice import Sides, split_sites
+from jaxdyn.model.names import ODD
 from jaxdyn.spaces.basis import Basis, charge_counts, on_device
 from jaxdyn.spaces.kernel_plans import whole_plan
 from jaxdyn.spaces.layout import Hop, Layout, hop_shape, hopped
@@ -88,10 +89,15 @@ class Full(Space):
             if values is not None:
                 shape = hop_shape(self.dims, hop)
                 values = values.reshape(
-                    [1] + [n if axis % 2 else 1 for axis, n in enumerate(shape)]
+                    1, *(n if axis % 2 else 1 for axis, n in enumerate(shape)), hop.copies
                 )
+                factors = values[..., 0]
+                if hop.string:
+                    read = self.level_reader()
+                    odd = functools.reduce(jnp.logical_xor, (read(ODD, x) for x in hop.string))
+                    factors = jnp.where(odd.reshape(1, *shape), values[..., 1], factors)
                 moved = hopped(self.dims, hop, state).reshape(-1, *shape)
-                total += (values * moved).reshape(state.shape)
+                total += (factors * moved).reshape(state.shape)
         return total
 
     def enclosure(self, layout: Layout, table: Sequence[Array]) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxdyn.model.groups import shifted
-from jaxdyn.spaces.layout import Layout, restriction
+from jaxdyn.model.groups import parities, restriction, shifted
+from jaxdyn.spaces.layout import Layout
 from jaxdyn.spaces.neighbours import Neighbours
 from jaxdyn.spaces.sector_hops import moves_of
 from jaxdyn.support import native
@@ -55,18 +55,25 @@ def whole_plan(layout: Layout) -> np.ndarray:
             if above
             else [0]
         )
-        first_slots = hop.slots.start + restriction(above, hop.sites, dims)
-        slots = restriction(column_sites, hop.sites, dims)
+        # The string may be odd on none, one or both of the outer sites and the inner ones.
+        odd = 3 if hop.string else 1
+        jumps = np.repeat(jumps, odd)
+        first_slots = hop.slots.start + np.add.outer(hop.shares(above, dims), range(odd)).ravel()
+        outer_entries, inner_entries = (
+            odd * restriction(x, above, dims) + parities(x, hop.string, dims)
+            for x in (outer_sites, inner_sites)
+        )
+        slots = hop.shares(column_sites, dims)
         slides = shifted(
             tuple(shift.get(site, 0) for site in column_sites), dims[n - k :]
         ) - np.arange(columns)
-        wide = len(above) < len(hop.sites)
+        wide = max(hop.sites + hop.string) >= n - k
         mask = sum(s << n - 1 - site for site, s in shift.items()) if qubits else 0
         slides *= not qubits
         for slide in np.unique(slides):
             moves.append((len(entries), len(entries) + len(jumps), mask >> k, mask % columns))
-            outer.append(len(entries) + restriction(outer_sites, above, dims))
-            inner.append(restriction(inner_sites, above, dims))
+            outer.append(len(entries) + outer_entries)
+            inner.append(inner_entries)
             for jump, first in zip(jumps, first_slots, strict=True):
                 entries.append((jump, slide, wide))
                 padded = np.pad(

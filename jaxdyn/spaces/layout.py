@@ -4,6 +4,9 @@ A *hop* is a shift of the basis on a few sites with a table of coefficients on t
 (Hψ)[i] = Σ_hops table[i on the hop's sites] · ψ[i + shift]. Terms with the same shift share a hop,
 so that all the diagonal terms of a chain become two or three. The `Layout` holds what follows
 from the terms' structure alone; the tables hold the numbers, in whichever arithmetic is in use.
+
+A hop may have a Jordan–Wigner *string*. Its table then has one more index, which counts the pieces
+of the string that are odd. So a slot is still a sum of shares, however a space cuts up the sites.
 """
 
 import dataclasses
@@ -16,15 +19,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jaxdyn.model.groups import Shift, Support, shifted
+from jaxdyn.model.groups import Shift, Support, beside_string, parities, restriction, shifted
 from jaxdyn.model.terms import Terms
 from jaxdyn.spaces.space import Space
 
 # Larger tables would save passes, but they are rebuilt at every step.
 MAX_TABLE = 512
 
-_Structure = tuple[tuple[tuple[tuple[Support, ...], tuple[Shift, ...]], ...], ...]
-_Moves = tuple[tuple[int, int], ...]
+# No space cuts a string into more than three pieces.
+_ODD_PIECES = 4
+
+_Structure = tuple[tuple[tuple[tuple[Support, ...], tuple[Shift, ...], tuple[int, ...]], ...], ...]
+
+
+class _Moves(NamedTuple):
+    """The pairs of a site and its shift, where that is not zero, and the sites of the string."""
+
+    shifts: tuple[tuple[int, int], ...] = ()
+    string: Support = ()
 
 
 class _Piece(NamedTuple):
@@ -39,11 +51,27 @@ class _Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Hop:
-    """Its ascending sites, the shift on each, and the place of its table among all tables."""
+    """Its ascending sites, the shift on each, the place of its table, and its string's sites."""
 
     sites: Support
     shift: Shift
     slots: slice
+    string: Support = ()
+
+    @property
+    def copies(self) -> int:
+        """The slots that it has for each basis state of its sites."""
+        return _ODD_PIECES if self.string else 1
+
+    def levels(self, dims: Sequence[int]) -> Int[np.ndarray, "slots sites"]:
+        """The level of each of its sites in each slot."""
+        levels = np.indices([dims[site] for site in self.sites]).reshape(len(self.sites), -1)
+        return np.repeat(levels.T, self.copies, axis=0)
+
+    def shares(self, sites: Sequence[int], dims: Sequence[int]) -> Int[np.ndarray, " states"]:
+        """What each basis state of some sites adds to the number of its slot."""
+        own = restriction(sites, self.sites, dims)
+        return own * self.copies + parities(sites, self.string, dims)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +124,9 @@ class Layout:
 
 def layout_of(parts: Sequence[Terms], space: Space) -> Layout:
     """The layout of `parts`. Equal structures give the same object, so nothing recompiles."""
-    structure = tuple(tuple((g.supports, g.shifts) for g in part.groups) for part in parts)
+    structure = tuple(
+        tuple((g.supports, g.shifts, g.string) for g in part.groups) for part in parts
+    )
     return _layout(structure, space)
 
 
@@ -114,22 +144,22 @@ def _layout(structure: _Structure, space: Space) -> Layout:
     pieces = []
     strength_at = entry_at = 0
     for part, groups in enumerate(structure):
-        for supports, shifts in groups:
-            rows = size(supports[0])
+        for supports, shifts, string in groups:
+            rows = size(beside_string(supports[0], string)) * (2 if string else 1)
             for i, support in enumerate(supports):
+                own, passed = beside_string(support, string), sorted(support[k] for k in string)
                 for j, shift in enumerate(shifts):
-                    moves = tuple(sorted((x, s) for x, s in zip(support, shift, strict=True) if s))
-                    pieces.append(
-                        _Piece(part, support, moves, strength_at + i, entry_at + j * rows)
-                    )
+                    pairs = sorted((x, s) for x, s in zip(support, shift, strict=True) if s)
+                    moves = _Moves(tuple(pairs), tuple(passed))
+                    pieces.append(_Piece(part, own, moves, strength_at + i, entry_at + j * rows))
             strength_at += len(supports)
             entry_at += len(shifts) * rows
 
     def reverse(moves: _Moves) -> _Moves:
-        return tuple((site, -s % dims[site]) for site, s in moves)
+        return _Moves(tuple((site, -s % dims[site]) for site, s in moves.shifts), moves.string)
 
     # A shift and its reverse get the same sites, so that the adjoint is a permutation of slots.
-    clusters: dict[_Moves, list[set[int]]] = {(): [{len(dims) - 1}]}
+    clusters: dict[_Moves, list[set[int]]] = {_Moves(): [{len(dims) - 1}]}
     for _, support, moves, *_ in sorted(pieces, key=lambda p: (-min(p.support), -max(p.support))):
         candidates = clusters.setdefault(min(moves, reverse(moves)), [])
         alike = [cluster for cluster in candidates if regions(cluster) == regions(support)]
@@ -146,16 +176,16 @@ def _layout(structure: _Structure, space: Space) -> Layout:
     for key, candidates in clusters.items():
         for moves in dict.fromkeys([key, reverse(key)]):
             for sites in (tuple(sorted(cluster)) for cluster in candidates):
-                shift = tuple(dict(moves).get(site, 0) for site in sites)
-                slots = slice(n_slots, n_slots + size(sites))
-                hops.setdefault(moves, []).append(Hop(sites, shift, slots))
+                shift = tuple(dict(moves.shifts).get(site, 0) for site in sites)
+                slots = slice(n_slots, n_slots + size(sites) * (_ODD_PIECES if moves.string else 1))
+                hops.setdefault(moves, []).append(Hop(sites, shift, slots, moves.string))
                 n_slots = slots.stop
 
     partner = np.empty(n_slots, np.int32)
     for moves, family in hops.items():
         for hop, other in zip(family, hops[reverse(moves)], strict=True):
             partner[hop.slots] = other.slots.start + shifted(
-                hop.shift, [dims[x] for x in hop.sites]
+                (*hop.shift, 0), (*(dims[x] for x in hop.sites), hop.copies)
             )
 
     # Each piece adds to every slot of the first hop that covers it.
@@ -164,22 +194,13 @@ def _layout(structure: _Structure, space: Space) -> Layout:
         fitting = (hop for hop in hops[moves] if set(hop.sites) >= set(support))
         hop = next(hop for hop in fitting if regions(hop.sites) == regions(support))
         local = restriction(hop.sites, support, dims)
+        if hop.string:
+            local = np.ravel(2 * local[:, None] + np.arange(hop.copies) % 2)
         target = part * n_slots + np.arange(hop.slots.start, hop.slots.stop)
         columns.append(np.stack([np.full_like(local, strength), entry + local, target]))
     every_hop = tuple(hop for family in hops.values() for hop in family)
     strength_index, entry_index, target = np.concatenate(columns, axis=1).astype(np.int32)
     return Layout(space, len(structure), every_hop, strength_index, entry_index, target, partner)
-
-
-def restriction(sites: Sequence[int], support: Sequence[int], dims: Sequence[int]) -> np.ndarray:
-    """For each basis state of `sites`, its index on `support`; absent sites count as 0."""
-    index = np.zeros(1, np.int64)
-    for site in sites:
-        stride = (
-            math.prod(dims[x] for x in support[support.index(site) + 1 :]) if site in support else 0
-        )
-        index = (index[:, None] + stride * np.arange(dims[site])).ravel()
-    return index
 
 
 def hop_shape(dims: tuple[int, ...], hop: Hop) -> list[int]:

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxdyn.spaces.basis import looked_up, on_device
-from jaxdyn.spaces.codes import jumps_of, places_in, restricted
+from jaxdyn.spaces.codes import jumps_of, places_in, slots_at
 from jaxdyn.spaces.layout import Layout
 from jaxdyn.spaces.space import Hops
 from jaxdyn.support.progress import announce
@@ -60,7 +60,7 @@ _BY_KEY: weakref.WeakValueDictionary[int, Neighbours] = weakref.WeakValueDiction
 def neighbours_of(layout: Layout, space: "Orbits") -> Neighbours:
     """The tables of a layout. They do not depend on the numbers of its terms."""
     if layout not in _OF_LAYOUTS:
-        name = repr((space.digest, [(hop.sites, hop.shift) for hop in layout.hops]))
+        name = repr((space.digest, layout.hops))
         key = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()) >> 1
         _OF_LAYOUTS[layout] = _BY_KEY[key] = _BY_KEY.get(key) or _listed(key, layout, space)
     return _OF_LAYOUTS[layout]
@@ -73,7 +73,7 @@ def _listed(key: int, layout: Layout, space: "Orbits") -> Neighbours:
     sources, kinds = np.zeros(shape, np.int32), np.zeros(shape, np.uint16)
     slots, phases = [np.zeros(1, int)], [np.zeros(1, complex)]
     for h, hop in enumerate(layout.hops):
-        slot = restricted(codes, space.dims, hop.sites)
+        slot = slots_at(codes, space.dims, hop)
         if any(hop.shift):
             least, element = space.action.least(codes + jumps_of(hop, space.dims)[slot])
             source, present = places_in(codes, least)

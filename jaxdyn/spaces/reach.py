@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxdyn.spaces.codes import Action, Codes, jumps_of, places_in, restricted
+from jaxdyn.spaces.codes import Action, Codes, jumps_of, places_in, slots_at
 from jaxdyn.spaces.layout import Layout
 
 # So many random walks, of so many sweeps over the hops, show how large a space is.
@@ -46,7 +46,7 @@ class Moves:
             with_room[up] = slice(-1)
             for k in down:
                 with_room[k] = slice(1, None)
-            if jumps.reshape(dims)[tuple(with_room)].all():
+            if jumps.reshape(*dims, -1)[tuple(with_room)].all():
                 both = joined[hop.sites[up]] | joined[hop.sites[down[0]] if down else reservoir]
                 joined = [both if site in both else x for site, x in enumerate(joined)]
         if len(joined[reservoir]) > reservoir:
@@ -61,7 +61,7 @@ class Moves:
             for k in rng.permutation(len(self.hops)):
                 hop, jumps = self.hops[k]
                 tries = rng.integers(2, size=_WALKERS, dtype=bool)
-                walkers += jumps[restricted(walkers, self.dims, hop.sites)] * tries
+                walkers += jumps[slots_at(walkers, self.dims, hop)] * tries
         return walkers
 
     def _estimated_size(self, seeds: Codes, action: Action) -> float:
@@ -84,7 +84,7 @@ class Moves:
                 return None
             last, found = layers[-1], [np.zeros(0, np.int64)]
             for hop, jumps in self.hops:
-                jump = jumps[restricted(last, self.dims, hop.sites)]
+                jump = jumps[slots_at(last, self.dims, hop)]
                 found.append((last + jump)[jump != 0])
             newest = np.unique(action.least(np.concatenate(found))[0])
             for layer in layers[-2:]:

@@ -184,8 +184,7 @@ class Sector(Space):
         return int(site >= self.middle)
 
     def leaving_slots(self, hop: Hop) -> Bool[np.ndarray, " slots"]:
-        dims = [self.dims[site] for site in hop.sites]
-        levels = np.indices(dims).reshape(len(dims), -1).T
+        dims, levels = [self.dims[site] for site in hop.sites], hop.levels(self.dims)
         return ((levels + hop.shift) % dims - levels).sum(axis=1) != 0
 
     def apply(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from jaxdyn.model.names import ODD
 from jaxdyn.spaces.basis import Basis, looked_up, on_device
 from jaxdyn.spaces.layout import Hop, Layout
 from jaxdyn.spaces.space import Hops
@@ -33,13 +34,15 @@ class Move(NamedTuple):
 
 def _move(hop: Hop, dims: tuple[int, ...], basis: Basis, first: int) -> Move | None:
     own = [k for k, site in enumerate(hop.sites) if 0 <= site - first < len(basis.dims)]
-    if not own:
+    passed = [site - first for site in hop.string if 0 <= site - first < len(basis.dims)]
+    if not own and not passed:
         return None
     digits, slot = list(basis.digits.T), np.zeros(len(basis.digits), int)
     for k in own:
         site = hop.sites[k]
         slot += digits[site - first] * math.prod(dims[x] for x in hop.sites[k + 1 :])
         digits[site - first] = (digits[site - first] + hop.shift[k]) % dims[site]
+    slot = slot * hop.copies + ODD[basis.digits[:, passed]].sum(axis=1) % 2
     charges, source = sum(digits), np.full(len(slot), -1)
     within = (basis.low <= charges) & (charges <= basis.high)
     kept = charges == basis.charges if len(own) == len(hop.sites) else within

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jaxdyn.model.lattice import Lattice, fermions_of
+from jaxdyn.model.names import ODD
 from jaxdyn.spaces.full import Full
 from jaxdyn.spaces.space import Space
 from jaxdyn.support.checks import integer, warn
 
-# For the levels empty, up, down and both. A site without spin has the first two.
-ODD = np.array([False, True, True, False])
+# For the levels empty, up, down and both.
 UPS, DOWNS = np.array([0, 1, 0, 1]), np.array([0, 0, 1, 1])
 
 # How many fermions are up, and how many down.

@@ -11,17 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Int
 
-from jaxdyn.model.groups import Shift, Support, TermGroup
-from jaxdyn.model.lattice import compact
+from jaxdyn.model.groups import Place, Support, reversed_shift
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision import ROUNDOFF
+from jaxdyn.support.pytrees import replaced
 
 # Terms may miss a symmetry by this share of their sizes, as rounding leaves them. The error bound
 # is charged with what they do miss.
 _MOST_DEFECT = 16 * ROUNDOFF
 
-# A sum of terms by its cyclic diagonals. Sites ascend, and an array has an axis for each.
-_Diagonals = dict[tuple[Support, Shift], np.ndarray]
+_Diagonals = dict[Place, np.ndarray]
 
 
 class Symmetry(NamedTuple):
@@ -102,21 +101,11 @@ class Group:
             supports, place = np.unique(images, axis=0, return_inverse=True)
             shares = np.zeros((len(supports), len(group.supports)))
             np.add.at(shares, (place.ravel(), np.arange(len(images)) % len(group.supports)), 1)
-            groups.append(
-                TermGroup(
-                    group.entries[:, ::-1] if flips else group.entries,
-                    jnp.matmul(shares, group.strength) / len(self),
-                    tuple(map(tuple, supports.tolist())),
-                    tuple(_reversed(x, group.dims) if flips else x for x in group.shifts),
-                    compact(group.dims),
-                    None,
-                )
-            )
+            strength = jnp.matmul(shares, group.strength) / len(self)
+            moved = tuple(map(tuple, supports.tolist()))
+            own = group.flipped() if flips else group
+            groups.append(replaced(own, strength=strength, supports=moved))
         return Terms(tuple(groups))
-
-
-def _reversed(shift: Shift, dims: Sequence[int]) -> Shift:
-    return tuple(-x % d for x, d in zip(shift, dims, strict=True))
 
 
 @functools.lru_cache(maxsize=16)
@@ -147,42 +136,38 @@ def diagonals_of(part: Terms, strengths: np.ndarray, entries: np.ndarray) -> _Di
         own, strengths = np.split(strengths, [len(group.supports)])
         rows, entries = np.split(entries, [group.entries.size])
         for support, strength in zip(group.supports, own, strict=True):
-            for shift, row in zip(group.shifts, rows.reshape(-1, *group.dims), strict=True):
-                key, values = _ascending(support, shift, strength * row)
-                total[key] = total.get(key, 0) + values
-    return {key: values for key, values in total.items() if values.any()}
+            for place, values in group.diagonals(support, strength * rows):
+                total[place] = total.get(place, 0) + values
+    return {place: values for place, values in total.items() if values.any()}
 
 
-def _ascending(
-    support: Support, shift: Shift, values: np.ndarray
-) -> tuple[tuple[Support, Shift], np.ndarray]:
-    order = sorted(range(len(support)), key=support.__getitem__)
-    key = (tuple(support[k] for k in order), tuple(shift[k] for k in order))
-    return key, values.transpose(order)
-
-
-def _defect(symmetry: Symmetry, part: _Diagonals, size: float) -> float:
+def _defect(symmetry: Symmetry, dims: Sequence[int], part: _Diagonals, size: float) -> float:
     """A bound on ‖g·H·g† − H‖ over the size of the terms. It stops once that is too much."""
     total = 0.0
-    for (support, shift), values in part.items():
+    for (sites, shift, string), values in part.items():
         if symmetry.flips:
-            shift, values = _reversed(shift, values.shape), np.flip(values)
-        key, moved = _ascending(symmetry.on(support), shift, values)
+            # A flip changes the parity of a qubit, and keeps that of a site with spin.
+            is_odd = [dims[site] for site in string].count(2) % 2
+            shift = reversed_shift(shift, values.shape[:-1])
+            values = np.flip(values, tuple(range(len(sites) + is_odd)))
+        place, moved = Place.sorted(symmetry.on(sites), shift, symmetry.on(string), values)
         # For each diagonal that lands on none, there is one on which none lands.
-        total += np.abs(moved - part[key]).max() if key in part else 2 * np.abs(moved).max()
+        total += np.abs(moved - part[place]).max() if place in part else 2 * np.abs(moved).max()
         if not total <= _MOST_DEFECT * size:
             return math.inf
     return total / size if total else 0.0
 
 
-def kept_by(parts: Sequence[_Diagonals], among: Iterable[Symmetry]) -> dict[Symmetry, float]:
+def kept_by(
+    parts: Sequence[_Diagonals], dims: Sequence[int], among: Iterable[Symmetry]
+) -> dict[Symmetry, float]:
     """The symmetries that each part keeps, with the largest relative defect of each."""
     sizes = [sum(np.abs(x).max() for x in part.values()) for part in parts]
     kept: dict[Symmetry, float] = {}
     for symmetry in among:
         if symmetry in kept:
             continue
-        defect = max(map(functools.partial(_defect, symmetry), parts, sizes))
+        defect = max(map(functools.partial(_defect, symmetry, dims), parts, sizes))
         if defect == 0:
             # Products of exact symmetries need no check.
             exact = (symmetry, *(g for g, missed in kept.items() if not missed))

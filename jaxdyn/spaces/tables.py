@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from jaxdyn.model.groups import shifted
+from jaxdyn.model.groups import restriction, shifted
 from jaxdyn.model.hamiltonian import HERMITIAN_TOLERANCE
 from jaxdyn.model.lattice import LocalDim, per_site
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.precision.fixed import exponent_above, two_to
 from jaxdyn.spaces.full import Full
-from jaxdyn.spaces.layout import Layout, layout_of, restriction
+from jaxdyn.spaces.layout import Layout, layout_of
 from jaxdyn.spaces.space import Hops, Space
 from jaxdyn.support.guards import nan_with
 from jaxdyn.support.rules import Arrays
@@ -201,7 +201,7 @@ def dense(part: Terms, n_sites: int, local_dim: LocalDim) -> np.ndarray:
     dims = per_site(local_dim, n_sites)
     matrix, rows = np.zeros((math.prod(dims),) * 2, complex), np.arange(math.prod(dims))
     for group, index, support in part.each():
-        entries = np.asarray(group.entries) * np.asarray(group.strength)[index]
+        entries = np.asarray(group.written_out().entries) * np.asarray(group.strength)[index]
         local = restriction(range(n_sites), support, dims)
         for shift, row in zip(group.shifts, entries, strict=True):
             moves = dict(zip(support, shift, strict=True))

@@ -22,9 +22,8 @@ from jaxtyping import Array, Bool, Complex
 
 from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lattice import Lattice, fermions_of
-from jaxdyn.model.names import matrix_of
+from jaxdyn.model.names import ODD, matrix_of
 from jaxdyn.model.terms import Terms
-from jaxdyn.spaces.signs import ODD
 from jaxdyn.tensors.frames import mirrored
 
 

@@ -6,8 +6,10 @@ arithmetic. A string is one such product, and a dense term is one for each of it
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,10 @@ from jaxtyping import Array
 
 from jaxdyn.engine.stepping.arithmetic import Arithmetic
 from jaxdyn.engine.stepping.substeps import Numbers
-from jaxdyn.model.groups import shifted, string_entries
+from jaxdyn.model.groups import beside_string, shifted, string_entries
 from jaxdyn.model.lattice import Sides
+from jaxdyn.model.names import ODD
 from jaxdyn.model.terms import Terms
-from jaxdyn.spaces.layout import restriction
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,28 +59,51 @@ class Boundary:
 def boundary_of(parts: Sequence[Terms], sides: Sides, dims: tuple[int, ...]) -> Boundary:
     """The factors of `parts`, whose terms all cross the cut. Equal structures give one object."""
     structure = tuple(
-        tuple((g.supports, g.shifts, g.letters) for g in part.groups) for part in parts
+        tuple((g.supports, g.shifts, g.letters, g.string) for g in part.groups) for part in parts
     )
     return _boundary(structure, sides, dims)
 
 
+class _Leg(NamedTuple):
+    """One site's factor of E or F, as its shift and its entry in each row."""
+
+    site: int
+    shift: int
+    phases: tuple[complex, ...]
+
+
+def _products(
+    shape: Sequence[int], letters: str | None, string: tuple[int, ...]
+) -> Iterator[tuple[int, list[np.ndarray]]]:
+    """One diagonal of a term as a sum of products: the row with its factor, and the phases."""
+    own = beside_string(range(len(shape)), string)
+    phases = [1 - 2 * ODD[:d] for d in shape]
+    # Letters are one product, scaled so that its first entry is 1.
+    entries = [string_entries(x) for x in letters or ""]
+    choices = [np.flatnonzero(entries[k])[:1] if letters else range(shape[k]) for k in own]
+    for labels in itertools.product(*choices):
+        for k, label in zip(own, labels, strict=True):
+            phases[k] = entries[k] / entries[k][label] if letters else np.eye(shape[k])[label]
+        row = int(np.ravel_multi_index(labels, [shape[k] for k in own]))
+        yield row * (2 if string else 1), list(phases)
+
+
 @functools.lru_cache(maxsize=64)
 def _boundary(structure: tuple, sides: Sides, dims: tuple[int, ...]) -> Boundary:
-    found: tuple[dict[tuple, int], ...] = ({}, {})
+    found: tuple[dict[tuple[_Leg, ...], int], ...] = ({}, {})
     index, strength, entry = [], 0, 0
     for part, groups in enumerate(structure):
-        for supports, shifts, letters in groups:
+        for supports, shifts, letters, string in groups:
             shape = [dims[site] for site in supports[0]]
-            k, size = len(shape), math.prod(shape)
-            rows = np.flatnonzero(string_entries(letters))[:1] if letters else range(size)
+            size = math.prod(beside_string(shape, string)) * (2 if string else 1)
+            products = list(_products(shape, letters, string))
             for support in supports:
                 for j, shift in enumerate(shifts):
-                    for row in rows:
-                        labels = np.unravel_index(row, shape)
-                        legs = list(zip(support, shift, labels, letters or [""] * k, strict=True))
+                    for row, phases in products:
+                        legs = list(map(_Leg, support, shift, map(tuple, phases)))
                         place = [
                             seen.setdefault(
-                                tuple(sorted(x for x in legs if x[0] in side)), len(seen)
+                                tuple(sorted(x for x in legs if x.site in side)), len(seen)
                             )
                             for seen, side in zip(found, sides, strict=True)
                         ]
@@ -91,16 +116,13 @@ def _boundary(structure: tuple, sides: Sides, dims: tuple[int, ...]) -> Boundary
     return Boundary(left, right, len(structure), np.array(index).T)
 
 
-def _factors(operators: list[tuple], side: tuple[int, ...], dims: tuple[int, ...]) -> Factors:
+def _factors(
+    operators: list[tuple[_Leg, ...]], side: tuple[int, ...], dims: tuple[int, ...]
+) -> Factors:
     sources, phases = [], []
     for legs in operators:
-        sites, shifts, labels, letters = zip(*legs, strict=True)
-        shape = [dims[site] for site in sites]
-        row = np.ravel_multi_index(labels, shape)
-        local = (
-            string_entries("".join(letters)) if letters[0] else np.arange(math.prod(shape)) == row
-        )
-        moves = dict(zip(sites, shifts, strict=True))
-        sources.append(shifted(tuple(moves.get(site, 0) for site in side), [dims[x] for x in side]))
-        phases.append((local * np.conj(local[row] + 0j))[restriction(side, sites, dims)])
+        on = {leg.site: leg for leg in legs}
+        each = [on.get(site, _Leg(site, 0, (1,) * dims[site])) for site in side]
+        sources.append(shifted(tuple(leg.shift for leg in each), [dims[x] for x in side]))
+        phases.append(functools.reduce(np.kron, (x.phases for x in each), np.ones(1, complex)))
     return Factors(np.array(sources, np.int32), np.array(phases))
