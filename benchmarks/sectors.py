@@ -81,7 +81,8 @@ def _ground(n):
     from quspin.basis import spin_basis_1d
 
     model, _, lists, basis, _ = _spins(n)
-    smaller = spin_basis_1d(n, Nup=n // 2, pblock=1, zblock=1, pauli=-1)
+    sign = (-1) ** (n // 2)
+    smaller = spin_basis_1d(n, Nup=n // 2, pblock=sign, zblock=sign, pauli=-1)
     theirs = [
         functools.partial(_matrices(lists, x)[0].eigsh, k=1, which="SA") for x in (basis, smaller)
     ]
@@ -109,6 +110,7 @@ def main():
     _quench("12 bosons, 4 levels", _bosons(12, 4), 64)
     _quench("12 bosons, 13 levels", _bosons(12, 13), 64)
     _ground(20)
+    _ground(22)
     (evolution, spectrum, floor), peak = alone(_largest, 28)
     row(
         "28 sites, t = 1",

@@ -88,18 +88,23 @@ def evolution(name, function, shape, amplitudes, *, scratch=None, lean=True, mos
         between = min(x.counts["applications"] // limbs for t in loops for x in t.inner)
         require(name, 2 * between >= 8 * 4, "8 applications between waits")
     else:
-        between = min(x.total("applications") // n for x, n in zip(loops, waits, strict=True))
+        # The reverse pass of a pulse applies H to the state and to the adjoint in one launch.
+        counts = [
+            x.total("applications") + x.total("second images") * ("Pulse" in name) for x in loops
+        ]
+        between = min(count // n for count, n in zip(counts, waits, strict=True))
         require(name, between >= 8, "8 applications between waits")
     launches = forward.total("launches") / forward.total("applications")
     passes = sum(x.total("passes") + x.total("copies") for x in backward)
     # A pulse has two sweeps of 6 terms, in a turn each. A Taylor piece has the forward one's.
-    passes /= 3 if "Pulse" in name else forward.total("applications")
+    terms = 3 if "Pulse" in name else forward.total("applications")
+    passes, back = passes / terms, sum(x.total("launches") for x in backward) / terms
     if lean:
         require(name, launches <= most[0], f"{most[0]} launches an application")
         require(name, not forward.total("copies"), "no copy in a series")
         require(name, passes <= most[1], f"{most[1]} passes a term backwards")
     require(name, scratch is None or memory <= scratch, f"scratch memory of {scratch} states")
-    cells = (f"{launches:.1f}" * lean, f"{passes:.1f}" * (lean and bool(backward)))
+    cells = (f"{launches:.1f}" * lean, f"{passes:.1f}, {back:.1f}" * (lean and bool(backward)))
     return f"| {name} | {between} | {cells[0]} | {cells[1]} | {memory:.1f} |"
 
 
@@ -190,7 +195,9 @@ def main():
         split = pool.submit(sharded, 32, 16)
         rows = [pool.submit(evolution, *case[:4], **case[4]) for case in EVOLUTIONS]
         rows += [pool.submit(spectra, f"Spectra of {n} × {n}, gradient", n) for n in (24, 256)]
-        print("| Path | Applications a wait | Launches for each | Passes a term back | Scratch |")
+        print(
+            "| Path | Applications a wait | Launches for each | Passes, launches back | Scratch |"
+        )
         for row in [*rows, split]:
             print(row.result(), flush=True)
     print("\n".join(f"Over budget. {x}" for x in failures) or "All budgets are met.")

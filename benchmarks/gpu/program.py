@@ -61,7 +61,8 @@ class Loop:
     """One turn of a loop for which the host waits, with all that it runs without waiting.
 
     `counts` has its launches, the passes and copies of a whole state among them, its applications
-    of H, its calls of a solver, and the bytes that it receives from other devices.
+    of H, those that make a second image in the same launch, its calls of a solver, and the bytes
+    that it receives from other devices.
     """
 
     counts: collections.Counter = field(default_factory=collections.Counter)
@@ -125,6 +126,8 @@ def read(program, amplitudes: int) -> Loop:
                 moves = (x for x in body if " reverse(" in x or (" gather(" in x and large(x)))
                 applies = any("jit(apply_hops)" in x for x in moves)
                 loop.counts["applications"] += times * applies
+                images = sum(large(x) for x in re.findall(r"c128\[[\d,]*\]", result))
+                loop.counts["second images"] += times * (applies and images > 1)
         return loop
 
     return add(top, Loop(), 1)

@@ -1,8 +1,11 @@
 // Steps of a constant Hermitian generator, by Chebyshev series.
 #pragma once
 
+#include <optional>
+
 #include "coefficients.h"
 #include "gradient.h"
+#include "tiles.h"
 
 namespace jaxdyn {
 
@@ -15,6 +18,7 @@ class Chebyshev {
   explicit Chebyshev(Workspace& space) : space_(space), system_(space.system), plan_(system_.plan) {
     sums_.reserve(system_.groups);
     for (Index group = 0; group < system_.groups; ++group) sums_.emplace_back(system_);
+    if (system_.groups == 1 && system_.blocks == 1 && Tiles::serve(plan_)) tiles_.emplace(plan_);
   }
 
   void bind(const Complex* tables, const Complex*) { tables_ = tables; }
@@ -33,14 +37,16 @@ class Chebyshev {
     // The top vector is a multiple of the state, and is never formed.
     j[degree - 2] -= j[degree];
     space_.angle = space_.angle + sums_[0].centre;
-    auto& v = space_.side[0](3);
+    const Index cycle = vectors_in_turn();
+    auto& v = space_.side[0](1 + cycle);
+    const auto term = [&](Index n) { return v[1 + n % cycle]; };
     for (Index repeat = 0; repeat < repeats; ++repeat) {
       std::vector<Recurrence> series;
       for (Index n = degree - 1; n >= 0; --n) {
         const bool top = n == degree - 1;
-        double *out = v[1 + n % 2], scale = (n ? 2 : 1) * (top ? j[degree] : 1);
-        list(series, top ? v[0] : v[2 - n % 2], false,
-             {plan_, {}, n < degree - 2 ? out : nullptr, v[0], out, scale, j[n], top && degree % 2, n % 2 == 1, n == 0});
+        const double scale = (n ? 2 : 1) * (top ? j[degree] : 1);
+        list(series, top ? v[0] : term(n + 1), false,
+             {plan_, {}, n < degree - 2 ? term(n + 2) : nullptr, v[0], term(n), scale, j[n], top && degree % 2, n % 2 == 1, n == 0});
       }
       run_series(series, space_.team, 0);
       std::swap(v[0], v[1]);
@@ -52,44 +58,80 @@ class Chebyshev {
     const double weight = 1;
     sums_[0].mix(tables_, &weight, 0);
     sums_[0].finish(0, 1);
-    auto& v = space_.side[0](2);
+    if (tiles_) tiles_->fill(sums_[0].op);
+    const Index cycle = vectors_in_turn();
+    auto& v = space_.side[0](cycle);
     std::vector<Recurrence> series;
     for (Index n = 1; n <= degree; ++n)
-      list(series, v[(n - 1) % 2], false, {plan_, {}, n > 1 ? v[n % 2] : nullptr, nullptr, v[n % 2], n > 1 ? 2.0 : 1.0});
+      list(series, v[(n - 1) % cycle], false, {plan_, {}, n > 1 ? v[(n - 2) % cycle] : nullptr, nullptr, v[n % cycle], n > 1 ? 2.0 : 1.0});
     run_series(series, space_.team, 0);
-    std::swap(v[0], v[degree % 2]);
+    std::swap(v[0], v[degree % cycle]);
   }
 
-  // Take the state and the adjoint back through a step. Each stores its series, of up to `most`
-  // terms, which gives it at the quadrature nodes too.
+  // Take the state and the adjoint back through a step. The terms of their series give them at the
+  // quadrature nodes too. The two keep at most twice `most` vectors.
   void undo(const Step& step, double, double, Index most, Gradient& gradient) {
     if (!prepare(step)) return;
-    Index repeats = std::ceil(radius_ / kReverseRadius);
-    const auto tolerance = [&] { return std::max(step.tolerance / repeats, 1e-22); };
-    while (degree_for(radius_ / repeats, tolerance()) >= most) repeats += 1 + repeats / 4;
-    const double x = radius_ / repeats;
-    const auto& nodes = quadrature(nodes_for(x, std::max(tolerance() * 16, 1e-16)));
-    const Index outputs = nodes.size() + 1, terms = std::max(degree_for(x, tolerance()) + 1, outputs);
-    std::vector<double> mix;
-    for (auto j : bessel<DoubleDouble>(x, terms - 1)) mix.push_back(j.high);
-    for (const auto& [node, weight] : nodes)
-      for (double j : bessel<double>(x * node, terms - 1)) mix.push_back(j * std::sqrt(weight / repeats));
-    space_.side[0](terms), space_.side[1](terms);
+    Reversed r = reversed(step, std::ceil(radius_ / kReverseRadius));
+    while (r.terms >= kMaxReverseTerms || r.vectors() > 2 * most) r = reversed(step, r.repeats + 1 + r.repeats / 4);
+    const double x = radius_ / r.repeats;
+    for (auto j : bessel<DoubleDouble>(x, r.terms - 1)) r.mix.push_back(j.high);
+    for (const auto& [node, weight] : quadrature(r.outputs - 1))
+      for (double j : bessel<double>(x * node, r.terms - 1)) r.mix.push_back(j * std::sqrt(weight / r.repeats));
+    thin_out(&r.mix[r.terms], r.outputs - 1, r.terms, r.tolerance / r.repeats / 16);
+    space_.side[0](r.own), space_.side[1](r.own), space_.spare(r.spares);
     if (plan_.neighbours) space_.scratch[0](2), space_.scratch[1](2);
-    for (Index repeat = 0; repeat < repeats; ++repeat) {
-      space_.on_both_sides([&](Index side, Team& team) {
-        const auto& v = space_.side[side](0);
-        std::vector<Recurrence> series;
-        for (Index n = 1; n < terms; ++n)
-          list(series, v[n - 1], side, {plan_, {}, n > 1 ? v[n - 2] : nullptr, nullptr, v[n], n > 1 ? 2.0 : 1.0});
-        run_series(series, team, side);
-        combine(system_, team, v.data(), terms, mix, true, std::polar(1.0, sums_[0].centre / repeats));
-      });
-      gradient.add(step, 1, outputs, 0);
+    for (Index repeat = 0; repeat < r.repeats; ++repeat) {
+      space_.on_both_sides([&](Index side, Team& team) { undo(r, side, team); });
+      gradient.add(step, 1, r.outputs, 0);
     }
   }
 
  private:
+  // A step backwards is `repeats` equal series. Row k of `mix` has the weights of the terms in output k.
+  // Each side has `own` vectors. Further terms take turns in the `spares`, which the sides share.
+  struct Reversed {
+    Index repeats, terms, outputs, own, spares;
+    double tolerance;
+    std::vector<double> mix = {};
+    Index vectors() const { return 2 * own + spares; }
+  };
+
+  Reversed reversed(const Step& step, Index repeats) const {
+    const double x = radius_ / repeats, tolerance = std::max(step.tolerance / repeats, 1e-22);
+    const Index outputs = nodes_for(x, std::max(tolerance * 16, 1e-16)) + 1, terms = std::max(degree_for(x, tolerance) + 1, outputs);
+    if (!space_.is_large()) return {repeats, terms, outputs, terms, 0, tolerance};
+    return {repeats, terms, outputs, outputs, std::max<Index>(3, (terms - outputs + 1) / 2), tolerance};
+  }
+
+  // Whenever the spares are full, their terms are added to the outputs, which take the first terms' places.
+  void undo(const Reversed& r, Index side, Team& team) const {
+    const auto &own = space_.side[side](0), &spare = space_.spare(0);
+    const auto term = [&](Index n) { return n < r.own ? own[n] : spare[(n - r.own) % r.spares]; };
+    for (Index first = 0, last; first < r.terms; first = last) {
+      last = std::min(r.terms, std::max(first, r.own) + r.spares);
+      std::vector<Recurrence> series;
+      for (Index n = std::max<Index>(first, 1); n < last; ++n)
+        list(series, term(n - 1), side, {plan_, {}, n > 1 ? term(n - 2) : nullptr, nullptr, term(n), n > 1 ? 2.0 : 1.0});
+      run_series(series, team, side);
+
+      // Late terms reach only the first few outputs.
+      Index outputs = r.outputs;
+      const auto row = [&](Index k) { return r.mix.begin() + k * r.terms; };
+      while (first && outputs > 1 && std::count(row(outputs - 1) + first, row(outputs - 1) + last, 0.0) == last - first) --outputs;
+      const Index begun = first ? outputs : 0;
+      std::vector<double*> vectors(own.begin(), own.begin() + begun);
+      std::vector<Index> turns(begun);
+      for (Index n = first; n < last; ++n) vectors.push_back(term(n)), turns.push_back(n);
+      std::vector<double> mix;
+      for (Index k = 0; k < outputs; ++k) {
+        for (Index n = 0; n < begun; ++n) mix.push_back(n == k);
+        mix.insert(mix.end(), row(k) + first, row(k) + last);
+      }
+      combine(system_, team, vectors, turns, mix, std::polar(1.0, last == r.terms ? sums_[0].centre / r.repeats : 0));
+    }
+  }
+
   bool prepare(const Step& step) {
     radius_ = 0;
     for (Index group = 0; group < system_.groups; ++group) {
@@ -99,8 +141,12 @@ class Chebyshev {
     if ((space_.failed |= !(radius_ <= kMaxAction))) return false;
     radius_ = std::max(radius_, 1e-12 * std::max(1.0, std::abs(sums_[0].centre)));
     for (auto& sum : sums_) sum.finish(sum.centre, 1 / radius_);
+    if (tiles_) tiles_->fill(sums_[0].op);
     return true;
   }
+
+  // The fewest vectors that the terms of a series can take in turn.
+  Index vectors_in_turn() const { return tiles_ && tiles_->read_each_other() ? 3 : 2; }
 
   // Add a term to the series: a job for each block, with H applied to x.
   void list(std::vector<Recurrence>& series, const double* x, bool adjoint, const Recurrence& term) const {
@@ -138,12 +184,14 @@ class Chebyshev {
     const auto on_planes = [&](Index low, Index high, Index) {
       if (high == low + 1 && series[0].z && plan_.dim <= kFitsTheCache)
         run(Fetch{series[0].z + !low * plan_.gap, series.back().out + low * plan_.gap}, 0, plan_.gap);
-      for (; low < high; low += planes)
-        for (const Recurrence& term : series) {
-          const OnPlanes job{term, low, low + planes};
-          if (shared) team.split(plan_.rows, [&](Index first, Index last, Index) { run(job, first, last); });
-          else run(job, 0, plan_.rows);
-        }
+      Team alone(1);
+      Team& own = shared ? team : alone;
+      for (; low < high; low += planes) {
+        if (tiles_) tiles_->run_series(series, low, low + planes, own);
+        else
+          for (const Recurrence& term : series)
+            own.split(plan_.rows, [&](Index first, Index last, Index) { run(OnPlanes{term, low, low + planes}, first, last); });
+      }
     };
     if (shared || !real) on_planes(0, 2, 0);
     else team.split(2, on_planes);
@@ -154,6 +202,7 @@ class Chebyshev {
   const Plan& plan_;
   const Complex* tables_ = nullptr;
   std::vector<Sum> sums_;
+  std::optional<Tiles> tiles_;
   double radius_ = 0;
 };
 

@@ -63,4 +63,25 @@ inline const std::vector<std::pair<double, double>>& quadrature(Index count) {
   return rule;
 }
 
+// Rows of weights of the terms of a series matter to a gradient only through Σ_k row_k ⊗ row_k.
+// Givens rotations keep that, and leave a trapezoid whose rows fall off like the terms. Then drop the
+// ends of the rows, as far as that changes the sum's entries by `tolerance` in all.
+inline void thin_out(double* rows, Index count, Index terms, double tolerance) {
+  for (Index k = 0; k < count; ++k) {
+    double* top = rows + k * terms;
+    for (double* other = top + terms; other < rows + count * terms; other += terms) {
+      if (other[k] == 0) continue;
+      const double length = std::hypot(top[k], other[k]), c = top[k] / length, s = other[k] / length;
+      for (Index n = k + 1; n < terms; ++n) {
+        const double a = top[n], b = other[n];
+        top[n] = c * a + s * b, other[n] = c * b - s * a;
+      }
+      top[k] = length, other[k] = 0;
+    }
+    double size = 0, dropped = 0;
+    for (Index n = k; n < terms; ++n) size += std::abs(top[n]);
+    for (Index n = terms - 1; n > k && 2 * size * (dropped += std::abs(top[n])) < tolerance / count; --n) top[n] = 0;
+  }
+}
+
 }  // namespace jaxdyn

@@ -1,7 +1,7 @@
 // The derivatives of a step, as integrals of Im <λ|δH|ψ> over it.
 #pragma once
 
-#include "passes.h"
+#include "tiles.h"
 #include "workspace.h"
 
 namespace jaxdyn {
@@ -31,9 +31,11 @@ class Gradient {
     tables_ = tables, tables_bar_ = tables_bar;
     parts_.clear();
     parts_.reserve(system_.parts);
+    tiles_.clear();
     for (Index c = 0; sums_.empty() && c < system_.parts; ++c) {
       parts_.emplace_back(system_);
       if (wanted_[c]) parts_[c].take_part(tables, c), parts_[c].finish(0, 1);
+      if (Tiles::serve(system_.plan)) tiles_.emplace_back(system_.plan).fill(parts_[c].op);
     }
   }
 
@@ -59,6 +61,11 @@ class Gradient {
   }
 
   void by_parts(Index first, Index last, std::vector<double>& slopes) {
+    for (Index c = 0; c < Index(tiles_.size()); ++c)
+      each_pair(wanted_[c] ? system_.group_of[c] : -1, first, last, [&](const double* state, const double* adjoint) {
+        slopes[c] += tiles_[c].overlap(state, adjoint, space_.team);
+      });
+    if (!tiles_.empty()) return;
     std::vector<double> shares(space_.team.size() * system_.parts);
     space_.team.split(system_.plan.rows, [&](Index low, Index high, Index member) {
       for (Index c = 0; c < system_.parts; ++c)
@@ -107,14 +114,16 @@ class Gradient {
   std::vector<Buffer> sums_;
   std::vector<double> pulled_;
   std::vector<Sum> parts_;
+  std::vector<Tiles> tiles_;
 };
 
-// Turn the terms of a series into the vector at the end of its step, and those at the nodes.
-inline void combine(const System& system, Team& team, double* const* terms, Index count, const std::vector<double>& mix,
-                    bool turned, Complex phase) {
+// Turn vectors into the one at the end of their step, and those that `Gradient::add` reads. See `Combination`.
+inline void combine(const System& system, Team& team, const std::vector<double*>& vectors, const std::vector<Index>& turns,
+                    const std::vector<double>& mix, Complex phase) {
+  const Index count = turns.size();
   team.split(system.plan.rows, [&](Index first, Index last, Index) {
     for (Index block = 0; block < system.blocks; ++block)
-      run(Combination{system.plan, block * system.stride(), count, Index(mix.size()) / count, mix.data(), terms, turned, phase},
+      run(Combination{system.plan, block * system.stride(), count, Index(mix.size()) / count, mix.data(), vectors.data(), turns.data(), phase},
           first, last);
   });
 }

@@ -12,9 +12,9 @@ namespace jaxdyn {
 // A pass reads more runs at once than the processor follows by itself, so distant ones are asked for early.
 constexpr Index kRowsInCache = 512, kAhead = 8 * kChunk;
 
-template <bool ToWrite = false>
+template <bool ToWrite = false, int Nearness = 3>
 INLINE void prefetch(const double* x, Index count = kChunk) {
-  for (Index i = 0; i < count; i += 8) __builtin_prefetch(x + i, ToWrite);
+  for (Index i = 0; i < count; i += 8) __builtin_prefetch(x + i, ToWrite, Nearness);
 }
 
 // A chunk of one plane, which stays in registers.
@@ -102,29 +102,41 @@ struct Runs {
   }
 };
 
+// Which moves an operator holds: all, or those of one kind, for tiles.h. A slab is the rows with one
+// value of the outer sites, and a bundle is `kBundle` rows from each slab, copied side by side.
+enum class Within { kState, kSlab, kBundle, kNeither };
+constexpr Index kBundle = 4;
+
+inline Within tile_of(const Plan::Move& move) {
+  return !move.changes_outer ? Within::kSlab : move.changes_inner ? Within::kNeither : Within::kBundle;
+}
+
 // One real matrix. A move whose entry depends on the outer sites alone, or on the inner ones alone,
 // is listed for each of their values. Those that straddle the two are listed by entry.
 class RealOperator {
  public:
   bool empty = true;
 
-  explicit RealOperator(const Plan& plan) : plan_(plan) {}
+  explicit RealOperator(const Plan& plan, Within within = Within::kState) : plan_(plan), within_(within) {}
 
   // `part` is kReal or kImaginary, and `c` is that plane of the coefficients.
   void fill(const Passes& passes, const double* c, int part) {
     const Plan& plan = plan_;
     const auto used = [&](Pass pass) { return pass.kind & part; };
-    empty = std::none_of(passes.list.begin(), passes.list.end(), used);
-    if (empty) return;
+    const auto in_rows = [&](Index jump) { return within_ == Within::kBundle ? jump / plan.inners * kBundle : jump; };
+    empty = true;
+    if (std::none_of(passes.list.begin(), passes.list.end(), used)) return;
     lists_.resize(plan.outers + plan.inners);
     for (auto& runs : lists_) runs.own = 0, runs.scalars.clear(), runs.wides.clear();
     straddling_.clear();
     stencil_.clear();
     has_near_ = false;
     for (Index m = 0; m < plan.moves; ++m) {
-      const auto& move = plan.move[m];
+      auto move = plan.move[m];
       const Pass *first = &passes.list[move.first], *last = first + (move.last - move.first);
-      if (std::none_of(first, last, used)) continue;
+      if (std::none_of(first, last, used) || (within_ != Within::kState && within_ != tile_of(move))) continue;
+      empty = false;
+      move.rows = in_rows(move.rows);
       const bool even = std::all_of(first, last, [&](Pass p) { return p.kind < kWide && c[p.at] == c[first->at]; });
       if (even && plan.is_simple(move) && (move.flip || move.rows)) {
         stencil_.add(move, c[first->at]);
@@ -134,8 +146,9 @@ class RealOperator {
       const Index *outer = plan.outer + m, *inner = plan.inner + m;
       const bool by_outer = plan.varies(outer, plan.outers), by_inner = plan.varies(inner, plan.inners);
       const auto list = [&](Runs& runs, Index entry) {
-        const Pass pass = passes.list[entry];
+        Pass pass = passes.list[entry];
         if (!used(pass)) return;
+        pass.offset = in_rows(plan.entries[entry].jump) * plan.width + plan.entries[entry].slide;
         if (pass.kind & kWide || move.flip) runs.wides.push_back({pass.offset, c + pass.at, move.flip});
         else if (pass.offset) runs.scalars.push_back({pass.offset, c[pass.at]});
         else runs.own += c[pass.at];
@@ -161,7 +174,7 @@ class RealOperator {
     const double* x = plane + at.row * plan_.width + column;
     for (const auto& far : stencil_.far) {
       sum.add(far.c, plane + (at.row ^ far.rows) * kChunk);
-      if (far.rows >= kRowsInCache) prefetch(plane + ((at.row + 2) ^ far.rows) * kChunk);
+      if (far.rows >= kRowsInCache && within_ == Within::kState) prefetch(plane + ((at.row + 2) ^ far.rows) * kChunk);
     }
     if (has_near_) sum.add_near(stencil_.near, x);
     double own = 0;
@@ -175,24 +188,46 @@ class RealOperator {
 
  private:
   const Plan& plan_;
+  const Within within_;
   Stencil stencil_;
   bool has_near_ = false;
   std::vector<Runs> lists_, by_entry_;
   std::vector<Index> straddling_;
 };
 
-struct Operator {
+struct ComplexOperator {
+  RealOperator real, imaginary;
+
+  explicit ComplexOperator(const Plan& plan, Within within = Within::kState) : real(plan, within), imaginary(plan, within) {}
+  bool empty() const { return real.empty && imaginary.empty; }
+
+  void fill(const Passes& passes, const double* coefficients) {
+    real.fill(passes, coefficients, kReal);
+    imaginary.fill(passes, coefficients + passes.plane, kImaginary);
+  }
+
+  // Add one strip of a plane of H x to `sum`: the real plane for 0, the imaginary one for 1, which lies `gap` on.
+  template <int Lanes>
+  INLINE void apply(Strip<Lanes>& sum, const double* x, Index gap, Index plane, const Cursor& at, Index column) const {
+    for (Index cross = !imaginary.empty; cross >= real.empty; --cross) {
+      if (cross > plane) sum.scale(-1);
+      (cross ? imaginary : real).apply(sum, x + (plane ^ cross) * gap, at, column);
+      if (cross > plane) sum.scale(-1);
+    }
+  }
+};
+
+struct Operator : ComplexOperator {
   const Plan& plan;
   Passes passes;
   Buffer coefficients;
-  RealOperator real, imaginary;
   // In a sector: the real matrix, the imaginary one, and minus that.
   SectorOperator in_sector[3];
   // On a list of orbits: the real matrix, and the imaginary one.
   ListedOperator listed[2];
 
   explicit Operator(const Plan& plan)
-      : plan(plan), passes(plan, plan.width), coefficients(2 * passes.plane), real(plan), imaginary(plan) {}
+      : ComplexOperator(plan), plan(plan), passes(plan, plan.width), coefficients(2 * passes.plane) {}
 
   void fill(const double* re, const double* im, double scale) {
     if (plan.sector) {
@@ -202,23 +237,12 @@ struct Operator {
       return;
     }
     passes.fill(plan, re, im, scale, coefficients.data());
-    real.fill(passes, coefficients.data(), kReal);
-    imaginary.fill(passes, coefficients.data() + passes.plane, kImaginary);
+    ComplexOperator::fill(passes, coefficients.data());
   }
 
   void fill_listed(const double* re, const double* im, double shift, double scale) {
     for (Index k : {0, 1}) listed[k].fill(*plan.neighbours, re, im, k ? 0 : shift, scale, k);
     real.empty = listed[0].empty, imaginary.empty = listed[1].empty;
-  }
-
-  // Add one strip of a plane of H x to `sum`: the real plane for 0, the imaginary one for 1.
-  template <int Lanes>
-  INLINE void apply(Strip<Lanes>& sum, const double* x, Index plane, const Cursor& at, Index column) const {
-    for (Index cross = !imaginary.empty; cross >= real.empty; --cross) {
-      if (cross > plane) sum.scale(-1);
-      (cross ? imaginary : real).apply(sum, x + (plane ^ cross) * plan.gap, at, column);
-      if (cross > plane) sum.scale(-1);
-    }
   }
 };
 

@@ -194,14 +194,14 @@ struct Overlap {
   }
 };
 
-// In place, on the block at `offset`: vectors[k] = Σ_n weights[k][n] vectors[n], with a factor iⁿ if
-// `turned`, for the nodes k ≥ 1; and the same with a phase for k = 0, which is the end of the step.
+// In place, on the block at `offset`: vectors[k] = Σ_n weights[k][n] i^turns[n] vectors[n], with a
+// further phase for k = 0, which is the end of the step.
 struct Combination {
   const Plan& plan;
   Index offset, terms, outputs;
   const double* weights;
   double* const* vectors;
-  bool turned;
+  const Index* turns;
   Complex phase;
 
   template <int Lanes>
@@ -209,19 +209,25 @@ struct Combination {
     constexpr Index size = Block<Lanes>::kSize;
     const Index width = plan.width, gap = plan.gap;
     alignas(64) double held[kMaxReverseTerms + 1][2 * size];
+    struct { Index first, last; } used[kMaxReverseTerms];
+    for (Index k = 0; k < outputs; ++k) {
+      auto& [from, to] = used[k] = {0, terms};
+      while (to > 0 && weights[k * terms + to - 1] == 0) --to;
+      while (from < to && weights[k * terms + from] == 0) ++from;
+    }
     for (Index row = first; row < last; ++row)
       for (Index at = offset + width * row; at < offset + width * row + width; at += size) {
         for (Index n = 0; n < terms; ++n) {
           prefetch(vectors[n] + at + 2 * size, size), prefetch(vectors[n] + at + gap + 2 * size, size);
           Block<Lanes> term;
-          const double sign = turned && n & 2 ? -1 : 1;
-          if (turned && n & 1) term.add_imaginary(sign, vectors[n] + at, gap);
+          const double sign = turns[n] & 2 ? -1 : 1;
+          if (turns[n] & 1) term.add_imaginary(sign, vectors[n] + at, gap);
           else term.add(sign, vectors[n] + at, gap);
           term.store(held[n], size);
         }
         for (Index k = 0; k < outputs; ++k) {
           Block<Lanes> sum;
-          for (Index n = terms - 1; n >= 0; --n) sum.add(weights[k * terms + n], held[n], size);
+          for (Index n = used[k].last - 1; n >= used[k].first; --n) sum.add(weights[k * terms + n], held[n], size);
           if (k == 0) {
             sum.store(held[terms], size);
             sum.scale(phase.real());

@@ -22,7 +22,7 @@ struct Plan {
   static constexpr Index kListed = -1;
   struct Entry { Index jump, slide, wide; };
   // Qubits move by XOR: of the row with `rows`, and of the column with `flip`. Others slide.
-  struct Move { Index first, last, rows, flip; };
+  struct Move { Index first, last, rows, flip, changes_outer, changes_inner; };
   struct Hop { Index start, stop, diagonal; };
 
   Index outers, inners, columns, width, moves, n_entries, n_hops, qubits, rows, dim, gap, n_coefficients = 0;

@@ -165,7 +165,7 @@ INLINE void each_strip(Job&& job, const Plan& plan, const List& sources, bool tu
     for (Index plane = low; plane < high; ++plane)
       for (Index column = 0; column < plan.width; column += kChunk) {
         Strip<Lanes> sum;
-        for (const auto& source : sources) source.op->apply(sum, source.x, plane ^ turn, row, column);
+        for (const auto& source : sources) source.op->apply(sum, source.x, plan.gap, plane ^ turn, row, column);
         job.finish(sum, plane, plan.width * row.row + column);
       }
 }
@@ -186,7 +186,7 @@ struct Summing {
 inline void gather(Sources& sources, const System& system, const Operator& op, Index group, const double* x,
                    Index block, bool adjoint) {
   for (const auto& link : system.links)
-    if (link.group == group && (adjoint ? link.from : link.to) == block && !(op.real.empty && op.imaginary.empty))
+    if (link.group == group && (adjoint ? link.from : link.to) == block && !op.empty())
       sources.push_back({&op, x + (adjoint ? link.to : link.from) * system.stride()});
 }
 

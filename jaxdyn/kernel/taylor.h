@@ -67,7 +67,7 @@ class Taylor {
         std::vector<double> mix(terms[side], 1.0);
         for (const auto& [node, weight] : nodes)
           for (Index k = 0; k < terms[side]; ++k) mix.push_back(k ? mix.back() * node : std::sqrt(weight * (start - end)));
-        combine(system_, team, space_.side[side](0).data(), terms[side], mix, false, std::polar(1.0, -phase));
+        combine(system_, team, space_.side[side](0), std::vector<Index>(terms[side]), mix, std::polar(1.0, -phase));
       });
       if (!step.degree) gradient.add(step, 1, count + 1, 0);
       for (Index k = 0; step.degree && k < count; ++k)

@@ -37,14 +37,14 @@ class Workspace {
  public:
   const System& system;
   Team& team;
-  Pool side[2], scratch[2];
+  Pool side[2], scratch[2], spare;
   // A phase that the state has yet to be given. It waits for `save`, so that it is rounded once.
   DoubleDouble angle;
   // Set by a step that is not finite or too long to take; the results are then NaN.
   bool failed = false;
 
   Workspace(const System& system, Team& team)
-      : system(system), team(team), side{Pool(system), Pool(system)}, scratch{Pool(system), Pool(system)} {}
+      : system(system), team(team), side{Pool(system), Pool(system)}, scratch{Pool(system), Pool(system)}, spare(system) {}
 
   // An adjoint is the conjugate of the cotangent that it is loaded from, or saved to.
   void load(double* x, const Complex* from, bool conjugate = false, bool add = false) {
@@ -69,13 +69,16 @@ class Workspace {
     failed = false;
     if (system.plan.columns == system.plan.width && system.plan.moves) return;
     for (Index k : {0, 1}) side[k].clear(), scratch[k].clear();
+    spare.clear();
   }
 
-  // Run work(side, team) for both sides. Two threads take one each, and then never wait, unless
-  // the two series would push each other out of the cache.
+  // Whether the series of the two sides would push each other out of the cache.
+  bool is_large() const { return system.plan.rows > 2 * kRowsInCache; }
+
+  // Run work(side, team) for both sides. On a small state two threads take one each, and never wait.
   template <class F>
   void on_both_sides(F work) {
-    if (team.size() != 2 || system.plan.rows > 2 * kRowsInCache) return work(0, team), work(1, team);
+    if (team.size() != 2 || is_large()) return work(0, team), work(1, team);
     team.split(2, [&](Index k, Index, Index) {
       Team alone(1);
       work(k, alone);

@@ -70,8 +70,10 @@ def whole_plan(layout: Layout) -> np.ndarray:
         wide = max(hop.sites + hop.string) >= n - k
         mask = sum(s << n - 1 - site for site, s in shift.items()) if qubits else 0
         slides *= not qubits
+        changes = [any(shift.get(site) for site in x) for x in (outer_sites, inner_sites)]
         for slide in np.unique(slides):
-            moves.append((len(entries), len(entries) + len(jumps), mask >> k, mask % columns))
+            span = (len(entries), len(entries) + len(jumps))
+            moves.append((*span, mask >> k, mask % columns, *changes))
             outer.append(len(entries) + outer_entries)
             inner.append(inner_entries)
             for jump, first in zip(jumps, first_slots, strict=True):

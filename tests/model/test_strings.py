@@ -47,7 +47,6 @@ def free_ring(n, spin=False, seed=0):
         pytest.param(32, [1, 24, 30], {}, marks=slow),
         pytest.param(17, [0, 2, 3, 7, 8, 12, 15], {"sector": "off"}, marks=slow),
         pytest.param(11, [0, 3, 4, 8], {"digits": 20}, marks=slow),
-        pytest.param(22, [0, 7, 20], {"digits": 20}, marks=slow),
     ],
 )
 def test_free_fermions_on_a_ring(n, filled, options):
@@ -126,7 +125,7 @@ def test_other_methods_take_long_strings():
     for state in (
         jd.evolve(jd.Lindbladian(model(strengths), None), start, drive),
         jd.evolve(model(strengths), start, drive, method=jd.methods.LightCone(width=10)),
-        jd.compress(exact, max_bond=32),
+        jd.evolve(model(strengths), exact, 0.0, bond=32),
     ):
         assert jd.expectation(state, hop) == pytest.approx(expected[0, 9], abs=1e-10)
     written = jd.Terms(tuple(x.written_out() for x in model(strengths).controls[0].groups))

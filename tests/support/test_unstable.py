@@ -153,3 +153,7 @@ def test_taylor_mode_and_the_calls_of_a_cluster():
     assert [value, *terms] == [1, 1, 0.5]
     assert unstable.process_allgather(np.array(3)).min() == 3
     assert unstable.sync_global_devices("test") is None and unstable.reset_cache() is None
+
+
+def test_xla_knows_the_option_that_compiles_quickly():
+    assert unstable.quickly_compiled(jnp.cumsum)(jnp.arange(4.0)).tolist() == [0, 1, 3, 6]

@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 from jaxdyn.engine.series.double import Series, merged
 from jaxdyn.spaces.layout import Layout
 from jaxdyn.spaces.space import Hops
-from jaxdyn.spaces.tables import apply_hops, correlation, enclosure, mixed, overlaps
+from jaxdyn.spaces.tables import apply_hops, by_hop, correlation, enclosure, mixed, overlaps
 from jaxdyn.support.loops import in_turns, multiples, unrolled
 from jaxdyn.support.rules import Arrays, Indices
 
@@ -43,6 +43,10 @@ _MOST_TERMS = 36
 _BESSEL = 14
 # The tables of this many steps are in memory at a time.
 _PLANNED = 32
+# A sum over a state takes launches of its own. So the derivatives in up to this many weights are
+# gathered for each basis state, at half a state of memory each, and summed once in a turn. In a
+# sector that saves no pass.
+_MOST_GATHERED = 2
 
 
 class _Plan(NamedTuple):
@@ -123,12 +127,16 @@ class _Clenshaw(NamedTuple):
 
 
 class _Recurrences(NamedTuple):
-    """Clenshaw's sums of the state, the last two T_n λ, and the derivative in the table so far."""
+    """Clenshaw's sums of the state, the last two T_n λ, and the derivatives so far.
+
+    `pulled` is that in the table. Those in the weights are the sums of the arrays `found`.
+    """
 
     sums: _Clenshaw
     newer: Array
     older: Array
     pulled: Complex[Array, " slots"]
+    found: Arrays
 
 
 class _Reverse(NamedTuple):
@@ -209,25 +217,36 @@ def _pull_back(
     parts = [c for c in range(len(tables)) if (2 if c else 1) in wanted]
     plans = _plan(layout, tables, weights, tolerance, _UNROLLED_BACKWARDS)
 
+    gathers = len(parts) <= _MOST_GATHERED and layout.space.is_whole
+
+    def shares(bra: Array, ket: Array) -> Arrays:
+        if not gathers:
+            return (overlaps(layout, tables, [bra], ket, [(0, c) for c in parts]),)
+        images = (apply_hops(layout, by_hop(layout, tables[c], c), ket) for c in parts)
+        return tuple((bra.conj() * image).real for image in images)
+
     def two_terms(
         table: Hops, carry: tuple[Array, _Recurrences], factors: _Both
-    ) -> tuple[tuple[Array, _Recurrences], Array]:
+    ) -> tuple[tuple[Array, _Recurrences], None]:
         """Each vector is written once, and so where it lies."""
-        (adjoint, start), pairs = carry, [(0, c) for c in parts]
+        adjoint, start = carry
 
-        def term(carry: _Recurrences, factors: _Both) -> tuple[_Recurrences, Array]:
-            (sums, newer, older, pulled), (falling, rising, opens) = carry, factors
-            found = falling.image * overlaps(layout, tables, [newer], sums.newer, pairs)
+        def term(carry: _Recurrences, factors: _Both) -> tuple[_Recurrences, None]:
+            (sums, newer, older, pulled, found), (falling, rising, opens) = carry, factors
+            more = shares(newer, sums.newer)
+            found = tuple(x + falling.image * y for x, y in zip(found, more, strict=True))
             if 0 in wanted:
                 pulled += falling.image * correlation(layout, newer, sums.newer)
-            sums, newer, found, pulled = lax.optimization_barrier((sums, newer, found, pulled))
+            # Sums must have read the vectors before those are overwritten, or XLA would copy them.
+            if 0 in wanted or not gathers:
+                sums, newer, found, pulled = lax.optimization_barrier((sums, newer, found, pulled))
             newest = jnp.where(opens, adjoint, rising.following(layout, table, newer, older))
-            carry = _Recurrences(sums.next(layout, table, falling), newest, newer, pulled)
-            return lax.optimization_barrier(carry), found
+            carry = _Recurrences(sums.next(layout, table, falling), newest, newer, pulled, found)
+            return lax.optimization_barrier(carry), None
 
-        end, found = unrolled(term, start, factors, 2)
+        end, _ = unrolled(term, start, factors, 2)
         first, second = factors.rising.coefficient
-        return (adjoint + (first * end.older + second * end.newer), end), found.sum(0)
+        return (adjoint + (first * end.older + second * end.newer), end), None
 
     def turn(step: Array, i: Array, active: Array, carry: _Reverse) -> _Reverse:
         adjoint, sums, newer, older, tables_bar, weights_bar = carry
@@ -241,16 +260,16 @@ def _pull_back(
             (np.arange(_UNROLLED_BACKWARDS) == 0) & opens & ~second,
         )
         body = functools.partial(two_terms, plan.table(layout, tables, weights[step], active))
-        start = (
-            adjoint,
-            _Recurrences(sums.changed(opens & second), newer, older, jnp.zeros_like(tables[0])),
-        )
+        found = (jnp.zeros(newer.shape),) * len(parts) if gathers else (jnp.zeros(len(parts)),)
+        sums, pulled = sums.changed(opens & second), jnp.zeros_like(tables[0])
+        start = (adjoint, _Recurrences(sums, newer, older, pulled, found))
         factors = jax.tree.map(lambda x: x.reshape(-1, 2), factors)
-        (adjoint, (sums, newer, older, pulled)), found = lax.scan(body, start, factors)
+        (adjoint, (sums, newer, older, pulled, found)), _ = lax.scan(body, start, factors)
+        slopes = jnp.array([x.sum() for x in found]) if gathers else found[0]
         share = jnp.where(active & second, 1 / plan.radius, 0)
         if 0 in wanted:
             tables_bar += jnp.outer(weights[step], share * pulled)
-        weights_bar = weights_bar.at[step].add(share * found.sum(axis=0))
+        weights_bar = weights_bar.at[step].add(share * slopes)
         return _Reverse(adjoint, sums, newer, older, tables_bar, weights_bar)
 
     def stretch(

@@ -32,9 +32,9 @@ Weights = Float[Array, "steps degree+1 parts"]
 _Arguments = tuple[Arrays, Array, Array, Array]
 _Reversed = tuple[Arrays, Array, Array, Array, Array, Array]
 
-# The terms of a series that the reverse pass stores, for the state and for its adjoint, and the
-# other vectors that it needs. With fewer terms it takes shorter steps.
-_MOST_TERMS, _FEWEST_TERMS, _OTHER_VECTORS = 48, 12, 8
+# The vectors that the reverse pass may keep for the state and for its adjoint, and the others that
+# it needs. With fewer it takes shorter steps. Constant Hermitian steps store only part of a series.
+_MOST_TERMS, _FEWEST_TERMS, _FEWEST_IF_CONSTANT, _OTHER_VECTORS = 48, 12, 8, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,8 +97,9 @@ def pull_back(
     """The cotangents of `propagate`'s inputs, from its states, outputs and their cotangents."""
     layout, size = system.layout, 16 * system.blocks * system.layout.dim
     what = f"A gradient through {layout.dim:,} amplitudes"
-    require_memory(size * (2 * _FEWEST_TERMS + _OTHER_VECTORS), what, "Use fewer sites.", host=True)
-    most = np.clip((host_memory() // size - _OTHER_VECTORS) // 2, _FEWEST_TERMS, _MOST_TERMS)
+    fewest = _FEWEST_IF_CONSTANT if system.hermitian and weights.shape[1] == 1 else _FEWEST_TERMS
+    require_memory(size * (2 * fewest + _OTHER_VECTORS), what, "Use fewer sites.", host=True)
+    most = np.clip((host_memory() // size - _OTHER_VECTORS) // 2, fewest, _MOST_TERMS)
     adjoint = tables if system.hermitian else tables[:, layout.partner].conj()
     inputs = (tables, weights, vectors[0])
     flags = dict(wanted=np.array(wanted.weights, np.int64), every_slot=np.bool_(wanted.tables))
