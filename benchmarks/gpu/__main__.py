@@ -196,7 +196,7 @@ def main():
         rows = [pool.submit(evolution, *case[:4], **case[4]) for case in EVOLUTIONS]
         rows += [pool.submit(spectra, f"Spectra of {n} × {n}, gradient", n) for n in (24, 256)]
         print(
-            "| Path | Applications a wait | Launches for each | Passes, launches back | Scratch |"
+            "| Path | Applications a wait | Launches for each | Backwards | Scratch |"
         )
         for row in [*rows, split]:
             print(row.result(), flush=True)

@@ -143,8 +143,9 @@ def lowest(layout: Layout, real: bool, table: Table, allowed: Bool[Array, " dim"
         # The polynomial is small from this energy up.
         edge = jnp.minimum(search.energies[1] + _MARGIN, 0.75)
         damping = _shifted(layout, unit, (1 + edge) / 2) * 2 / (1 - edge)
-        new = _polynomial(layout, damping, _DEGREE, search.basis[:2])
-        return search.extended(layout, unit, jnp.where(search.rounds > 0, new, random))
+        damped = functools.partial(_polynomial, layout, damping, _DEGREE)
+        new = lax.cond(search.rounds > 0, damped, lambda _: random, search.basis[:2])
+        return search.extended(layout, unit, new)
 
     random = _uniform((2, layout.dim), real) * allowed
     empty = jnp.zeros((_KEPT, layout.dim), random.dtype)
