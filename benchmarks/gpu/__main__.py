@@ -195,9 +195,7 @@ def main():
         split = pool.submit(sharded, 32, 16)
         rows = [pool.submit(evolution, *case[:4], **case[4]) for case in EVOLUTIONS]
         rows += [pool.submit(spectra, f"Spectra of {n} × {n}, gradient", n) for n in (24, 256)]
-        print(
-            "| Path | Applications a wait | Launches for each | Backwards | Scratch |"
-        )
+        print("| Path | Applications a wait | Launches for each | Backwards | Scratch |")
         for row in [*rows, split]:
             print(row.result(), flush=True)
     print("\n".join(f"Over budget. {x}" for x in failures) or "All budgets are met.")
