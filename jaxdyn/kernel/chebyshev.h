@@ -58,7 +58,7 @@ class Chebyshev {
     const double weight = 1;
     sums_[0].mix(tables_, &weight, 0);
     sums_[0].finish(0, 1);
-    if (tiles_) tiles_->fill(sums_[0].op);
+    fill_tiles();
     const Index cycle = vectors_in_turn();
     auto& v = space_.side[0](cycle);
     std::vector<Recurrence> series;
@@ -141,8 +141,13 @@ class Chebyshev {
     if ((space_.failed |= !(radius_ <= kMaxAction))) return false;
     radius_ = std::max(radius_, 1e-12 * std::max(1.0, std::abs(sums_[0].centre)));
     for (auto& sum : sums_) sum.finish(sum.centre, 1 / radius_);
-    if (tiles_) tiles_->fill(sums_[0].op);
+    fill_tiles();
     return true;
+  }
+
+  void fill_tiles() {
+    if (tiles_) tiles_->fill(sums_[0].op);
+    if (tiles_ && tiles_->read_each_other() && !space_.roomy) tiles_.reset();
   }
 
   // The fewest vectors that the terms of a series can take in turn.

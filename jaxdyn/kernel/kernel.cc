@@ -58,7 +58,7 @@ void with_series(Workspace& space, Reals weights, F f) {
 
 // States have the shape (columns, blocks, dim).
 ffi::Error propagate(Reals tolerance, Integers stops, Integers padding, Complexes tables, Reals weights, Complexes states,
-                     ffi::Result<Complexes> results, Numbers numbers, Numbers links, Index threads) {
+                     ffi::Result<Complexes> results, Numbers numbers, Numbers links, Index threads, bool roomy) {
   return guarded([&] {
     const Plan plan(numbers.begin());
     const System system(plan, links.begin(), extent(tables, 2), extent(tables, 1));
@@ -67,6 +67,7 @@ ffi::Error propagate(Reals tolerance, Integers stops, Integers padding, Complexe
     const bool real = std::all_of(table, table + each, [](Complex c) { return c.imag() == 0; });
     share(tolerance.element_count() * columns, worth(system, weights, real), threads, [&](Team& team, auto next) {
       Workspace space(system, team);
+      space.roomy = roomy;
       with_series(space, weights, [&](auto&& series) {
         for (Index task; (task = next()) >= 0; space.reset()) {
           const Index member = task / columns;
@@ -230,7 +231,8 @@ auto series_arguments() { return ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<
 using namespace jaxdyn;
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_propagate, propagate,
-    evolution_arguments().Ret<Complexes>().Attr<Numbers>("plan").Attr<Numbers>("links").Attr<Index>("threads"));
+    evolution_arguments().Ret<Complexes>().Attr<Numbers>("plan").Attr<Numbers>("links").Attr<Index>("threads")
+        .Attr<bool>("roomy"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_pull_back, pull_back,
     evolution_arguments().Arg<Complexes>().Arg<Complexes>().Arg<Complexes>().Ret<Complexes>().Ret<Reals>().Ret<Complexes>()
         .Attr<Numbers>("plan").Attr<Numbers>("links").Attr<Index>("threads")

@@ -42,6 +42,8 @@ class Workspace {
   DoubleDouble angle;
   // Set by a step that is not finite or too long to take; the results are then NaN.
   bool failed = false;
+  // Whether there is memory for a vector that only saves time.
+  bool roomy = true;
 
   Workspace(const System& system, Team& team)
       : system(system), team(team), side{Pool(system), Pool(system)}, scratch{Pool(system), Pool(system)}, spare(system) {}

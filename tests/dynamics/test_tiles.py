@@ -75,6 +75,13 @@ def test_a_state_and_its_gradient(pairs, d, kind):
 
 
 @slow
+def test_with_little_memory(monkeypatch):
+    monkeypatch.setattr("jaxdyn.engine.series.kernel.host_memory", lambda: 0)
+    jax.clear_caches()
+    test_a_state_and_its_gradient(ACROSS, 2, "real")
+
+
+@slow
 @pytest.mark.parametrize(("pairs", "kind"), [(WITHIN, "fields"), (ACROSS, "complex")])
 def test_the_polynomials_of_a_ground_state(pairs, kind):
     rng = np.random.default_rng(1)

@@ -75,7 +75,10 @@ def _described(
 
 def _propagate(layout: Layout, links: np.ndarray, fixed: Arrays, *args: Array) -> Array:
     result = jax.ShapeDtypeStruct((len(fixed[1]), *args[-1].shape), complex)
-    return call("propagate", result, *fixed, *args, plan=layout.kernel_plan, links=links)
+    # Beside states and results the kernel needs three vectors, and is quicker with a fourth.
+    roomy = np.bool_(16 * (result.size + args[-1].size + 5 * layout.dim) <= host_memory())
+    flags = dict(plan=layout.kernel_plan, links=links, roomy=roomy)
+    return call("propagate", result, *fixed, *args, **flags)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
