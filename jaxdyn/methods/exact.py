@@ -184,7 +184,15 @@ class Exact(Method):
                 ),
             )
         joined = digits is not None and isinstance(drive, Pulse) and not is_traced(drive)
-        result = first_order_state(model, state, drive, drive_error, scheme, space, sides, joined)
+        # In the whole space only the two sides evolve, and most of the work is to join them.
+        products = products_for(model, drive, state) / (5 if space.is_whole else 0.5)
+        result = waited(
+            f"χ on {sites_in(space)}",
+            seconds_for(space, products, digits),
+            lambda: first_order_state(
+                model, state, drive, drive_error, scheme, space, sides, joined
+            ),
+        )
         explain_failure(result.error, self._is_vouched)
         return result if signed is None else in_front(result, sides[0])
 

@@ -1,6 +1,7 @@
 """Pure states that are held whole."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -26,14 +27,19 @@ from jaxdyn.states.abilities import Feature
 from jaxdyn.states.matrices import DensityMatrix, assemble_mixed, rounding_of_trace
 from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.storage import Dense, Product, Storage, pickled_storage
+from jaxdyn.support import machine
 from jaxdyn.support.bound import Bound, exact_in, pickled_bound
-from jaxdyn.support.checks import integer, numbers, require_float64, require_memory
+from jaxdyn.support.checks import integer, is_traced, numbers, require_float64, require_memory
 from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.printing import brief, counted, stack_of
+from jaxdyn.support.progress import waited
 from jaxdyn.support.pytrees import for_each, replaced, unchecked
 
 # A start may have this share of its norm outside a sector, as rounding leaves it.
 STRAY = 1e-13
+# On a CPU an SVD takes about so long for each entry and singular value, and sorting the amplitudes
+# of a smaller space into blocks so long for each.
+_SVD_SECONDS, _SORTING_SECONDS = 7e-10, 2e-6
 
 
 class State(BoundedState):
@@ -148,12 +154,16 @@ class State(BoundedState):
 
     def _spectrum_across(self, split: Split, count: int | None) -> Spectrum:
         storage = self._storage
+        space, what = storage.space.unfolded, f"spectrum of {sites_in(storage.space)}"
         require_memory(
-            storage.space.unfolded.bytes_for(3 * storage.vectors * self.error.size),
-            f"The spectrum of {sites_in(storage.space)}",
+            space.bytes_for(3 * storage.vectors * self.error.size),
+            f"The {what}",
             "Use fewer sites, or evolve with method=methods.LightCone() or methods.Tensor().",
         )
-        return read_from(_spectra(self, split, count), self.bound)
+        runs_now = machine.device().platform == "cpu" and not is_traced((self, jnp.zeros(())))
+        seconds = runs_now * self.error.size * _seconds_for_spectrum(space, split, count)
+        found = waited(f"the {what}", seconds, lambda: _spectra(self, split, count))
+        return read_from(found, self.bound)
 
     def _mean(self, observable: Terms) -> Complex[Array, "*times"]:
         return _means(self, observable)
@@ -163,6 +173,15 @@ class State(BoundedState):
             what, cure = f"A reduced state of {sites_in(space)}", "Use expectation()."
             require_memory(space.bytes_for(2 * self.error.size), what, cure)
         return _reduced(self, sites)
+
+
+def _seconds_for_spectrum(space: Space, split: Split, count: int | None) -> float:
+    """A rough estimate, in double precision. The blocks of a smaller space have few values each."""
+    sides = (math.prod(space.dims[site] for site in side) for side in split.sides)
+    values = min(*sides, 3 * count if count else math.inf)
+    if space.is_whole:
+        return _SVD_SECONDS * space.dim * values
+    return space.dim * (_SORTING_SECONDS + _SVD_SECONDS * min(values, math.sqrt(space.dim) / 3))
 
 
 def assemble_state(lattice: Lattice, bound: Bound, storage: Storage) -> State:

@@ -46,6 +46,21 @@ def test_an_evolution_speaks_only_when_it_runs(monkeypatch, capsys):
     assert "evolving 4 sites will take an estimated" in capsys.readouterr().err
 
 
+def test_a_spectrum_and_a_first_order_state_speak_too(monkeypatch, capsys):
+    model, start = standard(4)
+    monkeypatch.setattr(work, "_SECONDS", 1.0)
+    monkeypatch.setattr("jaxdyn.states.state._SVD_SECONDS", 1.0)
+
+    def values():
+        return jd.schmidt(jd.first_order(model, start, 0.3, cut=2), 2).values
+
+    jax.eval_shape(values)
+    assert not capsys.readouterr().err
+    values()
+    said = capsys.readouterr().err
+    assert "χ on 4 sites will take" in said and "spectrum of 4 sites will take" in said
+
+
 def test_the_import_leaves_out_what_few_programs_need():
     code = "import sys, jaxdyn; print(*{'h5py', 'optax', 'matplotlib', 'rich'} & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", code]).strip()
