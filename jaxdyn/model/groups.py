@@ -62,6 +62,11 @@ def beside_string(each: Sequence[int], string: Sequence[int]) -> tuple[int, ...]
     return tuple(x for k, x in enumerate(each) if k not in string)
 
 
+def count_rows(dims: Sequence[int], string: Sequence[int]) -> int:
+    """The rows of a group on sites of these dimensions. Its string counts as one qubit."""
+    return math.prod(beside_string(dims, string)) * (2 if string else 1)
+
+
 def _string_of(words: Sequence[str], dims: Sequence[int]) -> tuple[int, ...]:
     """The factors of a long product that are the parity of their site. One factor stays out."""
     if math.prod(dims) <= _MOST_WRITTEN_OUT:

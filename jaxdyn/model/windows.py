@@ -7,7 +7,6 @@ compiled program. Terms are numbered through all groups of all parts.
 import collections
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
@@ -16,7 +15,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Complex, Int
 
-from jaxdyn.model.groups import Shift, Support, TermGroup, beside_string
+from jaxdyn.model.groups import Shift, Support, TermGroup, count_rows
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, fermions_of, with_fermions
 from jaxdyn.model.lindbladian import Lindbladian, Model, with_local_jumps
@@ -62,8 +61,7 @@ class Skeleton(NamedTuple):
         """The parts, from the numbers of all groups in a row."""
         parts: list[list[TermGroup]] = [[] for _ in range(self.n_parts)]
         for part, supports, shifts, local_dim, letters, string in self.groups:
-            rows = math.prod(self.dims[site] for site in beside_string(supports[0], string))
-            size = len(shifts) * rows * (2 if string else 1)
+            size = len(shifts) * count_rows([self.dims[site] for site in supports[0]], string)
             own = cast(
                 tuple[Array, Array],
                 (entries[:size].reshape(len(shifts), -1), strengths[: len(supports)]),

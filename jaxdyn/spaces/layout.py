@@ -19,7 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jaxdyn.model.groups import Shift, Support, beside_string, parities, restriction, shifted
+from jaxdyn.model.groups import (
+    Shift,
+    Support,
+    beside_string,
+    count_rows,
+    parities,
+    restriction,
+    shifted,
+)
 from jaxdyn.model.terms import Terms
 from jaxdyn.spaces.space import Space
 
@@ -145,7 +153,7 @@ def _layout(structure: _Structure, space: Space) -> Layout:
     strength_at = entry_at = 0
     for part, groups in enumerate(structure):
         for supports, shifts, string in groups:
-            rows = size(beside_string(supports[0], string)) * (2 if string else 1)
+            rows = count_rows([dims[site] for site in supports[0]], string)
             for i, support in enumerate(supports):
                 own, passed = beside_string(support, string), sorted(support[k] for k in string)
                 for j, shift in enumerate(shifts):

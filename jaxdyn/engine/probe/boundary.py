@@ -7,7 +7,6 @@ arithmetic. A string is one such product, and a dense term is one for each of it
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from jaxtyping import Array
 
 from jaxdyn.engine.stepping.arithmetic import Arithmetic
 from jaxdyn.engine.stepping.substeps import Numbers
-from jaxdyn.model.groups import beside_string, shifted, string_entries
+from jaxdyn.model.groups import beside_string, count_rows, shifted, string_entries
 from jaxdyn.model.lattice import Sides
 from jaxdyn.model.names import ODD
 from jaxdyn.model.terms import Terms
@@ -95,7 +94,7 @@ def _boundary(structure: tuple, sides: Sides, dims: tuple[int, ...]) -> Boundary
     for part, groups in enumerate(structure):
         for supports, shifts, letters, string in groups:
             shape = [dims[site] for site in supports[0]]
-            size = math.prod(beside_string(shape, string)) * (2 if string else 1)
+            size = count_rows(shape, string)
             products = list(_products(shape, letters, string))
             for support in supports:
                 for j, shift in enumerate(shifts):
