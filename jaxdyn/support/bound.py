@@ -12,7 +12,15 @@ from jaxdyn.support.checks import is_traced
 from jaxdyn.support.printing import largest
 from jaxdyn.support.pytrees import replaced
 
-Norm = Literal["2-norm", "frobenius", "trace", "scaled frobenius", "operator", "each value"]
+Norm = Literal[
+    "2-norm",
+    "frobenius",
+    "trace",
+    "scaled frobenius",
+    "relative frobenius",
+    "operator",
+    "each value",
+]
 
 # In units of a state's norm: the largest number that may be dropped as rounding noise.
 NOISE = 1e-12
@@ -23,7 +31,8 @@ class Bound(eqx.Module):
 
     Attributes:
         value: The distance, for each member of a stack.
-        norm: What it is measured in. "scaled frobenius" is divided by the root of the rows.
+        norm: What it is measured in. "scaled frobenius" is divided by the root of the rows, and
+            "relative frobenius" by the matrix's own Frobenius norm.
         is_estimate: Whether it rests on something that is not proved, such as a gap.
         certified: Whether the measures allow for it. If not, they give the answers of the
             approximation itself.

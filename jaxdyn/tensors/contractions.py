@@ -3,16 +3,20 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
 from jaxdyn.precision.linalg import singly
+from jaxdyn.support.checks import AnyArray, require_memory
 from jaxdyn.support.rules import Arrays, Indices, Rule
 from jaxdyn.tensors.frames import Frame, Stack, from_left, from_right, mirrored, right_form
+from jaxdyn.tensors.generators.generator import levels_of
 from jaxdyn.tensors.steps import Sweeps
 
 # Through the tensors themselves, derivatives follow the Schmidt values above this share.
@@ -105,3 +109,32 @@ def amplitudes(chain: Array, dims: tuple[int, ...]) -> Complex[Array, " dim"]:
     backwards = dims[middle:][::-1]
     right = half(mirrored(chain[middle:]), backwards).reshape(*backwards, -1).T
     return jnp.tensordot(half(chain[:middle], dims[:middle]), right, 1).ravel()
+
+
+def unfolded(vector: AnyArray, dims: Sequence[int]) -> list[AnyArray]:
+    """All amplitudes on the middle site. Identities bring it the legs of the others."""
+    size = 64 * len(dims) * max(dims) * math.prod(dims)
+    require_memory(
+        size, f"An exact state of {len(dims)} sites as an MPS", "Start from fewer sites."
+    )
+    before = [math.prod(dims[:site]) for site in range(len(dims) + 1)]
+    middle = next(k for k, size in enumerate(before[1:]) if size**2 >= before[-1])
+    left = [
+        np.eye(before[k + 1]).reshape(-1, d, before[k + 1]) for k, d in enumerate(dims[:middle])
+    ]
+    right = [
+        np.eye(size := before[-1] // before[k]).reshape(size, dims[k], -1)
+        for k in range(middle + 1, len(dims))
+    ]
+    return [*left, vector.reshape(before[middle], dims[middle], -1), *right]
+
+
+def packed(chain: Complex[Array, "sites bond d d bond"], dims: Sequence[int]) -> Stack:
+    """A mixed chain with the one index ket + local_dim · bra on each site, and its padding last."""
+    return jnp.take_along_axis(lax.collapse(chain, 2, 4), levels_of(dims)[:, None, :, None], 2)
+
+
+def unpacked(chain: Stack, dims: Sequence[int]) -> Complex[Array, "sites bond d d bond"]:
+    """The inverse of `packed`."""
+    square = jnp.take_along_axis(chain, np.argsort(levels_of(dims))[:, None, :, None], 2)
+    return square.reshape(*chain.shape[:2], max(dims), max(dims), -1)

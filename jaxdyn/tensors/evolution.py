@@ -10,24 +10,21 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn.drives.drive import SMOOTH_TOLERANCE, Drive, Piecewise, as_piecewise
-from jaxdyn.drives.schedule import schedule_of
 from jaxdyn.engine.scheme import prepared
 from jaxdyn.locality.paths import Weighted
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.states.state import State
 from jaxdyn.support.bound import Bound
-from jaxdyn.support.checks import integer, is_traced, known, require_memory, warn
-from jaxdyn.support.progress import announce
+from jaxdyn.support.checks import integer, is_traced, known, require_memory
 from jaxdyn.support.pytrees import at_times
 from jaxdyn.tensors.frames import bonds_of, right_form
 from jaxdyn.tensors.mps import MPS, ChainStart, from_frame, start_of
-from jaxdyn.tensors.progress import LONG_SECONDS, MAX_STEPS, Estimate, estimate
+from jaxdyn.tensors.nudges import inputs_of
+from jaxdyn.tensors.progress import MAX_STEPS, TOLERANCE, Estimate, announced, estimate
 from jaxdyn.tensors.staircase import shifts_of, staircase_of
 from jaxdyn.tensors.steps import Sweeps
-from jaxdyn.tensors.stretches import Fixed, Inputs, Setting, stretches
-
-TOLERANCE = 1e-6
+from jaxdyn.tensors.stretches import Fixed, Setting, stretches
 
 
 def evolve_chain(
@@ -51,7 +48,7 @@ def evolve_chain(
     )
     staircase, entries, paths = staircase_of(model, bond, nominal)
     end = piecewise.edges if times is None else times
-    is_long = _announce(_checked(estimate(paths, piecewise, end, nominal, staircase.seconds)))
+    is_long = announced(_checked(estimate(paths, piecewise, end, nominal, staircase.seconds)))
     # A report calls back to the host, which a program that is traced must never do.
     reports = is_long and not is_traced((jnp.zeros(()), model, state, piecewise, times))
     sweeps = Sweeps(scheme, staircase, lattice.dims, reports=reports)
@@ -86,18 +83,6 @@ def _checked(work: Estimate | None) -> Estimate | None:
     return work
 
 
-def _announce(work: Estimate | None) -> bool:
-    """Whether the evolution is a long one, after saying so. A very long one gets a warning."""
-    if work is None:
-        return False
-    if work.seconds < LONG_SECONDS:
-        return announce("this evolution of an MPS", work.seconds)
-    warn(
-        f"This evolution of an MPS takes {work}. A larger tolerance= or a smaller bond= is quicker."
-    )
-    return True
-
-
 class _Errors(NamedTuple):
     """That of the start, that of the drive's form, and what is left for the steps."""
 
@@ -119,18 +104,7 @@ def _evolve(
     errors: _Errors,
 ) -> MPS:
     inherited, drive_error, tolerance = lax.stop_gradient(errors)
-    schedule = schedule_of(drive, None if times is None else jnp.sort(times))
-    # The steps that are padding go last, so that those of one sweep stand side by side.
-    order = jnp.argsort(schedule.padding, stable=True)
-    stops = jnp.cumsum(~schedule.padding)[schedule.stops - 1]
-    inputs = Inputs(
-        start.moving,
-        entries,
-        *(
-            x[order]
-            for x in (schedule.widths, schedule.coefficients, schedule.origins, schedule.spans)
-        ),
-    )
+    inputs, stops = inputs_of(start.moving, entries, drive, times)
     fixed = lax.stop_gradient(Fixed(start.value, stops, paths, tolerance, *shifts))
     found = stretches(setting, inputs, fixed)
     norm = jnp.linalg.norm(right_form(fixed.start)[1][0, 0]) * (1 + 1e-9)

@@ -19,7 +19,7 @@ from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.product import factors_of
 from jaxdyn.states.state import State
 from jaxdyn.support.bound import Bound, Norm, pickled_bound
-from jaxdyn.support.checks import AnyArray, integer, is_traced, numbers, on_host, require_memory
+from jaxdyn.support.checks import integer, is_traced, numbers, on_host, require_memory
 from jaxdyn.support.guards import handle_of, no_derivative
 from jaxdyn.support.printing import counted, stack_of
 from jaxdyn.support.pytrees import for_each, replaced, unchecked
@@ -31,6 +31,8 @@ from jaxdyn.tensors.contractions import (
     once_only,
     overlap,
     tensors_of,
+    unfolded,
+    unpacked,
 )
 from jaxdyn.tensors.cuts import bond_at, check_chain, count_at, leading_count, with_zeros
 from jaxdyn.tensors.frames import Frame, bonds_of, changed_as, framed, stacked_tensors
@@ -108,7 +110,7 @@ class MPS(BoundedState):
             )
         dims = state.lattice.dims
         if (factors := factors_of(state)) is None:
-            tensors = _unfolded(state)
+            tensors = unfolded(state.vector, dims)
         else:
             tensors = [x[None, :d, None] for x, d in zip(on_host(factors), dims, strict=True)]
         return replaced(MPS(state.lattice, tensors), bound=state.bound)
@@ -121,7 +123,7 @@ class MPS(BoundedState):
     @property
     def is_mixed(self) -> bool:
         """Whether it is a density matrix."""
-        return self.bound.norm == "trace"
+        return self.bound.norm != "2-norm"
 
     @property
     def size(self) -> float:
@@ -159,7 +161,7 @@ class MPS(BoundedState):
 
         def one(state: MPS) -> Array:
             if self.is_mixed:
-                return reduced_matrix(state._chain, lattice, lattice.sites)
+                return reduced_matrix(state._chain, lattice, lattice.sites) + state._doubt
             return amplitudes(state._chain, lattice.dims) + state._doubt
 
         return for_each(one, self)
@@ -213,11 +215,12 @@ class MPS(BoundedState):
         """The tensors of one state in one shape, with all its derivatives."""
         if self._frame is not None:
             guide = self._guide
-            return (
+            chain = (
                 self._frame.carrier
                 if guide is None
                 else with_changes_of(self._frame.left, guide.frame)
             )
+            return unpacked(chain, self.lattice.dims) if self.is_mixed else chain
         dims, legs, bond = self.lattice.dims, 1 + self.is_mixed, max((1, *self.bond_dims))
         tensors = [
             on_host(x).reshape(len(x), *[d] * legs, -1)
@@ -266,6 +269,9 @@ class MPS(BoundedState):
         else:
             matrices = bond_matrices(self._frame)
         guided = None if self._guide is None else bond_matrices(self._guide.frame)
+        if self.is_mixed and self._frame is not None:
+            matrices, error = matrices / jnp.linalg.norm(matrices[1]), 2 * error
+            guided = None if guided is None else guided / jnp.linalg.norm(guided[1])
         cure = _CURE_OF_MPO if self._frame is None else _CURE
 
         def at(cut: int) -> Spectrum:
@@ -285,25 +291,6 @@ class MPS(BoundedState):
 
 def _norm_of(lattice: Lattice, tensors: Sequence[Array]) -> Norm:
     return "2-norm" if tensors[0].shape[-2] == lattice.dims[0] else "trace"
-
-
-def _unfolded(state: State) -> list[AnyArray]:
-    """All amplitudes on the middle site. Identities bring it the legs of the others."""
-    dims = state.lattice.dims
-    size = 64 * len(dims) * max(dims) * state.lattice.dim
-    require_memory(
-        size, f"An exact state of {len(dims)} sites as an MPS", "Start from fewer sites."
-    )
-    before = [math.prod(dims[:site]) for site in range(len(dims) + 1)]
-    middle = next(k for k, size in enumerate(before[1:]) if size**2 >= before[-1])
-    left = [
-        np.eye(before[k + 1]).reshape(-1, d, before[k + 1]) for k, d in enumerate(dims[:middle])
-    ]
-    right = [
-        np.eye(size := before[-1] // before[k]).reshape(size, dims[k], -1)
-        for k in range(middle + 1, len(dims))
-    ]
-    return [*left, state.vector.reshape(before[middle], dims[middle], -1), *right]
 
 
 def _projected(state: MPS, bond: int) -> tuple[MPS, Float[Array, ""]]:
@@ -335,20 +322,25 @@ class ChainStart(NamedTuple):
     is_cramped: Array
     has_guide: bool
 
+    @staticmethod
+    def plain(chain: Array) -> "ChainStart":
+        """A chain that carries its own derivatives."""
+        return ChainStart(chain, chain, jnp.zeros((), complex), jnp.zeros((), bool), False)
+
 
 def start_of(state: State | MPS) -> ChainStart:
     """A pure state, as the input of a sweep."""
     no_doubt = (jnp.zeros((), complex), jnp.zeros((), bool))
     if not isinstance(state, MPS) or state._frame is None:
-        chain = as_chain(state)
-        return ChainStart(chain, chain, *no_doubt, False)
+        return ChainStart.plain(as_chain(state))
     guide = state._guide or Guide(state._frame, *no_doubt)
     return ChainStart(state._frame.left, guide.frame.carrier, guide.doubt, guide.is_cramped, True)
 
 
 def from_frame(lattice: Lattice, frame: Frame, guide: Guide, bound: Bound) -> MPS:
     """An MPS that the library computed, and so needs no checks."""
-    tensors = tuple(x + guide.doubt for x in tensors_of(frame, lattice.dims))
+    dims = tuple(d if bound.norm == "2-norm" else d * d for d in lattice.dims)
+    tensors = tuple(x + guide.doubt for x in tensors_of(frame, dims))
     return unchecked(MPS, lattice=lattice, tensors=tensors, bound=bound, _frame=frame, _guide=guide)
 
 

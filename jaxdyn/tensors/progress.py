@@ -10,9 +10,11 @@ from jaxtyping import Float
 
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.locality.paths import Weighted, leak
-from jaxdyn.support.checks import known
-from jaxdyn.support.progress import in_words
+from jaxdyn.support.checks import known, warn
+from jaxdyn.support.progress import announce, in_words
 
+# The error that the time steps are allowed, unless another is given.
+TOLERANCE = 1e-6
 MAX_STEPS = 10**6
 # An evolution that is expected to take longer than this warns. A long one reports at such
 # intervals.
@@ -69,12 +71,34 @@ def estimate(
     return Estimate(least, steps, steps * step_seconds)
 
 
+def announced(work: Estimate | None) -> bool:
+    """Whether the evolution is a long one, after saying so. A very long one gets a warning."""
+    if work is None:
+        return False
+    if work.seconds < LONG_SECONDS:
+        return announce("this evolution of an MPS", work.seconds)
+    warn(
+        f"This evolution of an MPS takes {work}. A larger tolerance= or a smaller bond= is quicker."
+    )
+    return True
+
+
 _last_report = [0.0]
 
 
-def report(step: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Say now and then how far a stretch has got. The result is zero, for the program to use."""
+def say_now_and_then(words: str) -> np.ndarray:
+    """Print a line, unless one was printed lately. The result is zero, for the program to use."""
     if time.monotonic() - _last_report[0] > _REPORT_SECONDS:
         _last_report[0] = time.monotonic()
-        print(f"MPS: step {int(step) + 1:,} of {int(steps):,}.", file=sys.stderr, flush=True)
+        print(words, file=sys.stderr, flush=True)
     return np.zeros(())
+
+
+def report(step: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Say how far a stretch of gates has got."""
+    return say_now_and_then(f"MPS: step {int(step) + 1:,} of {int(steps):,}.")
+
+
+def report_share(share: np.ndarray) -> np.ndarray:
+    """Say how far an evolution has got, whose steps are not known beforehand."""
+    return say_now_and_then(f"MPS: {float(share):.0%} of the evolution.")

@@ -10,35 +10,18 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxdyn.locality.paths import Weighted
-from jaxdyn.support.guards import generic, handle_of, nan_with, no_derivative
-from jaxdyn.support.rules import Arrays, varying
+from jaxdyn.support.guards import handle_of, nan_with, no_derivative
+from jaxdyn.support.rules import varying
 from jaxdyn.support.unstable import SymbolicZero
 from jaxdyn.tensors.contractions import once_only
 from jaxdyn.tensors.frames import Frame, changed_as, framed
-from jaxdyn.tensors.guide import GUIDE_SPARE, NUDGE, Guide, is_cramped, tilt
+from jaxdyn.tensors.guide import GUIDE_SPARE, NUDGE, Guide, is_cramped
+from jaxdyn.tensors.nudges import Inputs, Stretches, generic_change, probe_size
 from jaxdyn.tensors.staircase import soundness
 from jaxdyn.tensors.steps import Changed, Plan, Sweeps, plan_steps
 
 # The guide's steps must also serve a model that differs by this action.
 _CHANGE = 0.03
-# Between these, what the bonds lose of the state could hide what they lose of its guide. Above
-# them the value is no better than a derivative without room.
-_LEAST_HIDING, _MOST_HIDING = 1e-11, 3e-3
-
-
-class Inputs(NamedTuple):
-    """All that can be differentiated: the start, the windows' entries, and the intervals."""
-
-    chain: Complex[Array, "sites wide d wide"]
-    entries: Complex[Array, "2 sites entries"]
-    widths: Float[Array, " intervals"]
-    coefficients: Float[Array, "intervals degree+1 parts"]
-    origins: Float[Array, " intervals"]
-    spans: Float[Array, " intervals"]
-
-    @property
-    def intervals(self) -> Arrays:
-        return self.widths, self.coefficients, self.origins, self.spans
 
 
 class Fixed(NamedTuple):
@@ -67,15 +50,6 @@ class Setting(NamedTuple):
     start_has_guide: bool
 
 
-class Stretches(NamedTuple):
-    """At each output: the state, its guide, all that was lost, and the bound of the steps."""
-
-    frame: Frame
-    guide: Guide
-    lost: Float[Array, " outputs"]
-    leak: Float[Array, " outputs"]
-
-
 class _Losses(NamedTuple):
     """Bounds on what the bonds and the gates lose. Only the first shows a lack of room."""
 
@@ -83,9 +57,8 @@ class _Losses(NamedTuple):
     gates: Float[Array, "*outputs"]
 
 
-def _actions(inputs: Inputs, paths: Weighted) -> Float[Array, " intervals"]:
-    norms = jnp.abs(paths.strengths).max(axis=(0, 1))
-    return inputs.widths * (jnp.abs(inputs.coefficients).sum(axis=1) @ norms)
+def _norms(paths: Weighted) -> Float[Array, " parts"]:
+    return jnp.abs(paths.strengths).max(axis=(0, 1))
 
 
 def _planned(
@@ -93,12 +66,12 @@ def _planned(
 ) -> tuple[Plan, Float[Array, " outputs"]]:
     """The steps up to each output and their bound. Each stretch has its share of the tolerance."""
     stops, place = fixed.stops, jnp.arange(len(inputs.widths))
-    actions = _actions(inputs, fixed.paths)
+    actions = inputs.actions(_norms(fixed.paths))
     also = None
     if changed is not None:
         nearby, paths = changed
         also = Changed(nearby.intervals, paths)
-        actions = jnp.maximum(actions, _actions(*changed) / 3)
+        actions = jnp.maximum(actions, nearby.actions(_norms(paths)) / 3)
 
     def stretch(span: tuple[Array, Array]) -> tuple[Plan, Array]:
         first, last = span
@@ -144,53 +117,23 @@ def stretches(setting: Setting, inputs: Inputs, fixed: Fixed) -> Stretches:
     return Stretches(frame, guide, lost.bonds + lost.gates, jnp.cumsum(leaks))
 
 
-def _direction(
-    setting: Setting, inputs: Inputs, fixed: Fixed, moving: list[int]
-) -> tuple[Inputs, Float[Array, "sites states parts"]]:
-    """A generic change of the inputs that move, of about unit action, and that of the paths."""
-
-    def inverse(x: Array) -> Array:
-        return 1 / jnp.where(x > 0, x, 1)
-
-    norms, count = jnp.abs(fixed.paths.strengths).max(axis=(0, 1)), len(inputs.widths)
-    per_time = inverse(inputs.widths @ (jnp.arange(count) < fixed.stops[-1]))
-    rates = jnp.abs(inputs.coefficients).sum(axis=1) @ norms
-    controls = generic(inputs.coefficients) * (inverse(norms) * per_time)[None, None]
-    every = Inputs(
-        chain=tilt(inputs.chain, setting.sweeps.dims) * (not setting.start_has_guide),
-        entries=fixed.entries_shift * per_time,
-        widths=generic(inputs.widths) * inverse(rates) / count,
-        coefficients=controls.at[..., 0].set(0) / inputs.coefficients.shape[1],
-        origins=jnp.zeros(count),
-        spans=jnp.zeros(count),
-    )
-    return Inputs(
-        *(x * (i in moving) for i, x in enumerate(every))
-    ), fixed.strengths_shift * per_time
-
-
-def _nudged(inputs: Inputs, direction: Inputs, size: Array | float) -> Inputs:
-    return Inputs(*(x + size * dx for x, dx in zip(inputs, direction, strict=True)))
-
-
 def _with_probe(
     setting: Setting, plans: Plan, leaks: Array, inputs: Inputs, direction: Inputs
 ) -> tuple[Frame, _Losses, Array]:
     """The state's frames and losses, and where a nudge that stands out from those has no room."""
     sweeps = dataclasses.replace(setting.sweeps, hermitian_part=True)
 
-    def run(size: Array, is_probe: Array) -> tuple[Array, tuple[Frame, _Losses, Array]]:
+    def run(size: Array, is_probe: Array) -> tuple[Array, tuple[Frame, _Losses]]:
         needed = ~is_probe | (size > 0)
         steps = plans._replace(steps=plans.steps * needed)
-        frame, lost = _swept(sweeps, setting.bond, steps, leaks, _nudged(inputs, direction, size))
-        hiding = jnp.max(jnp.where(lost.bonds < _MOST_HIDING, lost.bonds, 0))
-        following = jnp.where(hiding > _LEAST_HIDING, jnp.maximum(30 * hiding, 1e-6), 0)
-        return following, (frame, lost, size)
+        frame, lost = _swept(sweeps, setting.bond, steps, leaks, inputs.nudged(direction, size))
+        return probe_size(lost.bonds)[0], (frame, lost)
 
     # One loop runs both, so that they are compiled once.
-    frames, lost, sizes = lax.scan(run, jnp.zeros(()), jnp.array([False, True]))[1]
-    (of_state, of_probe), (_, nudge) = lost.bonds, sizes
-    cramped = (nudge > 0) & is_cramped(of_state, of_probe, nudge) & (of_state < _MOST_HIDING)
+    frames, lost = lax.scan(run, jnp.zeros(()), jnp.array([False, True]))[1]
+    of_state, of_probe = lost.bonds
+    nudge, is_telling = probe_size(of_state)
+    cramped = is_telling & is_cramped(of_state, of_probe, nudge)
     return *jax.tree.map(lambda x: x[0], (frames, lost)), cramped
 
 
@@ -199,7 +142,11 @@ def _stretches_jvp(
 ) -> tuple[Stretches, Stretches]:
     inputs, fixed = lax.stop_gradient(primals)
     given = {i: x for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
-    direction, strengths = _direction(setting, inputs, fixed, list(given))
+    dims = None if setting.start_has_guide else setting.sweeps.dims
+    direction, per_time = generic_change(
+        inputs, list(given), _norms(fixed.paths), fixed.stops[-1], fixed.entries_shift, dims
+    )
+    strengths = fixed.strengths_shift * per_time
     plans, leaks = _planned(setting, inputs, fixed)
     at_start = inputs._replace(chain=fixed.start)
     tilted = 0 * fixed.start if setting.start_has_guide else direction.chain
@@ -212,13 +159,13 @@ def _stretches_jvp(
     # A term at zero closes paths that its first change opens, so the guide may need more steps.
     paths = fixed.paths._replace(strengths=fixed.paths.strengths + _CHANGE * strengths)
     finer, finer_leaks = _planned(
-        setting, inputs, fixed, (_nudged(inputs, direction, _CHANGE), paths)
+        setting, inputs, fixed, (inputs.nudged(direction, _CHANGE), paths)
     )
     sweeps = dataclasses.replace(setting.sweeps, hermitian_part=True, spare=GUIDE_SPARE)
     more_steps = jnp.cumsum(finer.steps) / jnp.maximum(jnp.cumsum(plans.steps), 1)
 
     def along_guide(moved: tuple[Array, ...]) -> Stretches:
-        nudged = _nudged(Inputs(*moved), direction, NUDGE)
+        nudged = Inputs(*moved).nudged(direction, NUDGE)
         guide, guide_lost = _swept(sweeps, setting.bond, finer, finer_leaks * sound, nudged)
         expected = 3 * lost.bonds * jnp.maximum(more_steps, 1)
         flags = cramped | is_cramped(expected, guide_lost.bonds, NUDGE)

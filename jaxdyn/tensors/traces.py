@@ -22,9 +22,10 @@ from jaxtyping import Array, Bool, Complex
 
 from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lattice import Lattice, fermions_of
-from jaxdyn.model.names import ODD, matrix_of
+from jaxdyn.model.names import ODD
 from jaxdyn.model.terms import Terms
 from jaxdyn.tensors.frames import mirrored
+from jaxdyn.tensors.generators.strands import whole_cores, word_cores
 
 
 def _is_mixed(tensor: Array) -> bool:
@@ -72,28 +73,8 @@ def trace(chain: Array) -> Complex[Array, ""]:
 
 def _cores(group: TermGroup, pattern: tuple[int, ...], d: int) -> list[Array]:
     """One term as tensors with legs (left, out, in, right), on its sites in ascending order."""
-    order, k = np.argsort(pattern).tolist(), len(pattern)
-    if group.words and k > 2:
-        # A string is a product, so its bonds are 1, however long it is.
-        weights = group.with_known_entries().entries
-        scale = jnp.vdot(weights, group.entries) / jnp.vdot(weights, weights)
-        first, *others = (
-            jnp.pad(matrix_of(group.words[i], group.dims[i]), (0, d - group.dims[i]))[
-                None, :, :, None
-            ]
-            for i in order
-        )
-        return [first * jnp.nan_to_num(scale), *others]
-    # Any other term stands whole on its middle site. Identities bring it the legs of the others.
-    legs = (
-        group.padded(d)
-        .matrix.reshape((d,) * 2 * k)
-        .transpose([x for i in order for x in (i, i + k)])
-    )
-    before, after = k // 2, k - 1 - k // 2
-    opening = [jnp.eye(d ** (2 * i + 2)).reshape(d ** (2 * i), d, d, -1) for i in range(before)]
-    closing = [jnp.eye(d ** (2 * i + 2)).reshape(-1, d, d, d ** (2 * i)) for i in range(after)]
-    return [*opening, legs.reshape(d ** (2 * before), d, d, -1), *closing[::-1]]
+    make = word_cores if group.words and len(pattern) > 2 else whole_cores
+    return [jnp.asarray(core) for core in make(group, np.argsort(pattern).tolist(), d)]
 
 
 @jax.jit

@@ -1,0 +1,115 @@
+"""exp(−iK)x from a Krylov space (Saad, SIAM J. Numer. Anal. 29, 209 (1992)).
+
+Each vector is made orthogonal to the last two only. For a Hermitian K that is Lanczos's method,
+and for any other it is still a basis in which K is tridiagonal. The error is at most the product
+of the m subdiagonal entries over m!, unless exp(−iK) grows (Jawecki, Auzinger and Koch,
+arXiv:1809.03369).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+# The small exponential takes steps of at most this norm, each by a series of this order.
+_NORM, _ORDER = 2.0, 22
+
+
+class Space(NamedTuple):
+    """A Krylov space. Beyond `size` all is zero.
+
+    Attributes:
+        bands: Column j of K: its entries above, on and below the diagonal.
+        norm: That of the first vector, before it was normalised.
+        error: The bound on the error of exp(−iK) on it, relative to `norm`.
+    """
+
+    vectors: Inexact[Array, "most *shape"]
+    bands: Inexact[Array, "most 3"]
+    size: Int[Array, ""]
+    norm: Float[Array, ""]
+    error: Float[Array, ""]
+
+    def combined(self, shares: Inexact[Array, " most"]) -> Array:
+        """Σ_j shares[j] · vectors[j]."""
+
+        def add(j: Array, total: Array) -> Array:
+            return total + shares[j] * self.vectors[j]
+
+        return lax.fori_loop(0, self.size, add, jnp.zeros_like(self.vectors[0]))
+
+
+def _inner(a: Array, b: Array) -> Array:
+    return jnp.sum(a.conj() * b)
+
+
+def _normalised(x: Array) -> tuple[Array, Array]:
+    norm = jnp.sqrt(_inner(x, x).real)
+    return x * (1 / jnp.where(norm > 0, norm, 1)), norm
+
+
+class _Growing(NamedTuple):
+    space: Space
+    previous: Array
+    newest: Array
+
+
+def space_of(apply: Callable[[Array], Array], x: Array, tolerance: Array, most: int) -> Space:
+    """The least space, of up to `most` vectors, whose error is within `tolerance`."""
+
+    def grow(carry: _Growing) -> _Growing:
+        (vectors, bands, size, norm, error), previous, newest = carry
+        image = apply(newest)
+        above, diagonal = _inner(previous, image), _inner(newest, image)
+        following, below = _normalised(image - above * previous - diagonal * newest)
+        space = Space(
+            lax.dynamic_update_index_in_dim(vectors, newest, size, 0),
+            lax.dynamic_update_index_in_dim(bands, jnp.stack([above, diagonal, below]), size, 0),
+            size + 1,
+            norm,
+            error * below / (size + 1),
+        )
+        return _Growing(space, newest, following)
+
+    def unfinished(carry: _Growing) -> Array:
+        return (carry.space.size < most) & (carry.space.error > tolerance)
+
+    first, norm = _normalised(x)
+    vectors, bands = jnp.zeros((most, *x.shape), x.dtype), jnp.zeros((most, 3), x.dtype)
+    empty = Space(vectors, bands, jnp.zeros((), int), norm, jnp.ones(()))
+    return lax.while_loop(unfinished, grow, _Growing(empty, 0 * first, first)).space
+
+
+def shares_at(space: Space, times: Float[Array, " times"]) -> Complex[Array, "times most"]:
+    """The coordinates of exp(−iKt)x in the space, for times within ±1."""
+    above, diagonal, below = space.bands.T
+    used = jnp.arange(len(diagonal)) < space.size
+    # The energy of the whole chain is only a phase, and is taken out.
+    centre = diagonal[0].real
+    upper, middle = jnp.roll(above, -1), (diagonal - centre) * used
+    lower = jnp.roll(below, 1).at[0].set(0) * used
+    norm = jnp.max(jnp.abs(upper) + jnp.abs(middle) + jnp.abs(lower))
+    steps = jnp.ceil(jnp.nan_to_num(norm / _NORM).clip(1, 1e3)).astype(int)
+    factor = (-1j * times / steps)[:, None]
+
+    def horner(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, total = carry
+        order = _ORDER - k % _ORDER
+        wide = jnp.pad(total, ((0, 0), (1, 1)))
+        image = lower[None] * wide[:, :-2] + middle[None] * total + upper[None] * wide[:, 2:]
+        total = start + factor / order * image
+        return jnp.where(order == 1, total, start), total
+
+    start = jnp.exp(-1j * centre * times)[:, None] * space.norm * np.eye(1, len(diagonal))
+    return lax.fori_loop(0, steps * _ORDER, horner, (start, start))[1]
+
+
+def exponential(
+    apply: Callable[[Array], Array], x: Array, time: Array | float, tolerance: Array, most: int
+) -> tuple[Array, Float[Array, ""]]:
+    """exp(−iK · time)x for a time of ±1, and a bound on its relative error."""
+    space = space_of(apply, x, tolerance, most)
+    return space.combined(shares_at(space, jnp.full(1, time))[0]), space.error

@@ -1,0 +1,140 @@
+"""Recorded steps of TDVP, taken again with their derivatives."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from jaxdyn.engine.stepping.reversible_loop import Cotangents, from_checkpoints
+from jaxdyn.support.rules import Arrays, Indices, Moving, Rule, varying
+from jaxdyn.support.unstable import unvmap_max
+from jaxdyn.tensors.frames import Stack, across, joined, right_form, seen_from
+from jaxdyn.tensors.generators.generator import Cores, Generator
+from jaxdyn.tensors.steps import Sweeps
+from jaxdyn.tensors.variational.changes import Wide, pulled, pushed, wide_form
+from jaxdyn.tensors.variational.stepping import Step, Traces, cores_of, there_and_back
+from jaxdyn.tensors.variational.sweep import Swept
+
+# The exponentials of a guide resolve what its nudge adds, unless the bonds lose far more than that.
+_FINEST, _BESIDE_THE_LOSS = 1e-12, 1e-3
+
+
+class Record(NamedTuple):
+    """The steps from `first` up to `last`, and the two forms of the state before them."""
+
+    generator: Generator
+    traces: Traces
+    steps: Step
+    first: Int[Array, ""]
+    last: Int[Array, ""]
+    left: Stack
+    right: Stack
+
+    def step(self, j: Array) -> Step:
+        return jax.tree.map(lambda x: x[j], self.steps)
+
+    def cores(self, j: Array, inputs: Arrays) -> Cores:
+        _, values, *intervals = inputs
+        generator = eqx.tree_at(lambda x: x.values, self.generator, values)
+        return cores_of(generator, tuple(intervals), self.step(j))
+
+    def swept(self, j: Array, cores: Cores, left: Stack) -> Swept:
+        step = self.step(j)
+        tolerance = jnp.minimum(step.tolerance, _FINEST + _BESIDE_THE_LOSS * step.loss)
+        return there_and_back(left, cores, tolerance, self.traces)
+
+
+def _beside(left: Stack, change: Wide) -> Wide:
+    """A change in the bases of `left`. A state that is computed again may come out in others."""
+    right = right_form(left)[0]
+    return wide_form(left, right, seen_from(left, right, change))
+
+
+def _starts(left: Stack, swept: Swept) -> Array:
+    return jnp.stack([left, swept.chain[0]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Replay(Rule):
+    """From a `Frame` to the next, and what the bonds lose.
+
+    The fixed arguments are the leaves of a `Record`. The inputs are the state's change, the
+    generator's values and the intervals.
+    """
+
+    structure: jax.tree_util.PyTreeDef
+
+    first_order_only = Sweeps.first_order_only
+
+    def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        record: Record = self.structure.unflatten(fixed)
+
+        def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            swept = record.swept(j, record.cores(j, inputs), carry[0])
+            return swept.chain[1], carry[1] + swept.losses.bonds.sum()
+
+        left, lost = lax.fori_loop(record.first, record.last, step, (record.left, jnp.zeros(())))
+        right = jnp.where(record.last > record.first, right_form(left)[0], record.right)
+        return left, right, jnp.zeros_like(left), lost
+
+    def pullback(
+        self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
+    ) -> Arrays:
+        record: Record = self.structure.unflatten(fixed)
+        moving = {i: inputs[i] for i in wanted if i}
+
+        def step(k: Array, left: Array) -> Array:
+            return record.swept(
+                record.first + k, record.cores(record.first + k, inputs), left
+            ).chain[1]
+
+        def pull(k: Array, left: Array, bars: Cotangents[Wide]) -> Cotangents[Wide]:
+            j = record.first + k
+            cores, through = jax.vjp(varying(lambda x: record.cores(j, x), inputs), moving)
+            swept, tolerance = record.swept(j, cores, left), record.step(j).tolerance
+            costate, cores_bar = lax.scan(
+                lambda costate, own: pulled(costate, *own, tolerance),
+                _beside(swept.chain[1], bars.carry),
+                (_starts(left, swept), swept, cores),
+                reverse=True,
+            )
+            following = Cotangents(
+                jax.tree.map(jnp.add, bars.numbers, *through(cores_bar)), costate
+            )
+            return jax.tree.map(
+                lambda new, old: jnp.where(j < record.last, new, old), following, bars
+            )
+
+        (left, right, _, _), (_, _, change_bar, _) = outputs, cotangents
+        costate = joined(left, across(left, change_bar.conj()), right)
+        bars = Cotangents(jax.tree.map(jnp.zeros_like, moving), costate)
+        count = unvmap_max(record.last - record.first)
+        totals, costate = from_checkpoints(step, pull, 0 * count, count, record.left, bars)
+        change_bar = seen_from(record.left, record.right, costate).conj()
+        return change_bar, *(totals.get(i, x) for i, x in enumerate(inputs) if i)
+
+    def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
+        record: Record = self.structure.unflatten(fixed)
+        moving = {i: x for i, x in tangents.items() if i}
+
+        def step(j: Array, carry: tuple[Array, Wide]) -> tuple[Array, Wide]:
+            left, change = carry
+            make = varying(lambda x: record.cores(j, x), inputs)
+            cores, moved = jax.jvp(make, ({i: inputs[i] for i in moving},), (moving,))
+            swept, tolerance = record.swept(j, cores, left), record.step(j).tolerance
+            change, _ = lax.scan(
+                lambda change, own: (pushed(change, *own, tolerance), None),
+                change,
+                (_starts(left, swept), swept, cores, moved),
+            )
+            return swept.chain[1], change
+
+        first = wide_form(record.left, record.right, tangents.get(0, jnp.zeros_like(inputs[0])))
+        _, change = lax.fori_loop(record.first, record.last, step, (record.left, first))
+        left, right, *_ = outputs
+        change = across(left, seen_from(left, right, change))
+        return jnp.zeros_like(left), jnp.zeros_like(left), change, jnp.zeros(())

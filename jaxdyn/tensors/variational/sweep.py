@@ -1,0 +1,190 @@
+"""One sweep of one-site TDVP (Haegeman et al., arXiv:1408.5056), which widens its bases as it goes.
+
+Each tensor is evolved forwards, and the matrix on the next bond backwards. Between the two, the
+bond chooses its basis. It keeps the state, and also the part of Kψ that the fixed basis on the
+right cannot hold. So a product state finds its long couplings, and an unused direction is given
+to whatever needs it most (as in Gleis, Li and von Delft, arXiv:2207.14712).
+
+What is then still outside both bases is (1 − P)Kψ, with P the projector on the tangent space. Its
+norm is the rate at which the projection errs (Lubich, From Quantum to Classical Molecular
+Dynamics, EMS 2008). The shares of the bonds are orthogonal. They include terms of every range, and
+come from a random sketch, so they are estimates.
+
+A chain is held in its *left form*, with isometries on all sites but the last. A sweep begins at
+that site, and so gives the left form of the mirrored chain.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxdyn.precision.linalg import singly
+from jaxdyn.tensors.frames import Stack, mirrored
+from jaxdyn.tensors.generators.generator import Cores, mirrored_cores
+from jaxdyn.tensors.variational.environments import Effective, extended, opened, outer, turned
+from jaxdyn.tensors.variational.krylov import exponential
+
+# The most vectors of a Krylov space. A step that needs more is too long.
+KRYLOV = 20
+# The weight of the directions that a bond might take in, beside those of the state.
+_WIDENING = 0.5
+# The sketches of so many sites in a row differ.
+_SKETCHES = 61
+
+
+class Losses(NamedTuple):
+    """Estimates, as shares of the state's norm.
+
+    Attributes:
+        bonds: What the projection misses, and what the bonds give up.
+        series: The error of the exponentials.
+    """
+
+    bonds: Float[Array, "*stack"]
+    series: Float[Array, "*stack"]
+
+
+class Swept(NamedTuple):
+    """The chain after a sweep, and what each site and each bond was before it was evolved."""
+
+    chain: Stack
+    sites: Stack
+    bonds: Complex[Array, "sites bond bond"]
+    losses: Losses
+
+
+def orthonormal(matrix: Array) -> Array:
+    """A basis for the columns, of their number."""
+    return singly(lambda x: jnp.linalg.qr(x)[0], matrix)
+
+
+@functools.cache
+def _random(rows: int, columns: int) -> Complex[np.ndarray, "rows columns"]:
+    """A matrix that keeps the norm of a vector on average."""
+    angles = np.random.default_rng(0).random((rows, columns))
+    return np.exp(2j * np.pi * angles) / np.sqrt(rows)
+
+
+def _behind(left: Stack, cores: Cores) -> tuple[Array, Array]:
+    """For the left of each site: its environment, and a sketch of what the basis there misses.
+
+    The sketch has the legs of an environment. Its first counts random sums of the states that
+    the operators reach, and that the basis lacks.
+    """
+    sites, bond, d, _ = left.shape
+    rows = max(16, bond // 2)
+    random = jnp.asarray(_random(rows, (bond + rows) * d + _SKETCHES))
+
+    def step(both: Array, site: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        core, tensor, number = site
+        reached, basis = opened(both, core, tensor), tensor.reshape(-1, bond)
+        inside = basis.conj().T @ reached[: bond * d]
+        outside = reached.at[: bond * d].add(-basis @ inside)
+        sketch = lax.dynamic_slice_in_dim(random, number % _SKETCHES, len(outside), 1) @ outside
+        return jnp.vstack([inside, sketch]).reshape(both.shape), both
+
+    first = jnp.pad(outer(left, cores), ((0, rows), (0, 0), (0, 0)))
+    found = lax.scan(step, first, (cores, left, jnp.arange(sites)))[1]
+    return found[:, :bond], found[:, bond:]
+
+
+def _leading(state: Array, others: Array) -> Array:
+    """As many directions as `state` has columns, which hold most of it and of `others`.
+
+    This is one round of subspace iteration. It takes a third of the time of an SVD, and the
+    sweeps that follow go on with it.
+    """
+    both = jnp.hstack([others, state])
+    guess = orthonormal(state + others @ _random(state.shape[1], others.shape[1]).T)
+    return orthonormal(both @ orthonormal(both.conj().T @ guess))
+
+
+def _squared(x: Array) -> Array:
+    return jnp.sum(x.real**2 + x.imag**2)
+
+
+class _Front(NamedTuple):
+    """What lies behind the sweep: its environment, the bond's matrix, and the trace over it."""
+
+    left: Array
+    matrix: Array
+    trace: Array
+
+
+def sweep(
+    chain: Stack, cores: Cores, tolerance: Array, traces: Float[Array, "sites d"] | None
+) -> Swept:
+    """exp(−iK) on a chain in its left form. The result is that of the mirrored chain.
+
+    Args:
+        tolerance: That of each exponential.
+        traces: For a density matrix, the identity of each site. Every basis keeps their product,
+            so that neither the projection nor the bonds change the trace.
+    """
+    sites, bond, d, _ = chain.shape
+    rights, sketches = map(turned, _behind(chain, cores))
+    norm = jnp.linalg.norm(chain[-1])
+
+    def step(front: _Front, site: tuple[Array, ...]) -> tuple[_Front, tuple[Array, ...]]:
+        tensor, core, right, sketch, is_last, trace = site
+        before = jnp.tensordot(front.matrix, tensor, 1)
+        centre, site_error = exponential(
+            Effective(front.left, core, right), before, 1.0, tolerance, KRYLOV
+        )
+        state, missed = centre.reshape(-1, bond), opened(front.left, core, centre) @ sketch
+        others, traced = _WIDENING * missed, front.trace
+        if traces is not None:
+            traced = jnp.outer(front.trace, trace).ravel()
+            others = jnp.column_stack([norm * traced / jnp.linalg.norm(traced), others])
+        basis = _leading(state, others)
+        bra = basis.conj().T
+        if traces is not None:
+            traced = bra @ traced / jnp.linalg.norm(traced)
+        matrix, isometry = bra @ state, basis.reshape(centre.shape)
+        left = extended(front.left, core, isometry)
+        moved, bond_error = exponential(
+            Effective(left, None, right * ~is_last), matrix, -1.0, tolerance, KRYLOV
+        )
+        squares = [_squared(state - basis @ matrix), _squared(missed - basis @ (bra @ missed))]
+        lost = jnp.stack([*squares, site_error**2 + bond_error**2])
+        kept = jnp.where(is_last, centre, isometry)
+        return _Front(left, moved, traced), (kept, before, matrix, lost)
+
+    one = jnp.eye(bond, dtype=complex)
+    data = (
+        *(mirrored(chain), mirrored_cores(cores), rights, sketches),
+        *(jnp.arange(sites) == sites - 1, None if traces is None else traces[::-1]),
+    )
+    moved, befores, matrices, lost = lax.scan(step, _Front(outer(chain, cores), one, one[0]), data)[
+        1
+    ]
+    given_up, missed, series = jnp.sqrt(lost.sum(axis=0))
+    losses = Losses((given_up + missed) / jnp.where(norm > 0, norm, 1), series)
+    return Swept(moved, befores, matrices, losses)
+
+
+def distance(first: Stack, second: Stack) -> Float[Array, ""]:
+    """‖first − second‖ for two left forms. An overlap would hide all that is under 1e-8.
+
+    The basis of `second` is split at each bond into its part `within` that of `first`, and a
+    triangle for the rest.
+    """
+    bond = first.shape[1]
+
+    def onward(parts: Array, tensor: Array) -> tuple[Array, Array]:
+        within, rest = jnp.tensordot(parts, tensor, 1).reshape(2, -1, bond)
+        return within, rest
+
+    def step(parts: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        basis, (reached, rest) = pair[0].reshape(-1, bond), onward(parts, pair[1])
+        within = basis.conj().T @ reached
+        outside = jnp.vstack([reached - basis @ within, rest])
+        return jnp.stack([within, singly(lambda x: jnp.linalg.qr(x, "r"), outside)]), None
+
+    start = jnp.zeros((2, bond, bond), complex).at[0, 0, 0].set(1)
+    reached, rest = onward(lax.scan(step, start, (first[:-1], second[:-1]))[0], second[-1])
+    return jnp.sqrt(_squared(reached - first[-1].reshape(-1, bond)) + _squared(rest))
