@@ -1,5 +1,6 @@
 // The kernel's entry points for jax.ffi. Leading axes are a batch, the same on every argument.
 #include "chebyshev.h"
+#include "dense.h"
 #include "limbs.h"
 #include "loop.h"
 #include "products.h"
@@ -220,6 +221,50 @@ ffi::Error matmul(Reals a, Reals b, Integers used, ffi::Result<Reals> out, Index
   });
 }
 
+// Real or complex numbers, as doubles.
+using Either = ffi::AnyBuffer;
+double* doubles(const Either& x) { return static_cast<double*>(x.untyped_data()); }
+Index parts_of(const Either& x) { return x.element_type() == ffi::C128 ? 2 : 1; }
+
+// For `share`: a thread repays its start after some millions of multiplications.
+Index size_of_work(Index multiplications) { return std::min(multiplications >> 7, kOneAtATime - 1); }
+
+// Each a multiplies a stack of b.
+ffi::Error product(Either a, Either b, ffi::Result<Either> out, Index threads) {
+  return guarded([&] {
+    const Index parts = parts_of(a), m = extent(a, 2), k = extent(a, 1), n = extent(b, 1);
+    const Index count = b.element_count() / (k * n), stack = count / (a.element_count() / (m * k));
+    const Index each = size_of_work(m * k * n * parts * parts);
+    share(count, each, count * each < 2 * kWorthAThread ? 1 : threads, [&](Team& team, auto next) {
+      Packed packed(k, n, parts);
+      for (Index i; (i = next()) >= 0;) {
+        packed.fill(doubles(b) + i * k * n * parts);
+        const DenseProduct job{doubles(a) + i / stack * m * k * parts, packed, doubles(*out) + i * m * n * parts};
+        team.split(m, [&](Index first, Index last, Index) { run(job, first, last); });
+      }
+    });
+  });
+}
+
+ffi::Error krylov(Reals tolerance, Either left, Either core, Either right, Either start, ffi::Result<Either> vectors,
+                  ffi::Result<Either> bands, ffi::Result<Integers> size, ffi::Result<Reals> norm, ffi::Result<Reals> error,
+                  Index threads) {
+  return guarded([&] {
+    const Index parts = parts_of(start), bond = extent(left, 1), channels = extent(left, 2), d = extent(core, 2);
+    const Index most = extent(*bands, 2), sides = bond * channels * bond * parts, typical = 6;
+    const Index work = size_of_work(typical * 2 * sides * d * bond * parts);
+    share(tolerance.element_count(), work, threads, [&](Team& team, auto next) {
+      Effective op(bond, d, channels, parts, team.size());
+      for (Index i; (i = next()) >= 0;) {
+        op.bind(doubles(left) + i * sides, doubles(core) + i * channels * d * d * channels * parts, doubles(right) + i * sides);
+        run(KrylovSpace{op, team, most, tolerance.typed_data()[i], doubles(start) + i * op.size(),
+                        doubles(*vectors) + i * most * op.size(), doubles(*bands) + i * most * 3 * parts,
+                        norm->typed_data() + i, error->typed_data() + i, size->typed_data() + i}, 0, 1);
+      }
+    });
+  });
+}
+
 auto evolution_arguments() {
   return ffi::Ffi::Bind().Arg<Reals>().Arg<Integers>().Arg<Integers>().Arg<Complexes>().Arg<Reals>().Arg<Complexes>();
 }
@@ -249,6 +294,12 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_multiply, multiply,
     ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Ret<Reals>().Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_matmul, matmul,
     ffi::Ffi::Bind().Arg<Reals>().Arg<Reals>().Arg<Integers>().Ret<Reals>().Attr<Index>("threads"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_product, product,
+    ffi::Ffi::Bind().Arg<Either>().Arg<Either>().Ret<Either>().Attr<Index>("threads"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_krylov, krylov,
+    ffi::Ffi::Bind().Arg<Reals>().Arg<Either>().Arg<Either>().Arg<Either>().Arg<Either>()
+        .Ret<Either>().Ret<Either>().Ret<Integers>().Ret<Reals>().Ret<Reals>().Attr<Index>("threads"));
 
 extern "C" int jaxdyn_lend(Index key, const Neighbours::Lent* lent) {
   return guarded([&] { Neighbours::lend(key, *lent); }).success();

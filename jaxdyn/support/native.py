@@ -24,6 +24,8 @@ _TARGETS = (
     "series_pull_back",
     "multiply",
     "matmul",
+    "product",
+    "krylov",
 )
 
 

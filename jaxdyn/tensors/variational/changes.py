@@ -22,6 +22,7 @@ from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.pytrees import Tree
 from jaxdyn.tensors.frames import Stack, across, mirrored
 from jaxdyn.tensors.generators.generator import Cores, adjoint_cores, mirrored_cores
+from jaxdyn.tensors.products import joined_legs, times
 from jaxdyn.tensors.variational.environments import (
     Effective,
     extended,
@@ -92,13 +93,13 @@ def _carried(
 
     def step(front: tuple[Array, Array], site: tuple) -> tuple[tuple[Array, Array], tuple]:
         (left, matrix), (tensor, core, right, isometry, is_last, of_site, of_bond) = front, site
-        before = jnp.tensordot(matrix, tensor, 1)
+        before = joined_legs(matrix, tensor)
         centre, at_site = solve(Effective(left, core, right), before, 1.0, of_site)
         state = centre.reshape(-1, size)
         basis = _containing(isometry, state[:, : size // 2])
         left = extended(left, core, basis.reshape(centre.shape))
         on_bond = Effective(left, None, right * ~is_last)
-        matrix, at_bond = solve(on_bond, basis.conj().T @ state * ~is_last, -1.0, of_bond)
+        matrix, at_bond = solve(on_bond, times(basis.conj().T, state) * ~is_last, -1.0, of_bond)
         kept = jnp.where(is_last, centre, basis.reshape(centre.shape))
         return (left, matrix), (kept, at_site, at_bond)
 

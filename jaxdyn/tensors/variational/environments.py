@@ -16,6 +16,7 @@ from jaxtyping import Array, Inexact
 from jaxdyn.tensors.frames import Stack, mirrored
 from jaxdyn.tensors.generators.blocks import AFTER, BEFORE, CROSSING
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores
+from jaxdyn.tensors.products import joined_legs, times
 
 Environment = Inexact[Array, "bond channels bond"]
 Tensor = Inexact[Array, "bond d bond"]
@@ -23,14 +24,16 @@ Tensor = Inexact[Array, "bond d bond"]
 
 def opened(left: Array, core: Array, tensor: Tensor) -> Inexact[Array, "bra*out channels*ket"]:
     """An environment with the ket of one more site, and its core."""
-    half = jnp.einsum("woiv,awib->aovb", core, jnp.tensordot(left, tensor, 1))
+    rows = len(core) * core.shape[1]
+    half = joined_legs(left, tensor).reshape(len(left), rows, -1)
+    half = times(core.transpose(1, 3, 0, 2).reshape(rows, rows), half)
     return half.reshape(len(left) * core.shape[1], -1)
 
 
 def extended(left: Environment, core: Array, tensor: Tensor) -> Environment:
     """An environment over one more site, whose tensor is an isometry."""
     bra = tensor.reshape(-1, tensor.shape[-1]).conj().T
-    return (bra @ opened(left, core, tensor)).reshape(left.shape)
+    return times(bra, opened(left, core, tensor)).reshape(left.shape)
 
 
 def outer(chain: Stack, cores: Cores) -> Environment:
@@ -69,5 +72,5 @@ class Effective(NamedTuple):
 
     def __call__(self, x: Array) -> Array:
         if self.core is None:
-            return jnp.tensordot(self.left, x, 1).reshape(len(x), -1) @ self.right
-        return (opened(self.left, self.core, x) @ self.right).reshape(x.shape)
+            return times(joined_legs(self.left, x).reshape(len(x), -1), self.right)
+        return times(opened(self.left, self.core, x), self.right).reshape(x.shape)

@@ -6,13 +6,19 @@ of the m subdiagonal entries over m!, unless exp(−iK) grows (Jawecki, Auzinger
 arXiv:1809.03369).
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from jaxdyn.support import native
+from jaxdyn.support.rules import Arrays, Rule
+from jaxdyn.tensors.variational.environments import Effective
 
 # The small exponential takes steps of at most this norm, each by a series of this order.
 _NORM, _ORDER = 2.0, 22
@@ -59,7 +65,41 @@ class _Growing(NamedTuple):
 
 def space_of(apply: Callable[[Array], Array], x: Array, tolerance: Array, most: int) -> Space:
     """The least space, of up to `most` vectors, whose error is within `tolerance`."""
+    if not isinstance(apply, Effective):
+        return _grown(apply, x, tolerance, most)
+    operator = (apply.left, apply.right, *([] if apply.core is None else [apply.core]))
+    return Space(*_Space(most)((), (tolerance, x, *operator)))
 
+
+@dataclasses.dataclass(frozen=True)
+class _Space(Rule):
+    """A rule, so that only the form of the device at hand is traced. It has no derivatives."""
+
+    most: int
+    in_kernel: bool = False
+
+    def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
+        tolerance, x, left, right, *core = inputs
+        if not self.in_kernel:
+            return _grown(
+                Effective(left, core[0] if core else None, right), x, tolerance, self.most
+            )
+        core = core or [jnp.eye(left.shape[1], dtype=x.dtype)[:, None, None]]
+        return native.call("krylov", self.shapes(fixed, inputs), tolerance, left, *core, right, x)
+
+    def pullback(self, *arguments: object) -> Arrays:  # type: ignore[override]
+        raise NotImplementedError("A Krylov space is not differentiated. See changes.py.")
+
+    def shapes(self, fixed: Arrays, inputs: Arrays) -> Sequence[jax.ShapeDtypeStruct]:
+        x, of = inputs[1], jax.ShapeDtypeStruct
+        numbers = (of((), np.dtype(kind)) for kind in (int, float, float))
+        return of((self.most, *x.shape), x.dtype), of((self.most, 3), x.dtype), *numbers
+
+    def on_cpu(self) -> Rule:
+        return _Space(self.most, native.available())
+
+
+def _grown(apply: Callable[[Array], Array], x: Array, tolerance: Array, most: int) -> Space:
     def grow(carry: _Growing) -> _Growing:
         (vectors, bands, size, norm, error), previous, newest = carry
         image = apply(newest)

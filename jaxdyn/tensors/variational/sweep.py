@@ -25,6 +25,7 @@ from jaxtyping import Array, Complex, Float
 from jaxdyn.precision.linalg import singly
 from jaxdyn.tensors.frames import Stack, mirrored
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores
+from jaxdyn.tensors.products import joined_legs, times
 from jaxdyn.tensors.variational.environments import Effective, extended, opened, outer, turned
 from jaxdyn.tensors.variational.krylov import exponential
 
@@ -82,9 +83,11 @@ def _behind(left: Stack, cores: Cores) -> tuple[Array, Array]:
     def step(both: Array, site: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         core, tensor, number = site
         reached, basis = opened(both, core, tensor), tensor.reshape(-1, bond)
-        inside = basis.conj().T @ reached[: bond * d]
-        outside = reached.at[: bond * d].add(-basis @ inside)
-        sketch = lax.dynamic_slice_in_dim(random, number % _SKETCHES, len(outside), 1) @ outside
+        inside = times(basis.conj().T, reached[: bond * d])
+        outside = reached.at[: bond * d].add(-times(basis, inside))
+        sketch = times(
+            lax.dynamic_slice_in_dim(random, number % _SKETCHES, len(outside), 1), outside
+        )
         return jnp.vstack([inside, sketch]).reshape(both.shape), both
 
     first = jnp.pad(outer(left, cores), ((0, rows), (0, 0), (0, 0)))
@@ -99,8 +102,10 @@ def _leading(state: Array, others: Array) -> Array:
     sweeps that follow go on with it.
     """
     both = jnp.hstack([others, state])
-    guess = orthonormal(state + others @ _random(state.shape[1], others.shape[1]).T)
-    return orthonormal(both @ orthonormal(both.conj().T @ guess))
+    guess = orthonormal(
+        state + times(others, jnp.asarray(_random(state.shape[1], others.shape[1]).T))
+    )
+    return orthonormal(times(both, orthonormal(times(both.conj().T, guess))))
 
 
 def _squared(x: Array) -> Array:
@@ -131,11 +136,11 @@ def sweep(
 
     def step(front: _Front, site: tuple[Array, ...]) -> tuple[_Front, tuple[Array, ...]]:
         tensor, core, right, sketch, is_last, trace = site
-        before = jnp.tensordot(front.matrix, tensor, 1)
+        before = joined_legs(front.matrix, tensor)
         centre, site_error = exponential(
             Effective(front.left, core, right), before, 1.0, tolerance, KRYLOV
         )
-        state, missed = centre.reshape(-1, bond), opened(front.left, core, centre) @ sketch
+        state, missed = centre.reshape(-1, bond), times(opened(front.left, core, centre), sketch)
         others, traced = _WIDENING * missed, front.trace
         if traces is not None:
             traced = jnp.outer(front.trace, trace).ravel()
@@ -144,12 +149,15 @@ def sweep(
         bra = basis.conj().T
         if traces is not None:
             traced = bra @ traced / jnp.linalg.norm(traced)
-        matrix, isometry = bra @ state, basis.reshape(centre.shape)
+        matrix, isometry = times(bra, state), basis.reshape(centre.shape)
         left = extended(front.left, core, isometry)
         moved, bond_error = exponential(
             Effective(left, None, right * ~is_last), matrix, -1.0, tolerance, KRYLOV
         )
-        squares = [_squared(state - basis @ matrix), _squared(missed - basis @ (bra @ missed))]
+        squares = [
+            _squared(state - times(basis, matrix)),
+            _squared(missed - times(basis, times(bra, missed))),
+        ]
         lost = jnp.stack([*squares, site_error**2 + bond_error**2])
         kept = jnp.where(is_last, centre, isometry)
         return _Front(left, moved, traced), (kept, before, matrix, lost)
