@@ -54,7 +54,7 @@ def fidelity(x: BoundedState, y: BoundedState) -> Float[Array, "*batch"]:
     """
     for state in (x, y):
         check_state(state, "fidelity")
-        if not isinstance(state, BoundedState):
+        if not isinstance(state, BoundedState) or (isinstance(state, MPS) and state.is_mixed):
             raise state._lacks(Feature.FIDELITY)
     if x.lattice.dims != y.lattice.dims:
         raise ValueError("The two states have different sites. Build both on one lattice.")

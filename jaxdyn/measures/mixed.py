@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -14,6 +15,8 @@ from jaxdyn.states.matrices import DensityMatrix
 from jaxdyn.support.bound import NOISE
 from jaxdyn.support.checks import PrecisionWarning, known, warn
 from jaxdyn.support.pytrees import for_each
+from jaxdyn.tensors.mps import MPS
+from jaxdyn.tensors.traces import trace as chain_trace
 
 _CURE = "That is the .error of the state: lower any tolerance= or error=, or raise bond= or width=."
 # An eigenvalue below minus this share of the trace is more than the rounding of a user's matrix.
@@ -59,7 +62,7 @@ def eigenvalue_floor(rho: DensityMatrix) -> Float[Array, ""]:
     )
 
 
-def entropy(rho: DensityMatrix, alpha: ArrayLike = 1) -> Float[Array, "..."]:
+def entropy(rho: DensityMatrix | MPS, alpha: ArrayLike = 1) -> Float[Array, "..."]:
     """ln(tr ρ^α)/(1 − α) of a density matrix scaled to unit trace; −tr ρ ln ρ at α = 1.
 
     Eigenvalues at the level of rounding count as zero. For a part of a pure state, `schmidt` sees
@@ -67,6 +70,7 @@ def entropy(rho: DensityMatrix, alpha: ArrayLike = 1) -> Float[Array, "..."]:
 
     Args:
         rho: A density matrix, or a stack of them. For a subsystem, pass `reduced(x, sites)`.
+            A mixed `MPS` has the order 2 alone, which is minus the logarithm of its purity.
         alpha: One order in [0, ∞], or an array of them.
 
     Returns:
@@ -75,6 +79,13 @@ def entropy(rho: DensityMatrix, alpha: ArrayLike = 1) -> Float[Array, "..."]:
     >>> print(f"{entropy(jd.DensityMatrix(jd.Lattice((1,)), [[0.5, 0], [0, 0.5]])):.4f}")
     0.6931
     """
+    if isinstance(rho, MPS) and rho.is_mixed:
+        if np.any(known(alpha) != 2):
+            raise ValueError(
+                "Of a whole chain of tensors only entropy(rho, 2) can be found. For a few sites "
+                "pass reduced(rho, sites)."
+            )
+        return refuse_if_open(_second_entropies(rho), "entropy(alpha=2)")
     if not isinstance(rho, DensityMatrix):
         raise TypeError(
             f"entropy() needs a DensityMatrix, got {type(rho).__name__}. For a subsystem pass "
@@ -85,6 +96,17 @@ def entropy(rho: DensityMatrix, alpha: ArrayLike = 1) -> Float[Array, "..."]:
     margins.flag_gap(gaps, alpha, lambda: "For a part of a pure state use schmidt().")
     entropies = margins.with_kink(entropies, kinked, rho.error, f"entropy(alpha={alpha})")
     return if_positive(entropies, rho)
+
+
+@jax.jit
+def _second_entropies(rho: MPS) -> Float[Array, "*stack"]:
+    def one(rho: MPS) -> Array:
+        purity = rho.overlap(rho).real / jnp.abs(chain_trace(rho._chain)) ** 2
+        error = rho.bound.counted / (1 if rho.bound.norm == "relative frobenius" else purity**0.5)
+        value = -jnp.log(purity)
+        return unless(~(2 * error <= margins.ABSOLUTE_MARGIN), value, value)
+
+    return for_each(one, rho)
 
 
 @jax.jit

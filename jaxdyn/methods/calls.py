@@ -1,5 +1,6 @@
 """The front door. Each function checks its input, and hands a `Request` to a method."""
 
+import dataclasses
 from typing import Any, cast
 
 import equinox as eqx
@@ -42,8 +43,8 @@ def evolve(
 
     Evolution starts at time 0. The controls are off outside the drive's window, and a number in
     place of a drive is that much time with the controls off. The result's `.error` bounds its
-    distance from the exact state. It is a `DensityMatrix` if the model is a `Lindbladian` or the
-    state is mixed, an `MPS` if there is a `bond`, and otherwise a `State`. That of a light cone has
+    distance from the exact state. It is an `MPS` if there is a `bond`, or else a `DensityMatrix`
+    if the model is a `Lindbladian` or the state is mixed, and otherwise a `State`. That of a light cone has
     no `.error`: it opens a window, with a bound of its own, for each measure.
 
     Args:
@@ -59,7 +60,7 @@ def evolve(
             default is 1e-15 or less, and 1e-12 for a `Smooth` drive. With `bond` it is the share of
             the time steps, and 1e-6 by default.
         bond: Evolve a long chain as an `MPS`, with at most this bond dimension.
-            `.error` then includes all that the bonds lose.
+            `.error` then includes all that the bonds lose, and may be an estimate.
         sector: By default, the symmetries, constraints and *charge* (the sum of the local indices)
             that the model and the start are known to keep make the space smaller; "off" keeps it
             whole. A number vouches for the charge where they are traced, and a breach then gives
@@ -157,12 +158,16 @@ def ground_state(
     controls: ArrayLike | None = None,
     *,
     sector: int | Numbers | State | None = None,
+    bond: int | None = None,
     method: Method | None = None,
-) -> State:
-    """The lowest state of the drift, found without a matrix, and differentiable to any order.
+) -> Any:
+    """The lowest state of the drift, found without a matrix.
+
+    An exact one is differentiable to any order. With `bond` it is an `MPS` from DMRG, which has a
+    `.variance`. Its energy then has a gradient, and every other derivative in the model is NaN.
 
     Its `.error` is an estimate, √2 ‖(H − E)ψ‖ / gap up to a phase, since the gap is itself one. A
-    degenerate ground state raises a `ValueError`, or is NaN under `jit` or `vmap`.
+    degenerate exact state raises a `ValueError`, or is NaN under `jit` or `vmap`.
 
     Args:
         model: A `Hamiltonian`.
@@ -171,10 +176,11 @@ def ground_state(
             fermions with spin, the pair (up, down). Or a state: the search then keeps to the basis
             states that H connects with it, and so to all its conserved numbers and constraints,
             but not to a symmetry that is not diagonal. By default the whole space.
+        bond: Find an `MPS` with at most this bond dimension. It takes no state as its `sector`.
         method: One of `jaxdyn.methods`. The default is `Exact`.
 
     Returns:
-        A `State` of unit norm. Its energy is `expectation(state, model)`, with the controls off.
+        A `State` or an `MPS` of unit norm. Its energy is `expectation(state, model)`, with the controls off.
 
     >>> pair = jd.models.xxz(jd.Lattice((2,)))
     >>> print(f"{jd.expectation(ground_state(pair), pair).real:.6f}")
@@ -183,16 +189,19 @@ def ground_state(
     if not isinstance(model, Hamiltonian):
         raise TypeError(f"ground_state() needs a Hamiltonian, got {type(model).__name__}.")
     seed = sector if isinstance(sector, State) else None
-    method, _ = _chosen(
-        method, Exact() if sector is None or isinstance(sector, State) else Exact(sector=sector)
-    )
+    charge = None if isinstance(sector, State) else sector
+    if bond is not None or (isinstance(method, Tensor) and method.sector is None):
+        method = _chosen(method, Exact(), bond)[0]
+        method = dataclasses.replace(cast(Tensor, method), sector=charge)
+    else:
+        method, _ = _chosen(method, Exact() if charge is None else Exact(sector=charge))
     if seed is not None:
         check_pair(model, seed)
         if Feature.SECTOR in method._features:
             raise TypeError("sector= is given twice, as a seed and in the method. Keep one.")
     model = knowing_kinds(model, (seed or model).lattice)
     fixed = replaced(model, drift=_at(model, controls), controls=())
-    return cast(State, method._run(Request(Task.GROUND_STATE, fixed, seed)))
+    return method._run(Request(Task.GROUND_STATE, fixed, seed))
 
 
 def request_for(

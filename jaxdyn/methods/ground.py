@@ -80,7 +80,7 @@ def lowest_state(model: Hamiltonian, seed: State | None, given: Given) -> State:
         # The orbits are all connected with the seed, which has then done its work.
         seed = seed if space is host else None
     cure = "Use fewer sites" + ", or give the sector= of a conserved number" * space.is_whole
-    cure += ". No method can do this for a longer chain."
+    cure += ". For a longer chain pass bond=64, for an MPS."
     require_memory(space.bytes_for(VECTORS), f"The ground state of {lattice.size} sites", cure)
     found = waited(
         f"the ground state of {sites_in(space)}",

@@ -12,31 +12,34 @@ from jaxtyping import Array, ArrayLike
 
 from jaxdyn.drives.drive import Drive, as_drive, miscalibrated, recorded
 from jaxdyn.locality.cone import OutOfReach
+from jaxdyn.methods.bonds import FIRST_BOND, evolve_chain, least_bond, whole_bond, work_of
+from jaxdyn.methods.exact import checked_sector
 from jaxdyn.methods.method import Method, Request, size_of
 from jaxdyn.model.hamiltonian import Hamiltonian
+from jaxdyn.model.lindbladian import Model
 from jaxdyn.mpo.chain import MAX_TERM_ROWS
 from jaxdyn.mpo.construct import mpo
+from jaxdyn.spaces.signs import Numbers
 from jaxdyn.spectra.spectrum import Spectrum
 from jaxdyn.states.abilities import Feature, Need, Task
+from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.sharding import warn_if_sharded
-from jaxdyn.states.state import State
 from jaxdyn.support.checks import PrecisionWarning, eagerly, flag, integer, is_known, known, warn
 from jaxdyn.support.guards import derivative_order, generic
 from jaxdyn.support.pytrees import replaced
 from jaxdyn.tensors.cuts import count_at
-from jaxdyn.tensors.evolution import TOLERANCE, evolve_chain, work_of
 from jaxdyn.tensors.frames import bonds_of
 from jaxdyn.tensors.mps import MPS
 from jaxdyn.tensors.operator import MPO
-from jaxdyn.tensors.staircase import has_small_gates, range_of
+from jaxdyn.tensors.progress import TOLERANCE
+from jaxdyn.tensors.staircase import range_of
+from jaxdyn.tensors.variational.ground import lowest_chain
 
 if TYPE_CHECKING:
     from jaxdyn.methods.experiment import Experiment, Survey
 
 # The error of an MPS whose bond is not given.
 ERROR = 1e-6
-# The bond at which the search for the least one begins, and the share within which it ends.
-_FIRST_BOND, _CLOSE_ENOUGH = 4, 1 / 16
 # `plan` gives up on a bond at which one evolution is estimated to take longer than this.
 _MOST_PLANNED_SECONDS = 300
 # A bond that serves a derivative also serves a drive that differs by this action.
@@ -44,10 +47,16 @@ _CHANGE = 0.03
 # A search may have so many times the error that would resolve its answers.
 _SEARCH_SLACK = 30
 
+_OF_A_CHAIN = Feature.TRACING | Feature.SCHMIDT | Feature.EXPECTATION | Feature.REDUCED
+_OF_AN_EVOLUTION = Feature.TIMES | Feature.VECTOR_START | Feature.MPS_START
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Tensor(Method):
-    """An open chain with terms of short range, as an `MPS`. A propagator is an `MPO`.
+    """A state or a density matrix as an `MPS`, with the sites in a row. A propagator is an `MPO`.
+
+    It evolves by gates where those are quick, with a proved bound, and otherwise by TDVP, whose
+    error is an estimate. It finds a ground state by DMRG.
 
     Args:
         bond: The largest bond dimension. Numbers that `jit` or `vmap` trace need it.
@@ -55,6 +64,7 @@ class Tensor(Method):
             bonds are tried, and each compiles. Beyond 32 it is the least to within a sixteenth.
         tolerance: The share of the error for the time steps: half of `error`, or else 1e-6.
         certified: If False, answers are those of the MPS itself, and print as uncertified.
+        sector: The charge of a ground state, as for `ground_state`.
 
     >>> chain = jd.Lattice((20,))
     >>> model = jd.Hamiltonian(chain, jd.terms("ZZ", chain.bonds))
@@ -66,6 +76,7 @@ class Tensor(Method):
     error: ArrayLike | None = None
     tolerance: ArrayLike | None = None
     certified: bool = True
+    sector: int | Numbers | None = None
 
     noun = "an MPS or an MPO"
     usage = "error=1e-6 or bond=64"
@@ -73,14 +84,9 @@ class Tensor(Method):
     cure = " A larger bond or a smaller tolerance lowers the floor."
     gradient_cure = " A larger bond makes room for it."
     abilities = {
-        Task.STATE: Feature.TIMES
-        | Feature.VECTOR_START
-        | Feature.MPS_START
-        | Feature.TRACING
-        | Feature.SCHMIDT
-        | Feature.EXPECTATION
-        | Feature.REDUCED
-        | Feature.FIDELITY,
+        Task.STATE: _OF_A_CHAIN | _OF_AN_EVOLUTION | Feature.FIDELITY,
+        Task.OPEN: _OF_A_CHAIN | _OF_AN_EVOLUTION | Feature.MIXED_START,
+        Task.GROUND_STATE: _OF_A_CHAIN | Feature.SECTOR | Feature.FIDELITY,
         Task.PROPAGATOR: Feature.SCHMIDT,
         Task.CHANNEL: Feature.SCHMIDT,
     }
@@ -93,28 +99,28 @@ class Tensor(Method):
             error=size_of(self.error, "error"), tolerance=size_of(self.tolerance, "tolerance")
         )
         self._set(certified=flag(self.certified, "certified"))
+        if isinstance(
+            sector := checked_sector("auto" if self.sector is None else self.sector), str
+        ):
+            self._set(sector=None)
+        else:
+            self._set(sector=sector)
 
     @staticmethod
     def _obstacle(need: Need) -> str | None:
-        if need.model is None:
+        if need.model is None or need.task not in (Task.PROPAGATOR, Task.CHANNEL):
             return None
         reach, d = range_of(need.model), max(need.lattice.dims)
-        if need.task is Task.STATE:
-            is_short = has_small_gates(need.model._closed)
-        else:
-            is_short = (d * d if need.task is Task.CHANNEL else d) ** (reach + 1) <= MAX_TERM_ROWS
-        if is_short:
+        if (d * d if need.task is Task.CHANNEL else d) ** (reach + 1) <= MAX_TERM_ROWS:
             return None
         return (
-            "an MPS or an MPO is for open chains with terms of short range, but one spans "
+            "an MPO of a propagator is for open chains with terms of short range, but one spans "
             f"{reach + 1} sites of dimension {d}"
         )
 
-    def _advice(self, request: Request) -> str:
-        is_open = request.task is Task.OPEN
-        return (
-            super()._advice(request) + " A short time's channel is an mpo(), to apply()." * is_open
-        )
+    @property
+    def _features(self) -> Feature:
+        return Feature.NONE if self.sector is None else Feature.SECTOR
 
     def _require(self, request: Request) -> None:
         super()._require(request)
@@ -122,7 +128,7 @@ class Tensor(Method):
             raise ValueError(f"A{obstacle[1:]}. {self._advice(request)}")
 
     def _evolve(self, request: Request) -> MPS:
-        model, start = cast(Hamiltonian, request.model), cast(State | MPS, request.start)
+        model, start = request.model, cast(BoundedState, request.start)
         warn_if_sharded(start, "an MPS")
         if self.tolerance is not None and request.tolerance is not None:
             raise TypeError("tolerance= is given twice. Keep that of the method.")
@@ -140,7 +146,7 @@ class Tensor(Method):
         return replaced(result, bound=replaced(result.bound, certified=self.certified))
 
     def _within_error(
-        self, model: Hamiltonian, start: State | MPS, request: Request, tolerance: float | None
+        self, model: Model, start: BoundedState, request: Request, tolerance: float | None
     ) -> MPS:
         drive, times = recorded(as_drive(request.drive, len(model.controls))), request.times
         if not is_known((model, start, drive, times)):
@@ -154,10 +160,33 @@ class Tensor(Method):
         sizing = functools.partial(_least_bond, error=error, tolerance=tolerance)
         bond, tolerance = eagerly(sizing, model, start, drives, times)
         while _is_cramped(result := evolve_chain(model, start, drive, bond, times, tolerance)):
-            if bond >= _whole_bond(model):
+            if bond >= whole_bond(model, start):
                 break
             bond *= 2
         return result
+
+    def _ground_state(self, request: Request) -> MPS:
+        if request.start is not None:
+            raise TypeError(
+                "An MPS cannot keep to the states that a seed reaches. Give its charge as sector=, "
+                "or use methods.Exact()."
+            )
+        model, bond = cast(Hamiltonian, request.model), self.bond
+        if bond is None:
+            if not is_known(model):
+                raise TypeError(
+                    "A bond cannot be fitted to numbers that jit or vmap trace. Pass bond=."
+                )
+            bond = eagerly(self._least_ground_bond, model)
+        result = lowest_chain(model, bond, self.sector)
+        return replaced(result, bound=replaced(result.bound, certified=self.certified))
+
+    def _least_ground_bond(self, model: Hamiltonian) -> int:
+        return least_bond(
+            lambda bond: float(lowest_chain(model, bond, self.sector).error),
+            size_of(self.error, "error") or ERROR,
+            whole_bond(model, None),
+        )
 
     def _propagator(self, request: Request) -> MPO:
         if self.bond is None:
@@ -177,7 +206,7 @@ class Tensor(Method):
         self, experiment: "Experiment", survey: "Survey", slack: float = 1.0
     ) -> "Experiment":
         method, drives = self, list(survey.drives)
-        model, start = experiment.model._closed, cast(State | MPS, experiment.start)
+        model, start = experiment.model, cast(BoundedState, experiment.start)
         if self.bond is None:
             error = slack * (size_of(self.error, "error") or self._error_needed(experiment, drives))
             drives += [_displaced(drives[0])] * survey.gradients
@@ -201,7 +230,7 @@ class Tensor(Method):
             return ERROR
         rough = Tensor(max(16, 2 * max(questions.rank, default=0)), None, 1e-4, certified=False)
         spectra = [experiment.by(rough).read(drive).spectrum for drive in drives]
-        size = math.log(count_at(experiment.model.lattice.dims, len(side)))
+        size = experiment.task.copies * math.log(count_at(experiment.model.lattice.dims, len(side)))
         for error in (10.0**-k for k in np.arange(3, 10.5, 0.5).tolist()):
             trials = (Spectrum(x.values, 1.5 * error, _log_size=size) for x in spectra)
             if all(jax.jit(questions.resolved)(x).all() for x in trials):
@@ -211,23 +240,22 @@ class Tensor(Method):
         )
 
     def _state_bytes(self, experiment: "Experiment") -> int:
-        dims = experiment.model.lattice.dims
-        return 48 * len(dims) * max(dims) * max(bonds_of(dims, self.bond or _FIRST_BOND)) ** 2
+        dims = [d**experiment.task.copies for d in experiment.model.lattice.dims]
+        return 48 * len(dims) * max(dims) * max(bonds_of(dims, self.bond or FIRST_BOND)) ** 2
 
     def _cost(self, experiment: "Experiment", survey: "Survey") -> str:
-        model, tolerance = experiment.model._closed, size_of(self.tolerance, "tolerance")
-        return str(work_of(model, survey.drives[-1], self.bond or _FIRST_BOND, tolerance))
+        start, tolerance = (
+            cast(BoundedState, experiment.start),
+            size_of(self.tolerance, "tolerance"),
+        )
+        bond = self.bond or FIRST_BOND
+        return str(work_of(experiment.model, start, survey.drives[-1], bond, tolerance))
 
 
 def _is_cramped(state: MPS) -> bool:
     """Whether the bond is known to have no room for a derivative that is being taken."""
     cramped = None if state._guide is None else known(state._guide.is_cramped)
     return cramped is not None and bool(cramped.any())
-
-
-def _whole_bond(model: Hamiltonian) -> int:
-    """The bond that loses nothing, or one that no memory holds."""
-    return max(bonds_of(model.lattice.dims, 2**20))
 
 
 def _displaced(drive: Drive) -> Drive:
@@ -241,8 +269,8 @@ def _displaced(drive: Drive) -> Drive:
 
 
 def _least_bond(
-    model: Hamiltonian,
-    start: State | MPS,
+    model: Model,
+    start: BoundedState,
     drives: Sequence[Drive],
     times: Array | None,
     *,
@@ -260,7 +288,7 @@ def _least_bond(
         )
 
     def error_at(bond: int) -> float:
-        work = work_of(model, drives[0], bond, tolerance)
+        work = work_of(model, start, drives[0], bond, tolerance)
         if work is not None and work.seconds > seconds:
             raise OutOfReach(
                 f"An MPS needs a bond of over {bond // 2} for an error of {error:.1g}, and one of "
@@ -270,15 +298,4 @@ def _least_bond(
             float(evolve_chain(model, start, x, bond, times, tolerance).error.max()) for x in drives
         )
 
-    # The bond doubles until it is enough, and is then found by bisection.
-    failing, enough, previous = 0, min(_FIRST_BOND, _whole_bond(model)), math.inf
-    while (reached := error_at(enough)) > error:
-        if enough >= _whole_bond(model) or 0.9 * previous < reached < 1e-8:
-            raise OutOfReach(
-                f"No bond reaches error={error:.2g}: rounding leaves {reached:.2g}. Raise error=."
-            )
-        failing, enough, previous = enough, min(2 * enough, _whole_bond(model)), reached
-    while enough - failing > max(1, _CLOSE_ENOUGH * failing):
-        middle = (failing + enough) // 2
-        failing, enough = (failing, middle) if error_at(middle) <= error else (middle, enough)
-    return enough, tolerance
+    return least_bond(error_at, error, whole_bond(model, start)), tolerance

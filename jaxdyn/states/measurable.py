@@ -75,7 +75,7 @@ class BoundedState(Measurable, Stackable):
 
     @property
     def error_is_estimate(self) -> bool:
-        """Whether `error` rests on the estimated gap of a `ground_state`."""
+        """Whether `error` is not proved, as that of a `ground_state` or of TDVP is not."""
         return self.bound.is_estimate
 
     @property
@@ -91,9 +91,17 @@ class BoundedState(Measurable, Stackable):
     def _mean(self, observable: Terms) -> Complex[Array, "*stack"]:
         """The mean of an observable that is fitted to the lattice."""
 
+    def _may_leave_open(self, observables: Sequence[Terms]) -> bool:
+        """Whether the error of some of these means may be of first order in that of the state."""
+        return True
+
     def _means(self, observables: Sequence[Terms]) -> Sequence[Complex[Array, "*stack"]]:
         error = known(self.bound.counted)
-        if error is not None and leaves_means_open(error).any():
+        if (
+            error is not None
+            and leaves_means_open(error).any()
+            and self._may_leave_open(observables)
+        ):
             warn(
                 f"The state's .error is {np.nanmax(error):.2g}, so a mean may be off by twice that "
                 "times the observable's norm. Raise bond=, or lower tolerance= or error=.",

@@ -1,7 +1,7 @@
 """Matrix product states. Whatever made one, it is measured as a chain of tensors of one shape."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.product import factors_of
 from jaxdyn.states.state import State
 from jaxdyn.support.bound import Bound, Norm, pickled_bound
-from jaxdyn.support.checks import integer, is_traced, numbers, on_host, require_memory
+from jaxdyn.support.checks import integer, is_traced, known, numbers, on_host, require_memory
 from jaxdyn.support.guards import handle_of, no_derivative
 from jaxdyn.support.printing import counted, stack_of
 from jaxdyn.support.pytrees import for_each, replaced, unchecked
@@ -45,8 +45,9 @@ from jaxdyn.tensors.guide import (
     with_changes_of,
     with_slopes_of,
 )
-from jaxdyn.tensors.traces import mean, reduced_matrix, trace
+from jaxdyn.tensors.traces import mean_of, reduced_matrix, trace
 from jaxdyn.tensors.trains import root_of_size
+from jaxdyn.tensors.variational.stationary import Stationary
 
 _CURE = "That is the MPS's .error. Raise bond=, lower tolerance=, or pass certified=False."
 _CURE_OF_MPO = (
@@ -68,7 +69,8 @@ class MPS(BoundedState):
         error: How well it is known.
 
     Attributes:
-        error: A bound on the distance from the exact state: the 2-norm, or the trace norm.
+        error: The distance from the exact state, in the 2-norm if it is pure. For a density matrix
+            it is a relative Frobenius norm after `evolve`, and otherwise the trace norm.
         bound: The error as one object, with its `norm`, `is_estimate` and `certified`.
 
     >>> MPS(jd.Lattice((3,)), [np.ones((1, 2, 1))] * 3)
@@ -81,16 +83,19 @@ class MPS(BoundedState):
     # What `evolve` made, in the form that carries its derivatives.
     _frame: Frame | None = None
     _guide: Guide | None = None
+    # What `ground_state` knows of it.
+    _stationary: Stationary | None = None
 
     def __init__(self, lattice: Lattice, tensors: Iterable[ArrayLike], error: ArrayLike = 0.0):
         self.lattice, self.tensors = lattice, check_chain(lattice, tensors, 3)
         self.bound = Bound(jnp.asarray(error, float), _norm_of(lattice, self.tensors))
-        self._frame, self._guide = None, None
+        self._frame, self._guide, self._stationary = None, None, None
 
     @staticmethod
     def _upgraded(fields: dict[str, Any]) -> dict[str, object]:
         return fields | {
-            "bound": pickled_bound(fields, _norm_of(fields["lattice"], fields["tensors"]))
+            "_stationary": fields.get("_stationary"),
+            "bound": pickled_bound(fields, _norm_of(fields["lattice"], fields["tensors"])),
         }
 
     def __repr__(self) -> str:
@@ -126,23 +131,31 @@ class MPS(BoundedState):
         return self.bound.norm != "2-norm"
 
     @property
+    def variance(self) -> Float[Array, ""] | None:
+        """<H²> − <H>² of a `ground_state`, and None for any other MPS."""
+        return None if self._stationary is None else self._stationary.variance
+
+    @property
     def size(self) -> float:
         """The norm of a pure state, or the trace of a mixed one."""
         total = float(jnp.abs(trace(self._chain)))
         return total + float(self.error) if self.is_mixed else math.sqrt(total)
 
     def overlap(self, other: "MPS | State") -> Complex[Array, "*times"]:
-        """<self|other>, for two pure states. It is differentiable in both.
+        """<self|other> for two pure states, and tr(ρσ) for two mixed ones. So the overlap of a
+        density matrix with itself is its purity. It is differentiable in both.
 
         >>> plus, zero = (jd.product_state(jd.Lattice((4,)), label) for label in "+0")
         >>> print(f"{MPS.of(plus).overlap(zero).real:.2f}")
         0.25
         """
-        ket = as_chain(other)
+        is_mixed = self.is_mixed and isinstance(other, MPS) and other.is_mixed and not other._stack
+        as_vector: Callable[..., Array] = _as_vector if is_mixed else as_chain
+        ket = as_vector(other)
         if other.lattice.dims != self.lattice.dims:
             raise ValueError("The two states have different sites. Build both on one lattice.")
         doubt = other._doubt if isinstance(other, MPS) else 0.0
-        return for_each(lambda bra: overlap(as_chain(bra), ket) + bra._doubt + doubt, self)
+        return for_each(lambda bra: overlap(as_vector(bra), ket) + bra._doubt + doubt, self)
 
     def as_density_matrix(self) -> "MPS":
         """|ψ><ψ|."""
@@ -194,6 +207,8 @@ class MPS(BoundedState):
         rounding = 4 * len(train) * trains.ROUNDING * np.linalg.norm(train[0])
         # The trace norm may be larger than the 2-norm, by the root of the dimension.
         widening = root_of_size(self.lattice.dims) if self.is_mixed else 1
+        if self.bound.norm == "relative frobenius":
+            widening = 1 / np.linalg.norm(train[0])
         bound = self.bound.with_value(self.error + widening * (lost + rounding))
         return replaced(MPS(self.lattice, train), bound=bound), lost
 
@@ -214,12 +229,11 @@ class MPS(BoundedState):
     def _chain(self) -> Complex[Array, "sites bond *site bond"]:
         """The tensors of one state in one shape, with all its derivatives."""
         if self._frame is not None:
-            guide = self._guide
-            chain = (
-                self._frame.carrier
-                if guide is None
-                else with_changes_of(self._frame.left, guide.frame)
-            )
+            chain, guide = self._frame.left, self._guide
+            if guide is None:
+                chain = self._frame.carrier
+            elif is_traced(guide.frame) and self._stationary is None:
+                chain = with_changes_of(chain, guide.frame)
             return unpacked(chain, self.lattice.dims) if self.is_mixed else chain
         dims, legs, bond = self.lattice.dims, 1 + self.is_mixed, max((1, *self.bond_dims))
         tensors = [
@@ -229,7 +243,20 @@ class MPS(BoundedState):
         return stacked_tensors(tensors, (bond, *[max(dims)] * legs, bond))
 
     def _mean(self, observable: Terms) -> Complex[Array, "*times"]:
-        return for_each(lambda one: mean(one._chain, observable) + one._doubt, self)
+        def one(state: MPS) -> Array:
+            value = mean_of(state._chain, observable, self.lattice.dims)
+            if state._stationary is None or not is_traced(state._stationary.handle):
+                return value + state._doubt
+            return value + state._stationary.doubt(state._chain, observable, self.lattice.dims)
+
+        return for_each(one, self)
+
+    def _may_leave_open(self, observables: Sequence[Terms]) -> bool:
+        # The error of a mean that is stationary is of second order in that of the state.
+        if (own := self._stationary) is None or self._stack:
+            return True
+        flags = (own.holds_for(self._chain, x, self.lattice.dims) for x in observables)
+        return not all(map(known, flags))
 
     def _reduced(self, sites: tuple[int, ...]) -> DensityMatrix:
         kept = tuple(sorted(sites))
@@ -262,6 +289,7 @@ class MPS(BoundedState):
         if self._frame is None:
             matrices = bond_matrices_of(lax.collapse(chain := self._chain, 2, chain.ndim - 1))
             norm = jnp.linalg.norm(matrices[1])
+            error *= lax.stop_gradient(norm) if self.bound.norm == "relative frobenius" else 1
             error += 4 * len(dims) * trains.ROUNDING * lax.stop_gradient(norm)
             if self.is_mixed:
                 check_not_zero(norm > 0)
@@ -341,7 +369,19 @@ def from_frame(lattice: Lattice, frame: Frame, guide: Guide, bound: Bound) -> MP
     """An MPS that the library computed, and so needs no checks."""
     dims = tuple(d if bound.norm == "2-norm" else d * d for d in lattice.dims)
     tensors = tuple(x + guide.doubt for x in tensors_of(frame, dims))
-    return unchecked(MPS, lattice=lattice, tensors=tensors, bound=bound, _frame=frame, _guide=guide)
+    return unchecked(
+        MPS,
+        lattice=lattice,
+        tensors=tensors,
+        bound=bound,
+        _frame=frame,
+        _guide=guide,
+        _stationary=None,
+    )
+
+
+def _as_vector(state: MPS) -> Complex[Array, "sites bond d*d bond"]:
+    return lax.collapse(state._chain, 2, 4)
 
 
 def as_chain(state: MPS | State) -> Complex[Array, "sites bond d bond"]:

@@ -238,8 +238,12 @@ class MPO(Measurable, Picklable):
         own = float(self.error_bound) and float(self.error_bound) * (
             1 if self.norm == "operator" else root
         )
-        inherited = float(mps.error) and float(mps.error) * (float(self._size) + own)
-        bound = mps.bound.with_value(jnp.asarray(own * mps.size + inherited))
+        error, norm = float(mps.error), mps.bound.norm
+        if norm == "relative frobenius":
+            frobenius = float(mps.overlap(mps).real) ** 0.5
+            error, norm = error * frobenius * root_of_size(self.lattice.dims), "trace"
+        inherited = error and error * (float(self._size) + own)
+        bound = mps.bound.with_value(jnp.asarray(own * mps.size + inherited), norm)
         bound = replaced(bound, certified=bound.certified and self._certified)
         return replaced(MPS(self.lattice, trains.compress(train, 0.0)[0]), bound=bound)
 

@@ -102,3 +102,8 @@ def report(step: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def report_share(share: np.ndarray) -> np.ndarray:
     """Say how far an evolution has got, whose steps are not known beforehand."""
     return say_now_and_then(f"MPS: {float(share):.0%} of the evolution.")
+
+
+def report_sweep(rounds: np.ndarray, bond: np.ndarray) -> np.ndarray:
+    """Say how far the search for a ground state has got."""
+    return say_now_and_then(f"MPS: {2 * int(rounds) + 2} sweeps at a bond of {int(bond)}.")

@@ -75,10 +75,16 @@ def has_small_gates(model: Hamiltonian) -> bool:
     return reach <= 1 or sites * math.log(d) <= math.log(_MOST_ROWS) + 1e-9
 
 
+def unit_seconds(model: Hamiltonian, bond: int, tolerance: float) -> float:
+    """An estimate for unit terms and a unit of time. It needs no number of the model."""
+    return _overlap(model, nodes_of(model), bond, tolerance)[0]
+
+
 def _overlap(
     model: Hamiltonian, nodes: Nodes, bond: int, tolerance: float
-) -> tuple[int, int, float]:
-    """The sites that gates share, their order and a step's time: the cheapest for unit terms."""
+) -> tuple[float, int, int, float]:
+    """The least time for unit terms; and for it the sites that gates share, their order and a
+    step's time."""
     n, d = model.lattice.size, max(model.lattice.dims)
     reach = range_of(model)
     least = min(2 * reach, n - 1)
@@ -96,7 +102,7 @@ def _overlap(
         each = 100 + 3e-3 * (bond * d) ** 3 + (1e-3 * bond * d + 4e-4 * rows) * bond**2 * rows
         seconds = 1e-6 * n * (each + 0.15 * rows**2)
         options.append((steps * seconds, shared, k - 1 if k else 4, seconds))
-    return min(options)[1:]
+    return min(options)
 
 
 def staircase_of(
@@ -104,7 +110,7 @@ def staircase_of(
 ) -> tuple[Staircase, Complex[Array, "2 sites entries"], Weighted]:
     """The staircase, the entries of each window with and without its first site, and the paths."""
     nodes = nodes_of(model)
-    shared, order, seconds = _overlap(model, nodes, bond, tolerance)
+    _, shared, order, seconds = _overlap(model, nodes, bond, tolerance)
     skeleton, entries = sliding_window(model, shared)
     return Staircase(skeleton, order, seconds), entries, _paths_of_gates(model, nodes, shared)
 

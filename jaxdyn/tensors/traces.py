@@ -25,7 +25,12 @@ from jaxdyn.model.lattice import Lattice, fermions_of
 from jaxdyn.model.names import ODD
 from jaxdyn.model.terms import Terms
 from jaxdyn.tensors.frames import mirrored
+from jaxdyn.tensors.generators.blocks import AFTER, BEFORE
+from jaxdyn.tensors.generators.generator import Cores, unit_cores
 from jaxdyn.tensors.generators.strands import whole_cores, word_cores
+
+# Up to so many shapes of terms, each gets a program of its own.
+_MOST_SHAPES = 8
 
 
 def _is_mixed(tensor: Array) -> bool:
@@ -160,3 +165,24 @@ def reduced_matrix(
     legs = jnp.einsum("vpab,wpab->vw", left, right).reshape([dims[x] for x in order for _ in "kb"])
     kets = 2 * np.argsort(order)
     return legs.transpose(*kets, *(kets + 1)).reshape(math.prod(dims[x] for x in kept), -1)
+
+
+@jax.jit
+def mean_by_cores(chain: Array, cores: Cores) -> Complex[Array, ""]:
+    """`mean` for a sum that is one chain of tensors. That suits terms of many shapes."""
+    start = jnp.zeros((cores.shape[1], *_end(chain).shape), complex).at[BEFORE].set(_end(chain))
+    step = jax.checkpoint(lambda front, site: (_onward(front, *site), None))
+    return lax.scan(step, start, (chain, cores))[0][AFTER, 0, 0]
+
+
+def mean_of(chain: Array, observable: Terms, dims: tuple[int, ...]) -> Complex[Array, ""]:
+    """The mean, by the way that compiles and runs the sooner."""
+    shapes = {
+        (k, tuple(np.subtract(support, min(support))))
+        for k, group in enumerate(observable.groups)
+        for support in group.supports
+    }
+    if len(shapes) <= _MOST_SHAPES:
+        return mean(chain, observable)
+    cores, rate = unit_cores(observable, dims)
+    return rate * mean_by_cores(chain, cores)

@@ -48,12 +48,13 @@ def _has_string(strand: Strand, parities: np.ndarray) -> bool:
 
 
 def _real_if_it_is(x: np.ndarray) -> np.ndarray:
-    return x if x.imag.any() else x.real
+    return x if np.abs(x.imag).sum() > ROUNDING * np.abs(x.real).sum() else x.real
 
 
 def _letters(operators: Complex[np.ndarray, "count d d"]) -> Inexact[np.ndarray, "letters d d"]:
-    """An orthonormal basis of some operators."""
-    _, values, rows = host_svd(_real_if_it_is(operators.reshape(len(operators), -1)))
+    """An orthonormal basis of some operators. It is real, so that a real sum has real entries."""
+    flat = operators.reshape(len(operators), -1)
+    _, values, rows = host_svd(np.vstack([flat.real, flat.imag]))
     return rows[: max(np.sum(values > ROUNDING * values[0]), 1)].reshape(-1, *operators.shape[1:])
 
 
@@ -71,9 +72,7 @@ def _table(strands: Sequence[Strand], sites: int) -> _Table:
     left, right = _letters(np.concatenate(firsts)), _letters(np.concatenate(lasts))
     rows, columns, values = [], [], []
     for strand, first, last in zip(strands, firsts, lasts, strict=True):
-        shares = np.einsum(
-            "aij,rij,rkl,bkl->ab", left.conj(), first, last, right.conj(), optimize=True
-        )
+        shares = np.einsum("aij,rij,rkl,bkl->ab", left, first, last, right, optimize=True)
         a, b = np.nonzero(shares)
         rows.append((strand.sites[:, :1] * len(left) + a).ravel())
         columns.append((strand.sites[:, -1:] * len(right) + b).ravel())

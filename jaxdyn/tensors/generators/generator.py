@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from jaxdyn.locality.nodes import added_at, frozen
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.terms import Terms
-from jaxdyn.support.checks import AnyArray, array_module
+from jaxdyn.support.checks import AnyArray, array_module, is_traced
 from jaxdyn.tensors.generators.blocks import (
     AFTER,
     BEFORE,
@@ -78,20 +79,17 @@ def generator_of(model: Model, allowed: Sequence[float], *, is_mixed: bool = Fal
         compressed_block([*strands_of(part, max(dims))], dims, share / (1 + is_mixed))
         for part, share in zip(parts, allowed, strict=True)
     ]
-    rates = [_rates(part, len(dims)) for part in parts]
     if is_mixed:
         blocks = [summed([from_the_left(x), from_the_right(x).times(-1)]) for x in blocks]
     if isinstance(model, Lindbladian):
         blocks[0] = summed([blocks[0], _dissipator(model).times(1j)])
-        rates[0] += _rates(model.jumps, len(dims), power=2)
-        rates[0] += sum(_rates(x, len(dims)) * _rates(x, len(dims)).sum() for x in model.collective)
     whole = summed(blocks)
     owner = np.repeat(np.arange(len(parts)), [len(x.places) for x in blocks])
     return Generator(
         whole.places,
         np.where(whole.ends_a_term, owner, len(parts)),
         _levels_first(whole, dims) if is_mixed else whole.values,
-        array_module(*rates).stack(rates).max(axis=1),
+        rates_of(model),
         np.array([x.left_out for x in blocks]),
         CROSSING + int(whole.widths.max()),
         tuple(d ** (1 + is_mixed) for d in dims),
@@ -122,6 +120,36 @@ def _levels_first(block: Block, dims: Sequence[int]) -> Complex[AnyArray, "entri
     return block.values[np.arange(len(levels))[:, None, None], levels[..., None], levels[:, None]]
 
 
+def rates_of(model: Model) -> Float[AnyArray, " parts"]:
+    """For each part, a bound on the norm of the terms that touch any one site."""
+    sites = model.lattice.size
+    rates = [_rates(part, sites) for part in model._closed.parts]
+    if isinstance(model, Lindbladian):
+        rates[0] = rates[0] + _rates(model.jumps, sites, power=2)
+        for sizes in (_rates(jump, sites) for jump in model.collective):
+            rates[0] = rates[0] + sizes * sizes.sum()
+    return array_module(*rates).stack(rates).max(axis=1)
+
+
+def unit_cores(terms: Terms, dims: tuple[int, ...]) -> tuple[Cores, Float[AnyArray, ""]]:
+    """A sum with nothing left out but rounding, over its norm on one site; and that norm."""
+    block, rate = (
+        compressed_block([*strands_of(terms, max(dims))], dims, 0),
+        _rates(terms, len(dims)).max(),
+    )
+    rate = rate + (rate == 0)
+    is_real = not is_traced(block.values) and not block.values.imag.any()
+    values, channels = (
+        block.values.real if is_real else block.values,
+        CROSSING + int(block.widths.max()),
+    )
+    whole = Generator(block.places, 1 * ~block.ends_a_term, values, rate, 0 * rate, channels, dims)
+    return _cores(whole, 1 / rate), rate
+
+
+_cores = jax.jit(Generator.cores)
+
+
 def _rates(terms: Terms, sites: int, power: int = 1) -> Float[AnyArray, " sites"]:
     """For each site, the sum over the terms that touch it of a bound on their norms."""
     total: AnyArray = np.zeros(sites)
@@ -132,6 +160,7 @@ def _rates(terms: Terms, sites: int, power: int = 1) -> Float[AnyArray, " sites"
     return total
 
 
+@jax.jit
 def are_equal(first: Cores, second: Cores) -> Array:
     """Whether two operators agree, to about 1e-6 of their Frobenius norm."""
 

@@ -161,7 +161,7 @@ def _spelled(strands: Sequence[Strand], d: int) -> tuple[list[Core], list[_Term]
 
 
 def _machine(terms: Sequence[_Term], cores: Sequence[Core], sites: int, middle: int) -> _Machine:
-    """A tree of beginnings and a tree of endings. Each term joins them as near `middle` as it can."""
+    """A tree of beginnings and a tree of endings. A term joins them near `middle`."""
     widths, uses = [0] * (sites + 1), []
     trees: dict[str, dict[tuple[int, int, int], int]] = collections.defaultdict(dict)
     for number, (first, spelling) in enumerate(terms):

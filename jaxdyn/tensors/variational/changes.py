@@ -87,7 +87,7 @@ _Solver = Callable[[Effective, Array, float, Tree], tuple[Array, Effective | Non
 def _carried(
     wide: Wide, cores: Cores, bases: Stack, solve: _Solver[Tree], sites: Tree, bonds: Tree
 ) -> tuple[Wide, Effective, Effective]:
-    """`sweep` for a wide chain, whose new bases contain `bases`. It passes on what `solve` finds."""
+    """`sweep` for a wide chain, whose new bases contain `bases`. With it, what `solve` finds."""
     count, size = wide.shape[:2]
     wide, cores = mirrored(wide), mirrored_cores(cores)
 

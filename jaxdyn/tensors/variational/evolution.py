@@ -1,7 +1,6 @@
 """The evolution of an MPS by TDVP: its checks, its estimate of the work, and its error."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,7 +21,13 @@ from jaxdyn.support.checks import is_traced, known, require_memory
 from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.pytrees import at_times
 from jaxdyn.tensors.frames import bonds_of, right_form
-from jaxdyn.tensors.generators.generator import Generator, adjoint_cores, are_equal, generator_of
+from jaxdyn.tensors.generators.generator import (
+    Generator,
+    adjoint_cores,
+    are_equal,
+    generator_of,
+    rates_of,
+)
 from jaxdyn.tensors.guide import displaced
 from jaxdyn.tensors.mps import MPS, ChainStart, from_frame, start_of
 from jaxdyn.tensors.nudges import inputs_of
@@ -33,6 +38,8 @@ from jaxdyn.tensors.variational.stretches import Fixed, Setting, stretches
 
 # The share of the tolerance for the couplings that are left out.
 _FOR_THE_COUPLINGS = 0.1
+# A typical ∫‖H‖dt of the terms on one site.
+_RADIANS = 50
 
 
 class _Problem(NamedTuple):
@@ -58,13 +65,11 @@ def _problem(
     piecewise, drive_error = as_piecewise(
         drive, model.controls, jnp.maximum(tolerance / 100, SMOOTH_TOLERANCE)
     )
-    # The channels must not depend on whether the drive is traced. So the time is taken to be that
-    # in which each part's strongest site has ten radians. The error counts the true one.
-    parts = len(model.controls) + 1
-    rates = known(generator_of(model._closed, [math.inf] * parts).rates)
-    allowed = (
-        _FOR_THE_COUPLINGS * nominal / 10 * (np.ones(parts) if rates is None else rates)
-    ).tolist()
+    # The channels must not depend on whether the drive is traced. So each part is taken to last
+    # for `_RADIANS`. The error counts the true time.
+    rates = known(rates_of(model))
+    sizes = np.ones(len(model.controls) + 1) if rates is None else rates
+    allowed = (_FOR_THE_COUPLINGS * nominal / _RADIANS * sizes).tolist()
     generator = generator_of(model, allowed, is_mixed=is_mixed)
     bond = max(bonds_of(generator.dims, bond))
     work = _estimate(generator, piecewise, times, bond, nominal)
@@ -89,16 +94,20 @@ def _estimate(
     action = ends.max() * rates[0] + widths @ np.abs(coefficients).sum(axis=1) @ rates[1:]
     if not action <= LONGEST * MOST_STEPS:
         raise ValueError(_TOO_LONG)
-    reach = np.clip(4 * tolerance**0.2, 0.1, LONGEST)
-    steps = action / reach + np.count_nonzero(widths) + (0 if times is None else len(times)) + 2
-    return Estimate(steps, steps, steps * step_seconds(generator, bond))
+    steps = steps_for(action, tolerance) + np.count_nonzero(widths) + np.size(times) + 2
+    shape = (len(generator.dims), bond, max(generator.dims), generator.channels)
+    return Estimate(steps, steps, steps * step_seconds(*shape))
 
 
-def step_seconds(generator: Generator, bond: int) -> float:
-    """An estimate for one step: six sweeps, each with 16 products and three QRs on every site."""
-    d, channels = max(generator.dims), generator.channels
-    product = 5e-6 + 8 * channels * d * bond**2 * (2 * bond + channels * d) / 1.5e10
-    return 6 * len(generator.dims) * (1e-4 + 16 * product + 4e-9 * d * bond**3)
+def steps_for(action: float, tolerance: float) -> float:
+    """An estimate of the steps, if the terms on one site have this ∫‖H‖dt."""
+    return action / min(4 * tolerance**0.15, LONGEST)
+
+
+def step_seconds(sites: int, bond: int, d: int, channels: int) -> float:
+    """An estimate for one step: six sweeps, each with about 20 products and 3 QRs on every site."""
+    product = 16 * channels * d * bond**3 / 4e10
+    return 6 * sites * (1e-4 + 20 * product + 4e-9 * d * bond**3)
 
 
 _TOO_LONG = (

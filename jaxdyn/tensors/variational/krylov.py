@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from jaxdyn.precision.linalg import safe_eigh
 from jaxdyn.support import native
 from jaxdyn.support.rules import Arrays, Rule
 from jaxdyn.tensors.variational.environments import Effective
@@ -153,3 +154,13 @@ def exponential(
     """exp(−iK · time)x for a time of ±1, and a bound on its relative error."""
     space = space_of(apply, x, tolerance, most)
     return space.combined(shares_at(space, jnp.full(1, time))[0]), space.error
+
+
+def lowest_in(space: Space) -> tuple[Float[Array, ""], Array]:
+    """The lowest Ritz value of a Hermitian operator, and its vector."""
+    _, diagonal, below = space.bands.real.T
+    used = jnp.arange(len(diagonal)) < space.size
+    # The rows that are not used lie above the first entry, and so above the lowest value.
+    centred, beside = jnp.where(used, diagonal - diagonal[0], 1), below[:-1] * used[1:]
+    values, vectors = safe_eigh(jnp.diag(centred) + jnp.diag(beside, 1) + jnp.diag(beside, -1))
+    return values[0] + diagonal[0], space.combined(vectors[:, 0])

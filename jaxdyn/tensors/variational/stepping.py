@@ -1,4 +1,4 @@
-"""The time steps of TDVP. Each is taken whole and in two halves, and their distance is its error."""
+"""The time steps of TDVP. Each is taken whole and in two halves, whose distance is its error."""
 
 import functools
 from typing import NamedTuple
@@ -125,7 +125,7 @@ def _whole_and_halves(course: Course, chain: Stack, step: Step) -> tuple[Stack, 
 
     # One loop takes all three, so that the sweep is compiled once.
     def take(carry: tuple[Array, Array], part: Arrays) -> tuple[tuple[Array, Array], Losses]:
-        (earlier, latest), (low, high, goes_on) = carry, part
+        (_, latest), (low, high, goes_on) = carry, part
         cores = cores_of(course.generator, course.intervals, step._replace(low=low, high=high))
         start = jnp.where(goes_on, latest, chain)
         swept = there_and_back(start, cores, step.tolerance, course.traces)
@@ -149,11 +149,16 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
     # A sweep has two exponentials for each site, and the halves have four sweeps.
     accuracy = _FOR_THE_SERIES * (share + now.leaking * reach) / (8 * sites) ** 0.5
     step = Step(now.interval, now.done, high, jnp.minimum(accuracy, 1e-4), jnp.zeros(()))
-    chain, apart, (bonds, series) = _whole_and_halves(course, now.chain, step)
-    # Long steps lose more to the bonds than short ones. What would remain for the shortest is the
-    # bond's own doing. The steps need be no better than that, and answer for the rest.
+    # An interval in which nothing happens is still a step, since derivatives pass through it.
+    chain, apart, (bonds, series) = lax.cond(
+        reach == 0,
+        lambda: (now.chain, jnp.zeros(()), Losses(jnp.zeros(3), jnp.zeros(3))),
+        lambda: _whole_and_halves(course, now.chain, step),
+    )
+    # A loss that halving the step hardly changes is the bond's own doing, and the steps need be no
+    # better than that. One that it cuts by much is theirs.
     in_halves, in_whole = bonds[0] + bonds[1], bonds[2]
-    unavoidable = jnp.clip(2 * in_halves - in_whole, 0, in_halves)
+    unavoidable = jnp.clip(2.5 * in_halves - in_whole, 0, in_halves)
     error = apart / 2 + series[0] + series[1] + in_halves - unavoidable
     excess = error / (share + unavoidable / 2)
     # NaN passes, and so ends the evolution. But a series that overflows only needs shorter steps.
