@@ -88,6 +88,7 @@ class Ground(_Section):
     controls: list[Real] | dict[str, Real] | None = None
     terms: list[Jump] | None = None
     sector: Natural | str | list[int] | Numbers | None = None
+    bond: Count | None = None
 
 
 class ModelSection(_Section):
@@ -98,8 +99,20 @@ class ModelSection(_Section):
     initial: str | list[int] | list[list[Number]] | None = None
     ground: Ground | None = None
     cut: int | list[int] | None = None
-    terms: list[Term]
+    name: str | None = None
+    parameters: dict[str, Number | list[Number] | list[list[Real]]] | None = None
+    terms: list[Term] = []
     jumps: list[Loss] = []
+
+    @pydantic.model_validator(mode="after")
+    def _has_terms(self) -> "ModelSection":
+        if self.name is None and self.parameters is not None:
+            raise ValueError(
+                'parameters are those of a named model. Add one, as in name = "rydberg".'
+            )
+        if self.name is None and "terms" not in self.model_fields_set:
+            raise ValueError('terms is missing. Add it, or a named model, as in name = "rydberg".')
+        return self
 
 
 class DriveSection(_Section):

@@ -115,7 +115,7 @@ def summary_of(experiment: Experiment, drives: Sequence[Drive]) -> dict[str, obj
         "bond": getattr(method, "bond", None),
         "certified": getattr(method, "certified", True),
         "charge": getattr(space, "charge", None),
-        "error_is_estimate": start is not None and start.error_is_estimate,
+        "error_is_estimate": experiment.error_is_estimate,
         "operator_entanglement": experiment.task.copies > 1,
     } | ({} if top is None else {"top_population": top.largest})
 

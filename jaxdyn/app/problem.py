@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from jaxdyn.app.config import Config, Ground, Jump, Numbers
 from jaxdyn.app.files.text import read_bytes
+from jaxdyn.app.named_models import named_parts
 from jaxdyn.app.pulse_files import TIME_COLUMNS, Samples, read_samples
 from jaxdyn.app.run import say
 from jaxdyn.app.storage import Json, load
@@ -26,6 +27,7 @@ from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Lindbladian, Model
 from jaxdyn.model.terms import Terms, terms
+from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.product import product_state
 from jaxdyn.states.state import State
 from jaxdyn.support import unstable
@@ -95,6 +97,11 @@ class Problem:
         with at_key("model.kind"):
             lattice = Lattice(lattice.shape, lattice.local_dim, lattice.periodic, section.kind)
         parts: dict[str | None, Terms] = {None: Terms()}
+        if section.name is not None:
+            with at_key("model.parameters"):
+                given = {key: _numbers(x) for key, x in (section.parameters or {}).items()}
+            with at_key("model.name"):
+                lattice, parts = named_parts(section.name, lattice, given)
         for i, entry in enumerate(section.terms):
             name = entry.control
             if name is not None and not (name and name == name.strip() and name.isprintable()):
@@ -131,12 +138,12 @@ class Problem:
                 ).hexdigest()
         return settings
 
-    def start(self) -> State:
+    def start(self) -> BoundedState:
         """The initial state."""
         return self._start
 
     @functools.cached_property
-    def _start(self) -> State:
+    def _start(self) -> BoundedState:
         initial, ground = self.config.model.initial, self.config.model.ground
         if ground is not None and initial not in (None, "ground"):
             raise ValueError('model.ground is for initial = "ground". Remove one of the two.')
@@ -148,7 +155,7 @@ class Problem:
             raise ValueError('model.initial is missing. Add it, as in initial = "+".')
         return self.state(initial, "model.initial")
 
-    def _ground_state(self, section: Ground) -> State:
+    def _ground_state(self, section: Ground) -> BoundedState:
         model = self.model._closed
         values: Any = section.controls
         sector: Any = section.sector
@@ -173,7 +180,7 @@ class Problem:
         elif isinstance(sector, str | list):
             sector = self.state(sector, "model.ground.sector")
         with at_key("model.ground"):
-            state = ground_state(model, values, sector=sector)
+            state = ground_state(model, values, sector=sector, bond=section.bond)
         say(f"The start is a ground state. Its error, {state.error:.1g}, is an estimate.")
         return state
 

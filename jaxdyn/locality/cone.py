@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdyn.drives.drive import Drive, Piecewise, as_piecewise
 from jaxdyn.locality.geometry import HORIZON, Geometry, Place, geometry_of
 from jaxdyn.locality.nodes import frozen, nodes_of, strengths_of
-from jaxdyn.locality.paths import Cells, Weighted, cells_of, leaks, paths_from, weighted
+from jaxdyn.locality.paths import Cells, Weighted, both_sums, cells_of, least_leaks
 from jaxdyn.model.groups import TermGroup
 from jaxdyn.model.lindbladian import Model, with_local_jumps
 from jaxdyn.model.terms import Terms
@@ -61,20 +61,22 @@ class Cone:
             drive, _ = as_piecewise(drive, [unit] * len(self.model.controls))
         return Exposure(drive, times, eagerly(_cells_to_the_end, drive, times))
 
-    def _paths(self, windows: Windows) -> Weighted:
-        nodes = self.geometry.nodes
-        paths = [paths_from(nodes, place.roots, place.order[:width]) for place, width in windows]
-        return weighted(paths, self.strengths)
+    def paths(self, windows: Windows, strengths: AnyArray | None = None) -> Weighted:
+        """Both sums over the paths out of each window, with the model's strengths or others."""
+        sites = [(place, place.order[:width]) for place, width in windows]
+        return both_sums(
+            self.geometry.nodes, sites, self.strengths if strengths is None else strengths
+        )
 
     def leaks(self, windows: Windows, cells: Cells) -> Float[Array, " windows"]:
         """The bound of each window."""
-        return eagerly(leaks, self._paths(windows), cells)
+        return eagerly(least_leaks, self.paths(windows), cells)
 
     def leaks_in_time(self, windows: Windows, exposure: Exposure) -> Float[Array, "windows *times"]:
         """The bound of each window at each output time."""
         if exposure.times is None:
             return self.leaks(windows, exposure.cells)
-        return eagerly(_leaks_in_time, self._paths(windows), exposure.drive, exposure.times)
+        return eagerly(_leaks_in_time, self.paths(windows), exposure.drive, exposure.times)
 
     def widest(self, place: Place, amplitudes: float) -> int:
         """The most sites whose state has no more than so many amplitudes."""
@@ -127,7 +129,7 @@ def _cells_to_the_end(drive: Piecewise, times: Array | None) -> Cells:
 def _leaks_in_time(
     paths: Weighted, drive: Piecewise, times: Array
 ) -> Float[Array, "windows times"]:
-    return lax.map(lambda end: leaks(paths, cells_of(drive, end)), times).T
+    return lax.map(lambda end: least_leaks(paths, cells_of(drive, end)), times).T
 
 
 def too_far(best: float, width: int, aim: str) -> str:

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from jaxdyn.locality.cone import ERROR, Cone, Exposure, Windows
 from jaxdyn.locality.geometry import Place
 from jaxdyn.locality.nodes import frozen
-from jaxdyn.locality.paths import Cells, Weighted, leaks, paths_from, weighted
+from jaxdyn.locality.paths import Cells, Weighted, least_leaks
 from jaxdyn.model.windows import groups_of
 from jaxdyn.support.checks import (
     AnyArray,
@@ -128,13 +128,12 @@ def _inflated(paths: Weighted, cells: Cells, actions: Array) -> Float[Array, "ch
     widths = cells[:, 0, 0]
     shares = jnp.where(widths.sum() > 0, widths / widths.sum(), 1 / len(widths))
     wider = jnp.pad(cells, ((0, 0), (0, 1), (0, 1)))
-    return lax.map(lambda h: leaks(paths, wider.at[:, -1, -1].set(h * shares)), actions)
+    return lax.map(lambda h: least_leaks(paths, wider.at[:, -1, -1].set(h * shares)), actions)
 
 
 def _paths(cone: Cone, windows: Windows, weights: Float[AnyArray, " nodes"]) -> Weighted:
-    paths = [paths_from(cone.geometry.nodes, at.roots, at.order[:width]) for at, width in windows]
     xp = jnp if is_traced((cone.strengths, weights)) else np
-    return weighted(paths, xp.column_stack([cone.strengths, weights]))
+    return cone.paths(windows, xp.column_stack([cone.strengths, weights]))
 
 
 @jax.jit

@@ -22,12 +22,14 @@ class Place(NamedTuple):
     """Where paths begin, and the sites in the order in which a growing window takes them.
 
     Attributes:
+        roots_without_fields: The roots in the interaction picture of the fields.
         side: For a cut, the sites on its first side.
         crowd: How many of those lie at one distance, at most.
         distances: That of each site of the order.
     """
 
     roots: Int[np.ndarray, " roots"]
+    roots_without_fields: Int[np.ndarray, " others"]
     order: Int[np.ndarray, " horizon"]
     side: Bool[np.ndarray, " sites"]
     crowd: int
@@ -51,16 +53,17 @@ class Geometry:
         else:
             side[list(lattice.sides(cut)[0])] = True
         border = self.bonds[:, side[self.bonds[0]] != side[self.bonds[1]]]
-        return self._place(self.nodes.crossing(side), np.unique(border), side)
+        roots = self.nodes.crossing(side)
+        return self._place(roots, roots, np.unique(border), side)
 
     def about(self, sites: tuple[int, ...], diagonal: bool) -> Place:
         """The place of an operator on these sites."""
-        nodes, roots = self.nodes, []
-        for z in nodes.touching(sites):
+        nodes, roots, near = self.nodes, [], self.nodes.touching(sites)
+        for z in near:
             moves = zip(nodes.sites[z], nodes.kinds[nodes.kind[z]].moves, strict=False)
             roots += [z] * (not diagonal or any(x in sites and moved for x, moved in moves))
         side = np.arange(len(self.dims)) < min(sites)
-        return self._place(np.array(roots, int), np.array(sites), side)
+        return self._place(np.array(roots, int), near[~nodes.is_field[near]], np.array(sites), side)
 
     def reaching(self, place: Place, measured: Place, sites: Sites) -> Place:
         """`place`, with a window that first takes in these sites of another."""
@@ -75,7 +78,9 @@ class Geometry:
         rank[place.order] = np.arange(len(place.order))
         return int(rank[self.nodes.sites[place.roots]].max(axis=1).min()) + 1
 
-    def _place(self, roots: np.ndarray, nearest: np.ndarray, side: np.ndarray) -> Place:
+    def _place(
+        self, roots: np.ndarray, others: np.ndarray, nearest: np.ndarray, side: np.ndarray
+    ) -> Place:
         distance = scipy.sparse.csgraph.dijkstra(self.graph, indices=nearest, min_only=True).astype(
             int
         )
@@ -86,7 +91,7 @@ class Geometry:
         turn = np.arange(len(near)) - np.searchsorted(shell, shell)
         near = near[np.lexsort((shell, turn, distance[near]))]
         crowd = int(np.bincount(distance[side], minlength=1).max())
-        return Place(roots, near[:HORIZON], side, crowd, distance[near[:HORIZON]])
+        return Place(roots, others, near[:HORIZON], side, crowd, distance[near[:HORIZON]])
 
 
 @functools.lru_cache(maxsize=8)

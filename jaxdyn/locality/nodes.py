@@ -82,6 +82,7 @@ class Nodes:
         on_site: Which nodes act on each site.
         terms: The index of the terms.
         kind, node_of: The kind of each node, and the node of each term.
+        is_field: Whether a node is a term of the Hamiltonian on one site.
     """
 
     sites: Int[np.ndarray, "nodes widest"]
@@ -90,6 +91,7 @@ class Nodes:
     terms: TermIndex
     kind: Int[np.ndarray, " nodes"]
     node_of: Int[np.ndarray, " terms"]
+    is_field: Bool[np.ndarray, " nodes"]
 
     def touching(self, sites: Sites) -> Int[np.ndarray, " some"]:
         """The nodes that act on any of these sites."""
@@ -127,7 +129,9 @@ def _nodes(
     count, sites = len(found), found[:, 1:]
     on_site = incidence(sites.ravel(), np.repeat(np.arange(count), widest), (size, count))
     terms = index_of(tuple(supports for *_, supports in structure), size)
-    return Nodes(sites, [kind for kind, _ in labels], on_site, terms, found[:, 0], node_of)
+    fields = np.array([len(kind.moves) == 1 and part != jumps for kind, part in labels], bool)
+    kinds = [kind for kind, _ in labels]
+    return Nodes(sites, kinds, on_site, terms, found[:, 0], node_of, fields[found[:, 0]])
 
 
 def unique_rows(rows: Int[np.ndarray, "n k"]) -> tuple[np.ndarray, Int[np.ndarray, " n"]]:

@@ -15,6 +15,13 @@ The same sum bounds a mean under a Lindbladian, where nothing may be run backwar
 adjoint generator of a node that the evolution Φ lacks, and Φ' the evolution without the nodes N
 that fail to commute with K. By Duhamel's formula ‖KΦO‖ ≤ ‖KO‖ + ‖K‖ ∫ Σ_{y in N} ‖K_y Φ'O‖, since K
 commutes with Φ' and every evolution is a contraction. Start from the dropped nodes, and unroll.
+
+A second sum leaves out the *fields*, which are the Hamiltonian's terms on one site. Their evolution
+F(t) is a product of unitaries on single sites, and is the same in the window as on the lattice. In
+its interaction picture each other node y becomes F†yF, and so does an observable. That has the
+norm and the sites of y, whatever the fields are, and W is unchanged. So the arguments above hold
+for the model without fields, once every two nodes that share a site are taken not to commute. A
+jump on one site stays a node. Both sums are bounds, and a window takes the smaller.
 """
 
 import collections
@@ -30,6 +37,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import Schedule, schedule_of
+from jaxdyn.locality.geometry import Place
 from jaxdyn.locality.nodes import Kind, Nodes, added_at, commute, shared_sites, unique_rows
 from jaxdyn.support.checks import AnyArray, array_module
 
@@ -72,7 +80,12 @@ class _Local(NamedTuple):
 
 
 def paths_from(
-    nodes: Nodes, roots: np.ndarray, sites: np.ndarray, absent: np.ndarray | None = None
+    nodes: Nodes,
+    roots: np.ndarray,
+    sites: np.ndarray,
+    absent: np.ndarray | None = None,
+    *,
+    may_commute: bool = True,
 ) -> Paths:
     """The paths that begin at `roots`, and end once they leave `sites`. None is `absent`."""
     members = np.union1d(nodes.touching(sites), roots)
@@ -85,11 +98,11 @@ def paths_from(
     local = tuple(
         _Local(bool(row[0]), nodes.kinds[row[1]], tuple(row[2:])) for row in rows.tolist()
     )
-    return Paths(members, place, *_graph(local, len(sites)))
+    return Paths(members, place, *_graph(local, len(sites), may_commute))
 
 
 @functools.lru_cache(maxsize=512)
-def _graph(local: Sequence[_Local], outside: int) -> tuple[np.ndarray, ...]:
+def _graph(local: Sequence[_Local], outside: int, may_commute: bool) -> tuple[np.ndarray, ...]:
     supports = [sites[: len(kind.moves)] for _, kind, sites in local]
     dropped = [outside in support for support in supports]
     on_site = collections.defaultdict(list)
@@ -98,7 +111,8 @@ def _graph(local: Sequence[_Local], outside: int) -> tuple[np.ndarray, ...]:
             on_site[site].append(z)
 
     def clash(y: int, z: int) -> bool:
-        return not commute(local[y].kind, local[z].kind, shared_sites(supports[y], supports[z]))
+        shared = shared_sites(supports[y], supports[z])
+        return not (may_commute and commute(local[y].kind, local[z].kind, shared))
 
     near: list[frozenset[int]] = []
     for y, support in enumerate(supports):
@@ -167,6 +181,26 @@ def weighted(every: Sequence[Paths], strengths: Float[AnyArray, "nodes parts"]) 
         stacked([x.level for x in every], states),
         stacked([x.links for x in every], links, states - 1),
     )
+
+
+def both_sums(
+    nodes: Nodes,
+    windows: Sequence[tuple[Place, np.ndarray]],
+    strengths: Float[AnyArray, "nodes parts"],
+) -> Weighted:
+    """For each place and its sites, the paths with and without the fields, on a second axis."""
+    every = []
+    for place, sites in windows:
+        near = nodes.touching(sites)
+        first = second = paths_from(nodes, place.roots, sites)
+        if len(fields := near[nodes.is_field[near]]):
+            second = paths_from(nodes, place.roots_without_fields, sites, fields, may_commute=False)
+        # Where all pairs are coupled, the second sum would cost far more than it could gain.
+        every += [
+            first,
+            first if len(second.links) > max(_MOST_LINKS, len(first.links)) else second,
+        ]
+    return Weighted(*(x.reshape(-1, 2, *x.shape[1:]) for x in weighted(every, strengths)))
 
 
 def cells_in(schedule: Schedule) -> Cells:
@@ -243,3 +277,10 @@ def leaks(paths: Weighted, cells: Cells) -> Float[Array, " places"]:
     size = len(cells) * (paths.links.shape[1] + paths.level.shape[1] * cells.shape[1])
     batch = min(2**20 // size + 1, len(paths.level))
     return lax.map(lambda own: leak(own, cells), lax.stop_gradient(paths), batch_size=batch)
+
+
+@jax.jit
+def least_leaks(paths: Weighted, cells: Cells) -> Float[Array, " places"]:
+    """For each place, the smaller `leak` of `both_sums`."""
+    flat = Weighted(*(lax.collapse(x, 0, 2) for x in paths))
+    return leaks(flat, cells).reshape(-1, 2).min(axis=1)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxdyn.locality.geometry import HORIZON, Geometry, Place
 from jaxdyn.locality.nodes import added_at
-from jaxdyn.locality.paths import Cells, Weighted, path_sums, paths_from, weighted
+from jaxdyn.locality.paths import Cells, Weighted, both_sums, path_sums
 from jaxdyn.support.checks import AnyArray, array_module
 
 _KAPPA = np.array([0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.2, 1.6, 2, 2.5, 3, 4, 5, 7, 10, 14])
@@ -62,12 +62,12 @@ def shells_of(
 
     No rank is over e^whole.
     """
-    nodes, logs, paths, ranks, far = geometry.nodes, np.log(geometry.dims), [], [], []
+    nodes, logs, windows, ranks, far = geometry.nodes, np.log(geometry.dims), [], [], []
     for place in places:
         order = place.order
         while len(order) > width and len(nodes.terms.within(order)) > _MOST_NODES:
             order = order[: max(width, len(order) * 3 // 4)]
-        paths.append(paths_from(nodes, place.roots, order))
+        windows.append((place, order))
         sides = np.cumsum(logs[order] * [place.side[order], ~place.side[order]], axis=1).min(axis=0)
         radii = place.distances[len(order) - 1] + _FAR
         beyond = np.append(radii * place.crowd * logs.max(), np.inf)
@@ -77,7 +77,7 @@ def shells_of(
     numbers = (np.array(x) for x in zip(*far, strict=True))
     rates = _rates(geometry, strengths)
     tails = _tails(
-        weighted(paths, strengths), cells, rates, np.arange(width, HORIZON + 1), *numbers
+        both_sums(nodes, windows, strengths), cells, rates, np.arange(width, HORIZON + 1), *numbers
     )
     return jnp.stack([np.array(ranks), tails], axis=1)
 
@@ -89,9 +89,13 @@ def _tails(
     growth, opening = jnp.einsum("c,xck->xk", jnp.abs(cells).sum(axis=(0, 1)), rates)
 
     def one(data: tuple[Weighted, Array, Array, Array]) -> Array:
-        own, radii, horizon, crowd = data
-        total, rest = path_sums(own, cells)
-        near = (own.level[None] > jnp.minimum(widths, horizon)[:, None]) @ total + rest
+        both, radii, horizon, crowd = data
+
+        def beyond(own: Weighted) -> Array:
+            total, rest = path_sums(own, cells)
+            return (own.level[None] > jnp.minimum(widths, horizon)[:, None]) @ total + rest
+
+        near = lax.map(beyond, both).min(axis=0)
         logs = (jnp.log(crowd * opening) + growth)[None] - (radii[:, None] + 1) * _KAPPA[None]
         return lax.cummin(jnp.clip(jnp.append(jnp.log(near), logs.min(axis=1)), -1e8, 0))
 

@@ -32,7 +32,7 @@ def _is_mixed(model: Model, start: BoundedState | None) -> bool:
     return not isinstance(model, Hamiltonian) or (start is not None and start._task is Task.OPEN)
 
 
-def _takes_gates(model: Model, start: BoundedState, bond: int, tolerance: ArrayLike | None) -> bool:
+def takes_gates(model: Model, start: BoundedState, bond: int, tolerance: ArrayLike | None) -> bool:
     """The choice rests on the shape of the model alone, so tracing its numbers changes nothing."""
     if _is_mixed(model, start) or not has_small_gates(closed := model._closed):
         return False
@@ -55,7 +55,7 @@ def evolve_chain(
     tolerance: ArrayLike | None,
 ) -> MPS:
     """The MPS at the end of the drive, or a stack at `times`."""
-    if _takes_gates(model, start, bond, tolerance):
+    if takes_gates(model, start, bond, tolerance):
         return by_gates.evolve_chain(model._closed, cast(MPS, start), drive, bond, times, tolerance)
     return by_tdvp.evolve_chain(model, start, drive, bond, times, tolerance)
 
@@ -64,7 +64,7 @@ def work_of(
     model: Model, start: BoundedState, drive: Drive, bond: int, tolerance: float | None
 ) -> Estimate | None:
     """An estimate of the work of one evolution. One that needs too many steps is refused."""
-    if _takes_gates(model, start, bond, tolerance):
+    if takes_gates(model, start, bond, tolerance):
         return by_gates.work_of(model._closed, drive, bond, tolerance)
     return by_tdvp.work_of(model, drive, bond, tolerance, is_mixed=_is_mixed(model, start))
 

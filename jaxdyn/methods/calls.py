@@ -44,8 +44,8 @@ def evolve(
     Evolution starts at time 0. The controls are off outside the drive's window, and a number in
     place of a drive is that much time with the controls off. The result's `.error` bounds its
     distance from the exact state. It is an `MPS` if there is a `bond`, or else a `DensityMatrix`
-    if the model is a `Lindbladian` or the state is mixed, and otherwise a `State`. That of a light cone has
-    no `.error`: it opens a window, with a bound of its own, for each measure.
+    if the model is a `Lindbladian` or the state is mixed, and otherwise a `State`. That of a light
+    cone has no `.error`: it opens a window, with a bound of its own, for each measure.
 
     Args:
         model: A `Hamiltonian` or a `Lindbladian`.
@@ -180,7 +180,8 @@ def ground_state(
         method: One of `jaxdyn.methods`. The default is `Exact`.
 
     Returns:
-        A `State` or an `MPS` of unit norm. Its energy is `expectation(state, model)`, with the controls off.
+        A `State` or an `MPS` of unit norm. Its energy is `expectation(state, model)`, with the
+        controls off.
 
     >>> pair = jd.models.xxz(jd.Lattice((2,)))
     >>> print(f"{jd.expectation(ground_state(pair), pair).real:.6f}")

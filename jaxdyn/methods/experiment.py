@@ -175,6 +175,12 @@ class Experiment:
             return Spectrum(np.full(1, np.nan), np.nan)
         return schmidt(self.result(drive, model), self.cut)
 
+    @property
+    def error_is_estimate(self) -> bool:
+        """Whether the floor rests on something that is not proved."""
+        start = self.start
+        return start is not None and (start.error_is_estimate or self.method._estimates(self))
+
     @functools.cached_property
     def n_values(self) -> int:
         """The number of Schmidt values. Finding it traces, and so checks, the whole way."""

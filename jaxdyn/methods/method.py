@@ -169,6 +169,14 @@ class Method:
             f"{experiment.gradient_bytes / 2**20:,.3g} MiB for a gradient"
         )
 
+    def _estimates(self, experiment: "Experiment") -> bool:
+        """Whether its own share of the error is an estimate."""
+        return False
+
+    def _seconds(self, experiment: "Experiment", drive: Drive) -> float:
+        """An estimate of the time of one evolution, or 0 if it has none."""
+        return 0.0
+
     def _gradient_summary(
         self, experiment: "Experiment", drive: Drive, spectrum: Spectrum
     ) -> dict[str, object]:

@@ -12,7 +12,14 @@ from jaxtyping import Array, ArrayLike
 
 from jaxdyn.drives.drive import Drive, as_drive, miscalibrated, recorded
 from jaxdyn.locality.cone import OutOfReach
-from jaxdyn.methods.bonds import FIRST_BOND, evolve_chain, least_bond, whole_bond, work_of
+from jaxdyn.methods.bonds import (
+    FIRST_BOND,
+    evolve_chain,
+    least_bond,
+    takes_gates,
+    whole_bond,
+    work_of,
+)
 from jaxdyn.methods.exact import checked_sector
 from jaxdyn.methods.method import Method, Request, size_of
 from jaxdyn.model.hamiltonian import Hamiltonian
@@ -31,7 +38,7 @@ from jaxdyn.tensors.cuts import count_at
 from jaxdyn.tensors.frames import bonds_of
 from jaxdyn.tensors.mps import MPS
 from jaxdyn.tensors.operator import MPO
-from jaxdyn.tensors.progress import TOLERANCE
+from jaxdyn.tensors.progress import TOLERANCE, Estimate
 from jaxdyn.tensors.staircase import range_of
 from jaxdyn.tensors.variational.ground import lowest_chain
 
@@ -243,13 +250,22 @@ class Tensor(Method):
         dims = [d**experiment.task.copies for d in experiment.model.lattice.dims]
         return 48 * len(dims) * max(dims) * max(bonds_of(dims, self.bond or FIRST_BOND)) ** 2
 
-    def _cost(self, experiment: "Experiment", survey: "Survey") -> str:
+    def _work(self, experiment: "Experiment", drive: Drive) -> Estimate | None:
         start, tolerance = (
             cast(BoundedState, experiment.start),
             size_of(self.tolerance, "tolerance"),
         )
-        bond = self.bond or FIRST_BOND
-        return str(work_of(experiment.model, start, survey.drives[-1], bond, tolerance))
+        return work_of(experiment.model, start, drive, self.bond or FIRST_BOND, tolerance)
+
+    def _cost(self, experiment: "Experiment", survey: "Survey") -> str:
+        return str(self._work(experiment, survey.drives[-1]))
+
+    def _estimates(self, experiment: "Experiment") -> bool:
+        start = cast(BoundedState, experiment.start)
+        return not takes_gates(experiment.model, start, self.bond or FIRST_BOND, self.tolerance)
+
+    def _seconds(self, experiment: "Experiment", drive: Drive) -> float:
+        return 0.0 if (work := self._work(experiment, drive)) is None else work.seconds
 
 
 def _is_cramped(state: MPS) -> bool:

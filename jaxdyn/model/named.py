@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike, Float
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice, taken_for
 from jaxdyn.model.terms import Terms, terms
-from jaxdyn.support.checks import AnyArray, known, numbers, on_host
+from jaxdyn.support.checks import AnyArray, known, numbers, on_host, positive
 
 
 def mixed_field_ising(
@@ -62,15 +62,20 @@ def xxz(
 
 
 def rydberg(
-    lattice: Lattice, *, interaction: ArrayLike = 1.0, positions: ArrayLike | None = None
+    lattice: Lattice,
+    *,
+    interaction: ArrayLike = 1.0,
+    positions: ArrayLike | None = None,
+    spacing: ArrayLike = 1.0,
 ) -> Hamiltonian:
     """H = Σ_{i<j} C₆/r⁶ n_i n_j + Ω(t)/2 Σ X_i − Δ(t) Σ n_i, with n = |1><1| and controls Ω, Δ.
 
     Args:
         lattice: A lattice of qubits.
-        interaction: C₆, with the lattice's spacing as the unit of length.
+        interaction: C₆, in your own units of frequency and length.
         positions: The coordinates of the atoms in place of the lattice's, of shape (sites,) or
             (sites, axes). They may be traced.
+        spacing: The length of one step of the lattice, or of one unit of `positions`.
 
     Returns:
         A `Hamiltonian` with two controls.
@@ -79,6 +84,7 @@ def rydberg(
     Terms([64, 1, 64] 11 on 3 supports)
     """
     pairs, distance = _pairs(lattice) if positions is None else _pairs_at(lattice, positions)
+    distance = distance * on_host(positive(spacing, "spacing"))
     controls = [terms("X", lattice.sites, 0.5), terms("1", lattice.sites, -1.0)]
     return _of_spins(lattice, terms("11", pairs, distance**-6) * interaction, controls)
 

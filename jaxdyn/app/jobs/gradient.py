@@ -18,6 +18,7 @@ from jaxdyn.app.run import Destination, Files, Run, open_run, progress, say
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.methods.experiment import Experiment, Reading, Survey
 from jaxdyn.methods.planning import fitted
+from jaxdyn.support.progress import waited
 
 
 def main(problem: Problem, where: Destination) -> None:
@@ -42,7 +43,10 @@ def main(problem: Problem, where: Destination) -> None:
     experiment.require_gradient_memory()
 
     with open_run(where, "gradient", problem.settings("gradient", section)) as run:
-        experiment, reading = experiment.settled(pulse)
+        seconds = experiment.method._seconds(experiment, pulse)
+        experiment, reading = waited(
+            "the value", seconds, functools.partial(experiment.settled, pulse)
+        )
         experiment.require_gradient_memory()
         slopes = _slopes(run, experiment, samples, np.asarray(reading.answers))
         headline = {

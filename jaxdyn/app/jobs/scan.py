@@ -19,6 +19,7 @@ from jaxdyn.methods.planning import fitted
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.terms import Terms
 from jaxdyn.support.checks import integer
+from jaxdyn.support.progress import waited
 
 
 def _times(section: SpectrumSection, duration: float) -> np.ndarray:
@@ -58,9 +59,10 @@ def main(problem: Problem, section: SpectrumSection, where: Destination) -> None
     experiment = fitted(experiment, Survey([drive], times=jnp.asarray(times)))
     scanned = jax.jit(lambda drive: experiment.scanned(drive, times, cuts))
     scanned.eval_shape(drive)
+    seconds = experiment.method._seconds(experiment, drive)
 
     with open_run(where, "spectrum", problem.settings("spectrum", section)) as run:
-        data = run.once("scan", lambda: scanned(drive))
+        data = run.once("scan", lambda: waited("the scan", seconds, lambda: scanned(drive)))
         if experiment.has_spectrum:
             check_finite(data["floor"])
         numbers = np.array([cut if isinstance(cut, int) else len([*cut]) for cut in cuts])

@@ -156,7 +156,7 @@ def variance_of(chain: Stack, cores: Cores) -> Float[Array, ""]:
 
 
 class Search(NamedTuple):
-    """A search, after so many sweeps there and back. `gain` is what the last took off the energy."""
+    """A search, after so many sweeps there and back. The last took `gain` off the energy."""
 
     state: Labelled
     energy: Float[Array, ""]
