@@ -100,7 +100,7 @@ def symbols_of(experiment: Experiment) -> list[str]:
 
 def summary_of(experiment: Experiment, drives: Sequence[Drive]) -> dict[str, object]:
     """What a job's summary says of the way to its answers. It warns if bosons are cut off."""
-    method, start, top = experiment.method, experiment.start, top_population(experiment, drives)
+    method, top = experiment.method, top_population(experiment, drives)
     if top is not None and top.site is not None:
         say(
             f"Warning: the top level of site {top.site} holds a population of {top.known:.2g}, so "

@@ -1,6 +1,7 @@
 // The kernel's entry points for jax.ffi. Leading axes are a batch, the same on every argument.
 #include "chebyshev.h"
 #include "dense.h"
+#include "householder.h"
 #include "limbs.h"
 #include "loop.h"
 #include "products.h"
@@ -246,6 +247,16 @@ ffi::Error product(Either a, Either b, ffi::Result<Either> out, Index threads) {
   });
 }
 
+ffi::Error qr(Either a, ffi::Result<Either> q, ffi::Result<Either> r, Index threads) {
+  return guarded([&] {
+    const Index m = extent(a, 2), n = extent(a, 1), count = a.element_count() / (m * n);
+    share(count, 0, count * size_of_work(8 * m * n * n) < 2 * kWorthAThread ? 1 : threads, [&](Team&, auto next) {
+      for (Index i; (i = next()) >= 0;)
+        run(Householder{m, n, doubles(a) + 2 * i * m * n, doubles(*q) + 2 * i * m * n, doubles(*r) + 2 * i * n * n}, 0, 1);
+    });
+  });
+}
+
 ffi::Error krylov(Reals tolerance, Either left, Either core, Either right, Either start, ffi::Result<Either> vectors,
                   ffi::Result<Either> bands, ffi::Result<Integers> size, ffi::Result<Reals> norm, ffi::Result<Reals> error,
                   Index threads) {
@@ -297,6 +308,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_matmul, matmul,
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_product, product,
     ffi::Ffi::Bind().Arg<Either>().Arg<Either>().Ret<Either>().Attr<Index>("threads"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_qr, qr,
+    ffi::Ffi::Bind().Arg<Either>().Ret<Either>().Ret<Either>().Attr<Index>("threads"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdyn_krylov, krylov,
     ffi::Ffi::Bind().Arg<Reals>().Arg<Either>().Arg<Either>().Arg<Either>().Arg<Either>()
         .Ret<Either>().Ret<Either>().Ret<Integers>().Ret<Reals>().Ret<Reals>().Attr<Index>("threads"));

@@ -25,6 +25,7 @@ _TARGETS = (
     "multiply",
     "matmul",
     "product",
+    "qr",
     "krylov",
 )
 

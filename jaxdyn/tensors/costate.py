@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxdyn.tensors.dense import joined_legs, times
 from jaxdyn.tensors.frames import Gates, Stack, absorbed, across, acted, idle, joined, overlap_of
 
 
@@ -37,7 +38,7 @@ def pulled_back(
     def onward(front: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         bra, gate, ket = data
         moved = acted(gate, absorbed(front, ket)).reshape(2 * bond, d, -1, bond)
-        return jnp.tensordot(bra, moved, ((0, 1), (0, 1))), front
+        return joined_legs(lax.collapse(bra, 0, 2).T, lax.collapse(moved, 0, 2)), front
 
     fronts = lax.scan(onward, end, (bras, gates, idle(left, shared)))[1]
 
@@ -45,11 +46,17 @@ def pulled_back(
         rest: Array, data: tuple[Array, Array, Array, Array, Array]
     ) -> tuple[Array, tuple[Array, Array]]:
         bra, gate, ket, centre, front = data
-        after = jnp.tensordot(bra, rest, 1).reshape(2 * bond, rows, bond)
+        after = joined_legs(bra, rest).reshape(2 * bond, rows, bond)
         before = acted(gate.T, after).reshape(2 * bond, -1, d, bond)
-        gate_bar = jnp.tensordot(after, absorbed(front, centre), ((0, 2), (0, 2)))
-        change_bar = jnp.tensordot(front, before, ((0, 1), (0, 1)))
-        return jnp.tensordot(before, ket, ((2, 3), (1, 2))), (gate_bar, change_bar)
+        gate_bar = times(
+            after.swapaxes(0, 1).reshape(rows, -1),
+            absorbed(front, centre).swapaxes(1, 2).reshape(-1, rows),
+        )
+        change_bar = joined_legs(lax.collapse(front, 0, 2).T, lax.collapse(before, 0, 2))
+        return joined_legs(lax.collapse(before, 2, 4), lax.collapse(ket, 1, 3).T), (
+            gate_bar,
+            change_bar,
+        )
 
     data = (bras, gates, idle(right, shared), idle(centres, shared), fronts)
     gates_bar, changes_bar = lax.scan(backward, end, data, reverse=True)[1]

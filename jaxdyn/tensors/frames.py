@@ -18,8 +18,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdyn.precision import ROUNDOFF
-from jaxdyn.precision.linalg import safe_svd, singly
+from jaxdyn.precision.linalg import safe_svd
 from jaxdyn.support.checks import AnyArray, array_module, on_host
+from jaxdyn.tensors.dense import joined_legs, leading_range, qr, random_phases, times
 
 Stack = Complex[Array, "sites bond d bond"]
 Gates = Complex[Array, "sites rows rows"]
@@ -27,6 +28,8 @@ Gates = Complex[Array, "sites rows rows"]
 # The weight, relative to the state's, that steers the bond's unused directions.
 SPARE = 1e-13
 _ROUNDINGS = 200
+# Up to this bond an SVD costs little more than an iteration.
+_BY_SVD = 16
 
 
 class Frame(NamedTuple):
@@ -81,9 +84,9 @@ def right_form(chain: Stack) -> tuple[Stack, Stack]:
     """Right isometries for a chain, and each tensor with all the weight to the right of it."""
 
     def step(weight: Array, tensor: Array) -> tuple[Array, tuple[Array, Array]]:
-        centre = tensor @ weight
+        centre = joined_legs(tensor, weight)
         # With the bond as the slower index, unused directions are those of the nearest sites.
-        q, r = singly(jnp.linalg.qr, centre.T.reshape(-1, len(centre)))
+        q, r = qr(centre.T.reshape(-1, len(centre)))
         return r.T, (q.reshape(centre.shape).T, centre)
 
     return lax.scan(step, jnp.eye(chain.shape[-1], dtype=complex), chain, reverse=True)[1]
@@ -97,17 +100,29 @@ def idle(chain: Stack, count: int) -> Stack:
 
 def absorbed(front: Array, tensor: Array) -> Array:
     """A front with legs (bond, open sites, bond), after it takes in one more site."""
-    return jnp.tensordot(front, tensor, 1).reshape(len(front), -1, tensor.shape[-1])
+    return joined_legs(front, tensor).reshape(len(front), -1, tensor.shape[-1])
 
 
 def acted(gate: Array, front: Array) -> Array:
     """The gate on the open sites of a front."""
-    return jnp.einsum("pq,aqb->apb", gate, front)
+    return times(gate, front)
 
 
 def overlap_of(gates: Gates, d: int) -> int:
     """How many sites each gate shares with the next."""
     return round(math.log(gates.shape[-1], d)) - 1
+
+
+def _by_svd(matrix: Complex[Array, "rows columns"], count: int) -> Complex[Array, "rows count"]:
+    """The leading left singular vectors of a wide matrix: those of the triangle of its QR."""
+    return safe_svd(qr(matrix.T)[1].T)[0][:, :count]
+
+
+def _by_iteration(
+    matrix: Complex[Array, "rows columns"], count: int
+) -> Complex[Array, "rows count"]:
+    """Nearly the same, from random sums of the columns."""
+    return leading_range(matrix, times(matrix, jnp.asarray(random_phases(matrix.shape[1], count))))
 
 
 def sweep(
@@ -135,15 +150,17 @@ def sweep(
     index, levels = np.arange(bond)[None, :, None], np.arange(d) < np.array(dims)[:, None, None]
     steering = spare * 0.1 ** (index / bond) * (index + 0.5 < np.exp(used)) * levels
 
+    # A chain that is only cut to a smaller bond is cut once, and so as well as can be.
+    leading = _by_svd if bond <= _BY_SVD or not shared else _by_iteration
+
     def step(front: Array, data: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         ket, gate, own = data
         matrix = acted(gate, absorbed(front, ket)).reshape(bond * d, -1)
-        # The left singular vectors of a wide matrix are those of the triangle of its QR.
-        tall = jnp.vstack([matrix.T, jnp.diag(norm * own.ravel())])
-        triangle = singly(lambda x: jnp.linalg.qr(x, "r"), tall)
-        u, values, _ = safe_svd(triangle.T)
-        front = (u[:, :bond].conj().T @ matrix).reshape(front.shape)
-        return front, (u[:, :bond].reshape(bond, d, bond), jnp.sum(values[bond:] ** 2))
+        basis = leading(jnp.hstack([matrix, jnp.diag(norm * own.ravel())]), bond)
+        kept = times(basis.conj().T, matrix)
+        rest = matrix - times(basis, kept)
+        lost = jnp.sum(rest.real**2 + rest.imag**2)
+        return kept.reshape(front.shape), (basis.reshape(bond, d, bond), lost)
 
     front, found = lax.scan(step, front, (kets[shared:], gates, jnp.asarray(steering)))
     left, lost = found
@@ -160,8 +177,8 @@ def from_left(basis: Stack, chain: Array) -> Complex[Array, "sites+1 bond wide"]
     """
 
     def step(overlaps: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        half = jnp.tensordot(overlaps, pair[1], 1)
-        return jnp.tensordot(pair[0].conj(), half, ((0, 1), (0, 1))), overlaps
+        half = joined_legs(overlaps, pair[1])
+        return times(lax.collapse(pair[0], 0, 2).conj().T, lax.collapse(half, 0, 2)), overlaps
 
     start = jnp.zeros((basis.shape[1], chain.shape[1]), complex).at[0, 0].set(1)
     last, earlier = lax.scan(step, start, (basis, chain))

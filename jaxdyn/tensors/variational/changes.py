@@ -20,9 +20,9 @@ from jaxtyping import Array, Complex
 
 from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.pytrees import Tree
+from jaxdyn.tensors.dense import joined_legs, qr, times
 from jaxdyn.tensors.frames import Stack, across, mirrored
 from jaxdyn.tensors.generators.generator import Cores, adjoint_cores, mirrored_cores
-from jaxdyn.tensors.products import joined_legs, times
 from jaxdyn.tensors.variational.environments import (
     Effective,
     extended,
@@ -31,7 +31,7 @@ from jaxdyn.tensors.variational.environments import (
     outer,
 )
 from jaxdyn.tensors.variational.krylov import exponential, shares_at, space_of
-from jaxdyn.tensors.variational.sweep import KRYLOV, Swept, orthonormal
+from jaxdyn.tensors.variational.sweep import KRYLOV, Swept
 
 Wide = Complex[Array, "sites 2*bond d 2*bond"]
 
@@ -54,7 +54,7 @@ def _containing(isometry: Array, columns: Array) -> Complex[Array, "2*bond*d 2*b
     """A basis that begins with the state's, and goes on with what `columns` have outside it."""
     bond = len(isometry)
     own = jnp.pad(isometry.reshape(-1, bond), ((0, len(columns) // 2), (0, 0)))
-    return jnp.hstack([own, orthonormal(jnp.hstack([own, columns]))[:, bond:]])
+    return jnp.hstack([own, qr(jnp.hstack([own, columns]))[0][:, bond:]])
 
 
 def wide_form(left: Stack, right: Stack, change: Stack) -> Wide:
@@ -63,9 +63,9 @@ def wide_form(left: Stack, right: Stack, change: Stack) -> Wide:
 
     def step(weight: Array, site: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         isometry, following, own = site
-        columns = jnp.vstack([own, jnp.tensordot(weight, following, 1)]).reshape(-1, bond)
+        columns = jnp.vstack([own, joined_legs(weight, following)]).reshape(-1, bond)
         basis = _containing(isometry, columns)
-        return basis[:, bond:].conj().T @ columns, (basis, columns)
+        return times(basis[:, bond:].conj().T, columns), (basis, columns)
 
     start = jnp.zeros((bond, bond), complex)
     bases, columns = lax.scan(step, start, (left, right, across(left, change)))[1]

@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdyn.precision.linalg import safe_eigh
+from jaxdyn.tensors.dense import joined_legs, times
 from jaxdyn.tensors.frames import Stack, across, mirrored, right_form
 from jaxdyn.tensors.generators.blocks import AFTER, CROSSING
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores
-from jaxdyn.tensors.products import joined_legs, times
 from jaxdyn.tensors.progress import report_sweep
 from jaxdyn.tensors.variational.charges import PADDING
 from jaxdyn.tensors.variational.environments import (

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from jaxdyn.tensors.dense import joined_legs, times
 from jaxdyn.tensors.frames import Stack, mirrored
 from jaxdyn.tensors.generators.blocks import AFTER, BEFORE, CROSSING
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores
-from jaxdyn.tensors.products import joined_legs, times
 
 Environment = Inexact[Array, "bond channels bond"]
 Tensor = Inexact[Array, "bond d bond"]

@@ -14,18 +14,15 @@ A chain is held in its *left form*, with isometries on all sites but the last. A
 that site, and so gives the left form of the mirrored chain.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxdyn.precision.linalg import singly
+from jaxdyn.tensors.dense import joined_legs, leading_range, qr, random_phases, times
 from jaxdyn.tensors.frames import Stack, mirrored
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores
-from jaxdyn.tensors.products import joined_legs, times
 from jaxdyn.tensors.variational.environments import Effective, extended, opened, outer, turned
 from jaxdyn.tensors.variational.krylov import exponential
 
@@ -58,18 +55,6 @@ class Swept(NamedTuple):
     losses: Losses
 
 
-def orthonormal(matrix: Array) -> Array:
-    """A basis for the columns, of their number."""
-    return singly(lambda x: jnp.linalg.qr(x)[0], matrix)
-
-
-@functools.cache
-def _random(rows: int, columns: int) -> Complex[np.ndarray, "rows columns"]:
-    """A matrix that keeps the norm of a vector on average."""
-    angles = np.random.default_rng(0).random((rows, columns))
-    return np.exp(2j * np.pi * angles) / np.sqrt(rows)
-
-
 def _behind(left: Stack, cores: Cores) -> tuple[Array, Array]:
     """For the left of each site: its environment, and a sketch of what the basis there misses.
 
@@ -78,7 +63,7 @@ def _behind(left: Stack, cores: Cores) -> tuple[Array, Array]:
     """
     sites, bond, d, _ = left.shape
     rows = max(16, bond // 2)
-    random = jnp.asarray(_random(rows, (bond + rows) * d + _SKETCHES))
+    random = jnp.asarray(random_phases(rows, (bond + rows) * d + _SKETCHES))
 
     def step(both: Array, site: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         core, tensor, number = site
@@ -98,14 +83,11 @@ def _behind(left: Stack, cores: Cores) -> tuple[Array, Array]:
 def _leading(state: Array, others: Array) -> Array:
     """As many directions as `state` has columns, which hold most of it and of `others`.
 
-    This is one round of subspace iteration. It takes a third of the time of an SVD, and the
-    sweeps that follow go on with it.
+    The sweeps that follow go on with the same iteration.
     """
-    both = jnp.hstack([others, state])
-    guess = orthonormal(
-        state + times(others, jnp.asarray(_random(state.shape[1], others.shape[1]).T))
-    )
-    return orthonormal(times(both, orthonormal(times(both.conj().T, guess))))
+    bond = state.shape[1]
+    both, mixing = jnp.hstack([state, others]), random_phases(bond + others.shape[1], bond)
+    return leading_range(both, times(both, jnp.asarray(mixing)))
 
 
 def _squared(x: Array) -> Array:
@@ -184,14 +166,14 @@ def distance(first: Stack, second: Stack) -> Float[Array, ""]:
     bond = first.shape[1]
 
     def onward(parts: Array, tensor: Array) -> tuple[Array, Array]:
-        within, rest = jnp.tensordot(parts, tensor, 1).reshape(2, -1, bond)
+        within, rest = joined_legs(parts, tensor).reshape(2, -1, bond)
         return within, rest
 
     def step(parts: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         basis, (reached, rest) = pair[0].reshape(-1, bond), onward(parts, pair[1])
-        within = basis.conj().T @ reached
-        outside = jnp.vstack([reached - basis @ within, rest])
-        return jnp.stack([within, singly(lambda x: jnp.linalg.qr(x, "r"), outside)]), None
+        within = times(basis.conj().T, reached)
+        outside = jnp.vstack([reached - times(basis, within), rest])
+        return jnp.stack([within, qr(outside)[1]]), None
 
     start = jnp.zeros((2, bond, bond), complex).at[0, 0, 0].set(1)
     reached, rest = onward(lax.scan(step, start, (first[:-1], second[:-1]))[0], second[-1])
