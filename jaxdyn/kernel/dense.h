@@ -7,78 +7,110 @@
 
 namespace jaxdyn {
 
+// A matrix by rows, of which each begins `stride` doubles after the last.
+template <class Number>
+struct View {
+  Number* data;
+  Index stride;
+
+  View at(Index row, Index column) const { return {data + row * stride + column, stride}; }
+};
+
 // The right factor of a product, in panels two vectors wide. Each row b of a complex one is
 // followed by i·b, for the imaginary parts of the left factor.
 class Packed {
  public:
-  // `parts` is 1 for real numbers and 2 for complex ones.
-  Packed(Index rows, Index columns, Index parts)
-      : parts_(parts), depth_(rows * parts), width_(columns * parts), panel_(2 * std::max(lanes(), 2)),
-        data_(depth_ * ((width_ + panel_ - 1) / panel_) * panel_) {}
+  // It has room for a depth and a width in doubles. `parts` is 1 for reals, and 2 for complex numbers.
+  Packed(Index depth, Index width, Index parts)
+      : parts_(parts), data_(new double[depth * ((width + 15) / 16 * 16) + 8]) {}
 
-  Index depth() const { return depth_; }
-  Index width() const { return width_; }
-
-  void fill(const double* from) {
-    double* to = data_.data();
-    for (Index column = 0; column < width_; column += panel_) {
-      const Index count = std::min(panel_, width_ - column);
-      for (Index row = 0; row < depth_ / parts_; ++row, to += parts_ * panel_) {
-        const double* b = from + row * width_ + column;
-        for (Index j = 0; j < count; j += parts_) {
-          to[j] = b[j];
-          if (parts_ == 2) to[j + 1] = b[j + 1], to[panel_ + j] = -b[j + 1], to[panel_ + j + 1] = b[j];
-        }
+  template <int Lanes>
+  INLINE void fill(View<const double> from, Index depth, Index width) {
+    constexpr Index panel = 2 * Lanes;
+    depth_ = depth, width_ = width;
+    double* __restrict to = aligned();
+    for (Index column = 0; column < width; column += panel)
+      for (Index row = 0, rows = depth / parts_; row < rows; ++row, to += parts_ * panel) {
+        double padded[panel] = {};
+        const double* b = from.at(row, column).data;
+        if (width - column < panel) std::copy_n(b, width - column, padded), b = padded;
+        EACH_OF(panel) to[v] = b[v];
+        if (parts_ == 2) EACH_OF(panel) to[panel + v] = v % 2 ? b[v ^ 1] : -b[v ^ 1];
       }
-    }
   }
 
-  // out = a times this, for `rows` rows of a.
+  // So many rows of a, times this, are written to `out` or added to it.
   template <int Lanes>
-  INLINE void multiply(const double* a, Index rows, double* out) const {
+  INLINE void multiply(View<const double> a, Index rows, View<double> out, bool adds = false) const {
     for (Index column = 0; column < width_; column += 2 * Lanes) {
       Index row = 0;
-      for (; row + 6 <= rows; row += 6) tile<Lanes, 6>(a, row, column, out);
-      for (; row + 4 <= rows; row += 4) tile<Lanes, 4>(a, row, column, out);
-      for (; row < rows; ++row) tile<Lanes, 1>(a, row, column, out);
+      for (; row + 6 <= rows && rows - row != 8; row += 6) tile<Lanes, 6>(a.at(row, 0), column, out.at(row, column), adds);
+      for (; row + 4 <= rows; row += 4) tile<Lanes, 4>(a.at(row, 0), column, out.at(row, column), adds);
+      for (; row < rows; ++row) tile<Lanes, 1>(a.at(row, 0), column, out.at(row, column), adds);
     }
   }
 
  private:
+  double* aligned() const { return data_.get() + -reinterpret_cast<std::uintptr_t>(data_.get()) % 64 / 8; }
+
   template <int Lanes, int Rows>
-  INLINE void tile(const double* a, Index row, Index column, double* out) const {
+  INLINE void tile(View<const double> a, Index column, View<double> out, bool adds) const {
     using B = Block<Lanes>;
-    typename B::Vector low[Rows] = {}, high[Rows] = {};
+    typename B::Vector low[Rows], high[Rows];
+    EACH_OF(Rows) low[v] = high[v] = typename B::Vector{};
     const Index depth = depth_, count = std::min<Index>(2 * Lanes, width_ - column);
-    const double* panel = data_.data() + column * depth;
-    a += row * depth;
-    for (Index k = 0; k < depth; ++k, panel += 2 * Lanes) {
+    const double* panel = aligned() + column * depth;
+    _Pragma("GCC unroll 2") for (Index k = 0; k < depth; ++k, panel += 2 * Lanes) {
       const typename B::Vector first = B::at(panel)[0], second = B::at(panel)[1];
-      EACH_OF(Rows) low[v] += a[v * depth + k] * first, high[v] += a[v * depth + k] * second;
+      EACH_OF(Rows) low[v] += a.data[v * a.stride + k] * first, high[v] += a.data[v * a.stride + k] * second;
     }
     EACH_OF(Rows) {
-      double partial[2 * Lanes], *to = out + (row + v) * width_ + column;
-      double* whole = count == 2 * Lanes ? to : partial;
-      B::at(whole)[0] = low[v], B::at(whole)[1] = high[v];
-      if (whole != to) std::copy_n(partial, count, to);
+      double partial[2 * Lanes], *to = out.at(v, 0).data;
+      if (count == 2 * Lanes) {
+        if (adds) low[v] += B::at(to)[0], high[v] += B::at(to)[1];
+        B::at(to)[0] = low[v], B::at(to)[1] = high[v];
+        continue;
+      }
+      B::at(partial)[0] = low[v], B::at(partial)[1] = high[v];
+      for (Index j = 0; j < count; ++j) to[j] = partial[j] + (adds ? to[j] : 0);
     }
   }
 
-  Index parts_, depth_, width_, panel_;
-  Buffer data_;
+  Index parts_, depth_ = 0, width_ = 0;
+  std::unique_ptr<double[]> data_;
 };
 
+// out = a b. Its shares are rows, or whole panels of columns where there are more of those.
 struct DenseProduct {
-  const double* a;
-  const Packed& b;
+  const double *a, *b;
   double* out;
+  Index rows, depth, width, parts;
+
+  bool by_rows() const { return rows * parts >= width; }
+  Index shares() const { return by_rows() ? rows : (width + 15) / 16; }
 
   template <int Lanes>
   INLINE void run(Index first, Index last) const {
-    // So many rows of a stay in the cache, while the panels pass.
-    constexpr Index block = 48;
-    for (Index row = first; row < last; row += block)
-      b.multiply<Lanes>(a + row * b.depth(), std::min(block, last - row), out + row * b.width());
+    // A panel of this depth stays in the first cache, and a block of a and of b in the second.
+    constexpr Index kDepth = 256, kWidth = 128, kRows = 48;
+    const Index top = by_rows() ? first : 0, bottom = by_rows() ? last : rows;
+    const Index left = by_rows() ? 0 : 16 * first, right = by_rows() ? width : std::min(16 * last, width);
+    Packed packed(std::min(kDepth, depth), std::min(kWidth, width), parts);
+    std::vector<double> near(depth > kDepth ? std::min(kRows, rows) * (kDepth + 8) : 0);
+    for (Index k = 0; k < depth; k += kDepth)
+      for (Index column = left; column < right; column += kWidth) {
+        packed.fill<Lanes>({b + k / parts * width + column, width}, std::min(kDepth, depth - k), std::min(kWidth, right - column));
+        for (Index row = top; row < bottom; row += kRows) {
+          const Index count = std::min(kRows, bottom - row);
+          View<const double> block{a + row * depth + k, depth};
+          // Long rows would fall on the same lines of the cache, so they are copied side by side.
+          if (depth > kDepth) {
+            for (Index i = 0; i < count; ++i) std::copy_n(block.at(i, 0).data, std::min(kDepth, depth - k), near.data() + i * (kDepth + 8));
+            block = {near.data(), kDepth + 8};
+          }
+          packed.multiply<Lanes>(block, count, {out + row * width + column, width}, k > 0);
+        }
+      }
   }
 };
 
@@ -89,14 +121,16 @@ class Effective {
   const Index bond, d, channels, parts;
 
   Effective(Index bond, Index d, Index channels, Index parts, Index members)
-      : bond(bond), d(d), channels(channels), parts(parts), ket_(bond, d * bond, parts), right_(channels * bond, bond, parts),
+      : bond(bond), d(d), channels(channels), parts(parts), ket_(bond * parts, d * bond * parts, parts),
+        right_(channels * bond * parts, bond * parts, parts),
         scratch_(members * 2 * kRows * channels * d * bond * parts) {}
 
   Index size() const { return bond * d * bond * parts; }
 
-  void bind(const double* left, const double* core, const double* right) {
+  template <int Lanes>
+  INLINE void bind(const double* left, const double* core, const double* right) {
     left_ = left;
-    right_.fill(right);
+    right_.fill<Lanes>({right, bond * parts}, channels * bond * parts, bond * parts);
     // Most entries of a core are zero. Those of each row of the result are listed together.
     links_.clear(), ends_.clear();
     for (Index out = 0; out < d; ++out)
@@ -111,8 +145,9 @@ class Effective {
       }
   }
 
-  void apply(Team& team, const double* x, double* y) {
-    ket_.fill(x);
+  template <int Lanes>
+  INLINE void apply(Team& team, const double* x, double* y) {
+    ket_.fill<Lanes>({x, d * bond * parts}, bond * parts, d * bond * parts);
     team.split(bond, [&](Index first, Index last, Index member) { jaxdyn::run(Rows{*this, y, member}, first, last); });
   }
 
@@ -132,9 +167,9 @@ class Effective {
       double *half = own.scratch_.data() + member * 2 * kRows * each, *opened = half + kRows * each;
       for (Index row = first; row < last; row += kRows) {
         const Index count = std::min(kRows, last - row);
-        own.ket_.multiply<Lanes>(own.left_ + row * own.channels * line, count * own.channels, half);
+        own.ket_.multiply<Lanes>({own.left_ + row * own.channels * line, line}, count * own.channels, {half, own.d * line});
         for (Index i = 0; i < count; ++i) through_core(half + i * each, opened + i * each, line);
-        own.right_.multiply<Lanes>(opened, count * own.d, y + row * own.d * line);
+        own.right_.multiply<Lanes>({opened, own.channels * line}, count * own.d, {y + row * own.d * line, line});
       }
     }
 
@@ -167,7 +202,7 @@ struct KrylovSpace {
   Team& team;
   Index most;
   double tolerance;
-  const double* start;
+  const double *left, *core, *right, *start;
   double *vectors, *bands, *norm, *error;
   Index* size;
 
@@ -197,6 +232,7 @@ struct KrylovSpace {
   INLINE void run(Index, Index) const {
     const Index count = op.size();
     const Buffer image(count);
+    op.bind<Lanes>(left, core, right);
     const double* newest = start;
     double length = *norm = std::sqrt(inner<Lanes>(start, start).real());
     std::fill_n(bands, most * 3 * op.parts, 0.0);
@@ -204,7 +240,7 @@ struct KrylovSpace {
       double* own = vectors + *size * count;
       const double scale = length > 0 ? 1 / length : 1;
       for (Index i = 0; i < count; ++i) own[i] = scale * newest[i];
-      op.apply(team, own, image.data());
+      op.apply<Lanes>(team, own, image.data());
       const Complex above = *size ? inner<Lanes>(own - count, image.data()) : 0, diagonal = inner<Lanes>(own, image.data());
       if (*size) subtract(above, own - count, image.data());
       subtract(diagonal, own, image.data());

@@ -237,11 +237,10 @@ ffi::Error product(Either a, Either b, ffi::Result<Either> out, Index threads) {
     const Index count = b.element_count() / (k * n), stack = count / (a.element_count() / (m * k));
     const Index each = size_of_work(m * k * n * parts * parts);
     share(count, each, count * each < 2 * kWorthAThread ? 1 : threads, [&](Team& team, auto next) {
-      Packed packed(k, n, parts);
       for (Index i; (i = next()) >= 0;) {
-        packed.fill(doubles(b) + i * k * n * parts);
-        const DenseProduct job{doubles(a) + i / stack * m * k * parts, packed, doubles(*out) + i * m * n * parts};
-        team.split(m, [&](Index first, Index last, Index) { run(job, first, last); });
+        const DenseProduct job{doubles(a) + i / stack * m * k * parts, doubles(b) + i * k * n * parts,
+                               doubles(*out) + i * m * n * parts, m, k * parts, n * parts, parts};
+        team.split(job.shares(), [&](Index first, Index last, Index) { run(job, first, last); });
       }
     });
   });
@@ -267,8 +266,8 @@ ffi::Error krylov(Reals tolerance, Either left, Either core, Either right, Eithe
     share(tolerance.element_count(), work, threads, [&](Team& team, auto next) {
       Effective op(bond, d, channels, parts, team.size());
       for (Index i; (i = next()) >= 0;) {
-        op.bind(doubles(left) + i * sides, doubles(core) + i * channels * d * d * channels * parts, doubles(right) + i * sides);
-        run(KrylovSpace{op, team, most, tolerance.typed_data()[i], doubles(start) + i * op.size(),
+        run(KrylovSpace{op, team, most, tolerance.typed_data()[i], doubles(left) + i * sides,
+                        doubles(core) + i * channels * d * d * channels * parts, doubles(right) + i * sides, doubles(start) + i * op.size(),
                         doubles(*vectors) + i * most * op.size(), doubles(*bands) + i * most * 3 * parts,
                         norm->typed_data() + i, error->typed_data() + i, size->typed_data() + i}, 0, 1);
       }

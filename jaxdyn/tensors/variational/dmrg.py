@@ -39,7 +39,7 @@ _EXHAUSTED = 1e-11
 _FADING, _LEAST_MIXING = 0.1, 1e-9
 _MOST_ROUNDS = 40
 # The search ends when a sweep there and back lowers the energy by this share of the variance.
-_SETTLED = 3e-3
+_SETTLED = 3e-2
 
 
 class Labelled(NamedTuple):
@@ -166,11 +166,11 @@ class Search(NamedTuple):
     rounds: Int[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnames=("is_last", "reports"))
+@functools.partial(jax.jit, static_argnames="reports")
 def searched(
-    state: Labelled, task: Task, mixing: float, is_random: bool, *, is_last: bool, reports: bool
+    state: Labelled, task: Task, mixing: float, is_random: bool, *, reports: bool
 ) -> Search:
-    """Sweeps until the energy settles. Unless this bond `is_last`, they end with the mixing."""
+    """Sweeps until the energy settles."""
     # The second sweep sees the chain mirrored.
     turned = Task(mirrored_cores(task.cores), task.levels[::-1], task.total)
     tasks = jax.tree.map(lambda *both: jnp.stack(both), task, turned)
@@ -184,11 +184,9 @@ def searched(
         # A random chain has to be brought into its form first.
         optimises = jnp.array([(now.rounds > 0) | ~jnp.asarray(is_random), True])
         state, (_, energy) = lax.scan(one, now.state, (tasks, mixings * optimises, optimises))
-        variance = now.variance
-        if is_last:
-            variance = lax.cond(
-                mixings[1] > 0, lambda: now.variance, lambda: variance_of(state.chain, task.cores)
-            )
+        variance = lax.cond(
+            mixings[1] > 0, lambda: now.variance, lambda: variance_of(state.chain, task.cores)
+        )
         if reports:
             shape = jax.ShapeDtypeStruct((), energy.dtype)
             energy += jax.pure_callback(report_sweep, shape, now.rounds, state.chain.shape[1])
@@ -198,7 +196,7 @@ def searched(
 
     def unfinished(now: Search) -> Bool[Array, ""]:
         rounding = 1e-15 * len(state.chain)
-        moves = is_last & (jnp.abs(now.gain) > _SETTLED * now.variance + rounding)
+        moves = jnp.abs(now.gain) > _SETTLED * now.variance + rounding
         return ((now.mixing > 0) | moves) & (now.rounds < _MOST_ROUNDS)
 
     zero = jnp.zeros(())

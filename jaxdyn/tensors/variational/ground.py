@@ -25,14 +25,13 @@ from jaxdyn.tensors.variational.dmrg import (
     gap_of,
     random_start,
     searched,
-    slope_of,
 )
 from jaxdyn.tensors.variational.stationary import Stationary
 
-# The search begins at this bond, where sweeps are cheap, unless the last is under twice that.
-_FIRST_BOND = 16
+# The search goes through bonds that grow by this factor, since small ones are cheap.
+_LEAST_BOND, _GROWTH = 12, 2.5
 # The share that the first sweep mixes in: from a random chain, and from a smaller bond.
-_FROM_RANDOM, _FROM_SMALLER = 0.3, 3e-6
+_FROM_RANDOM, _FROM_SMALLER = 0.3, 3e-8
 
 
 def lowest_chain(model: Hamiltonian, bond: int, sector: int | Numbers | None) -> MPS:
@@ -57,12 +56,15 @@ def lowest_chain(model: Hamiltonian, bond: int, sector: int | Numbers | None) ->
         "this ground state", seconds * (1 + 2 * jnp.iscomplexobj(cores))
     )
     task = Task(cores, jnp.asarray(charge.levels(dims)), jnp.asarray(charge.as_one(charge.totals)))
-    first = _FIRST_BOND if bond >= 2 * _FIRST_BOND else bond
-    state = random_start(task, jnp.asarray(charge.first_labels(first, np.random.default_rng(0))))
-    if first < bond:
-        state = searched(state, task, _FROM_RANDOM, True, is_last=False, reports=False).state
-    mixing = _FROM_SMALLER if first < bond else _FROM_RANDOM
-    found = searched(state.padded(bond), task, mixing, first == bond, is_last=True, reports=reports)
+    bonds = [bond]
+    while bonds[0] >= 2 * _LEAST_BOND:
+        bonds.insert(0, max(round(bonds[0] / _GROWTH), _LEAST_BOND))
+    state = random_start(task, jnp.asarray(charge.first_labels(bonds[0], np.random.default_rng(0))))
+    for own in bonds:
+        is_first = own == bonds[0]
+        mixing = _FROM_RANDOM if is_first else _FROM_SMALLER
+        found = searched(state.padded(own), task, mixing, is_first, reports=reports)
+        state = found.state
     moving = [x for x in jax.tree.leaves(model.drift) if is_traced(x)]
     result = _as_state(lattice, found, task, rate, is_hermitian & conserves, handle_of(moving))
     if (error := known(result.error)) is not None and not np.isfinite(error):
@@ -93,5 +95,4 @@ def _as_state(
     guide = Guide(frame, (1 + 1j) * no_derivative(handle, True), jnp.zeros((), bool))
     state = from_frame(lattice, frame, guide, Bound(error, "2-norm", is_estimate=True))
     variance = rate**2 * found.variance * sound + guide.doubt.real
-    slope = slope_of(found.state.chain, task.cores)
-    return replaced(state, _stationary=Stationary(variance, slope, handle))
+    return replaced(state, _stationary=Stationary(variance, task.cores, handle))

@@ -6,13 +6,14 @@ energy's derivative is the mean of that of H (Feynman, Phys. Rev. 56, 340 (1939)
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdyn.model.terms import Terms
 from jaxdyn.support.guards import no_derivative
 from jaxdyn.tensors.frames import Stack
-from jaxdyn.tensors.generators.generator import adjoint_cores, unit_cores
+from jaxdyn.tensors.generators.generator import Cores, adjoint_cores, unit_cores
 from jaxdyn.tensors.variational.dmrg import slope_of
 
 
@@ -20,21 +21,20 @@ class Stationary(NamedTuple):
     """What is known of a ground state.
 
     Attributes:
-        slope: How fast a change of the state still moves the energy, over H's norm on one site.
+        cores: The Hamiltonian, over its norm on one site.
         handle: A number that moves whenever the model does.
     """
 
     variance: Float[Array, ""]
-    slope: Float[Array, ""]
+    cores: Cores
     handle: Float[Array, ""]
 
     def holds_for(self, chain: Stack, observable: Terms, dims: tuple[int, ...]) -> Bool[Array, ""]:
         """Whether the mean of an observable is about as stationary as the energy."""
-        cores = lax.stop_gradient(unit_cores(observable, dims)[0]).astype(complex)
-        chain, allowed = lax.stop_gradient((chain, 3 * self.slope + 1e-10))
-        return (slope_of(chain, cores) <= allowed) & (
-            slope_of(chain, adjoint_cores(cores)) <= allowed
-        )
+        chain, cores = lax.stop_gradient((chain, unit_cores(observable, dims)[0]))
+        every = jnp.stack([cores, adjoint_cores(cores)]).astype(complex)
+        slopes = jnp.stack([slope_of(chain, x) for x in every])
+        return slopes.max() <= 3 * slope_of(chain, self.cores.astype(complex)) + 1e-10
 
     def doubt(self, chain: Stack, observable: Terms, dims: tuple[int, ...]) -> Complex[Array, ""]:
         """Zero, to add to the mean. Its derivatives are NaN, but for the first if that is known."""
