@@ -108,7 +108,7 @@ def test_too_many_steps_are_refused_before_anything_is_compiled(monkeypatch):
 
 @slow
 def test_a_long_evolution_gives_an_estimate_and_its_progress(monkeypatch, capfd):
-    monkeypatch.setattr(EVOLUTION, "LONG_SECONDS", 0)
+    monkeypatch.setattr(progress, "LONG_SECONDS", 0)
     monkeypatch.setattr(progress, "_REPORT_SECONDS", 0)
     with pytest.warns(UserWarning, match="an estimated") as caught:
         jd.evolve(*standard(20), 3.0, bond=4)

@@ -105,6 +105,8 @@ def _compressed(strands: Sequence[Strand], between: np.ndarray, allowed: float) 
         origins = np.vstack([origins @ u[: len(old)], left_norms[:, None] * u[len(old) :]])
         # The norm of a product of two sums of letters is at most the product of their sums.
         sizes = singular * np.abs(origins).sum(0) * (np.abs(vh) @ np.resize(right_norms, len(vh.T)))
+        # The margin covers rounding, where the bound is attained.
+        sizes *= 1.001
         tails = np.cumsum(sizes[::-1])[::-1]
         matters = (tails > allowed / sites) & (singular > ROUNDING * singular[0])
         rank = widths[site + 1] = np.count_nonzero(matters)

@@ -32,7 +32,7 @@ from jaxdyn.tensors.variational.environments import (
 from jaxdyn.tensors.variational.krylov import lowest_in, space_of
 
 # The Lanczos vectors for one tensor in one sweep, and for the gap.
-_LANCZOS, _FOR_THE_GAP = 8, 100
+_LANCZOS, _FOR_THE_GAP = 6, 100
 # A Krylov space ends at this size of its next vector. Beyond it, rounding might leave the sector.
 _EXHAUSTED = 1e-11
 # Each sweep mixes in this share of what the last did. Under the least, it mixes in nothing.

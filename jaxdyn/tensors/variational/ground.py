@@ -31,7 +31,7 @@ from jaxdyn.tensors.variational.stationary import Stationary
 # The search goes through bonds that grow by this factor, since small ones are cheap.
 _LEAST_BOND, _GROWTH = 12, 2.5
 # The share that the first sweep mixes in: from a random chain, and from a smaller bond.
-_FROM_RANDOM, _FROM_SMALLER = 0.3, 3e-8
+_FROM_RANDOM, _FROM_SMALLER = 0.3, 3e-4
 
 
 def lowest_chain(model: Hamiltonian, bond: int, sector: int | Numbers | None) -> MPS:
