@@ -43,8 +43,14 @@ notebooks: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -q --nbmake --nbmake-timeout=1800 notebooks
 
 # Choose tables with, say, make bench TABLES="speed precision".
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench $(if $(filter long_range,$(or $(TABLES),long_range)),.venv-emu/.has-emu-mps)
 	$(BIN)/python -m benchmarks $(TABLES)
+
+# emu-mps brings PyTorch and its own Pulser, so it has an environment of its own.
+.venv-emu/.has-emu-mps: | $(BIN)/uv
+	$(PYTHON) -m venv .venv-emu
+	$(BIN)/uv pip install -q -p .venv-emu emu-mps || .venv-emu/bin/python -m pip install -q emu-mps
+	touch $@
 
 studies: $(VENV)/.has-core
 	for name in laws compression crossover amplification; do \

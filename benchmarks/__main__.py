@@ -16,6 +16,7 @@ TABLES = (
     "scripts",
     "leading",
     "chains",
+    "long_range",
     "scale",
     "precision",
     "operators",

@@ -115,6 +115,39 @@ def spectra(name, size):
     return f"{name}: {calls} solver calls"
 
 
+def on_a_chain(model, x, bond):
+    start = jd.product_state(model.lattice, "0")
+    state = jd.evolve(model, start, jd.Pulse(x, 1.0), bond=bond)
+    return jd.expectation(state, jd.terms("Z", [0])).real
+
+
+def by_gates(x, sites):
+    return on_a_chain(jd.models.mixed_field_ising(jd.Lattice((sites,))), x[:, 0], 32)
+
+
+def by_tdvp(x, sites):
+    return on_a_chain(jd.models.rydberg(jd.Lattice((sites,))), x, 32)
+
+
+def with_loss(x, sites):
+    closed = jd.models.rydberg(jd.Lattice((sites,)))
+    return on_a_chain(jd.Lindbladian(closed, jd.terms("+", range(sites), 0.3)), x, 32)
+
+
+def by_dmrg(x, sites):
+    model = jd.models.xxz(jd.Lattice((sites,)), anisotropy=x[0, 0])
+    return jd.expectation(jd.ground_state(model, bond=32, sector=sites // 2), model).real
+
+
+def chain(name, function, d, most, sites=40):
+    """Scratch memory of the gradient of a batch of two, in chains of bond 32."""
+    each = jax.value_and_grad(lambda x: function(x, sites))
+    compiled = program.compiled(jax.vmap(each), (2, 4, 2))
+    memory = compiled.memory_analysis().temp_size_in_bytes / (2 * 16 * sites * d * 32**2)
+    require(name, memory <= most, f"scratch memory of {most} chains")
+    return f"{name}: scratch memory of {memory:.0f} chains"
+
+
 def sharded(sites, devices):
     share = 16 * 2**sites // devices
 
@@ -185,6 +218,12 @@ EVOLUTIONS = [
     ("Loss, gradient, 4 × 6 sites", vmap(grad(field(6, loss=0.3))), (4, 8), 2**14, {"lean": False}),
     ("30 digits, gradient, 8 sites", grad(field(8, digits=30)), (8,), 2**8, {"lean": False}),
 ]
+CHAINS = [
+    ("MPS by gates", by_gates, 2, 400),
+    ("MPS by TDVP", by_tdvp, 2, 400),
+    ("MPS with loss", with_loss, 4, 400),
+    ("MPS by DMRG", by_dmrg, 2, 400),
+]
 
 
 def main():
@@ -195,6 +234,7 @@ def main():
         split = pool.submit(sharded, 32, 16)
         rows = [pool.submit(evolution, *case[:4], **case[4]) for case in EVOLUTIONS]
         rows += [pool.submit(spectra, f"Spectra of {n} × {n}, gradient", n) for n in (24, 256)]
+        rows += [pool.submit(chain, *case) for case in CHAINS]
         print("| Path | Applications a wait | Launches for each | Backwards | Scratch |")
         for row in [*rows, split]:
             print(row.result(), flush=True)

@@ -29,9 +29,10 @@ def _rydberg_operator(sites, rabi, detuning):
 
 
 def rydberg_entropies(route, steps, bond):
-    """The entropy of the middle cut at each time, by the midpoint rule with so many steps.
+    """The entropy of the middle cut at each time, after so many steps in all.
 
-    The route "tdvp" is two-site TDVP until the bond is full, and then one-site TDVP.
+    Each pair of steps follows the drive to fourth order, by the same Magnus rule as ours. The route
+    "TDVP" has two sites until the bond is full, and then one. The other is the MPO W^II.
     """
     from tenpy.algorithms import mpo_evolution, tdvp
     from tenpy.models.lattice import Chain
@@ -43,10 +44,12 @@ def rydberg_entropies(route, steps, bond):
     sites, dt, entropies = lattice.mps_sites(), DURATION / steps, []
     state = MPS.from_product_state(sites, [0] * ATOMS, dtype=complex, unit_cell_width=ATOMS)
     for step in range(steps):
-        model = MPOModel(lattice, _rydberg_operator(sites, *controls((step + 0.5) * dt)))
+        model = MPOModel(
+            lattice, _rydberg_operator(sites, *controls((step + 0.5 + (-1) ** (step + 1) / 6) * dt))
+        )
         options = {"dt": dt, "N_steps": 1}
         options["trunc_params"] = {"chi_max": bond, "svd_min": 1e-6}
-        if route == "tdvp":
+        if route == "TDVP":
             is_full = min(state.chi[6:-6]) >= bond
             engine = tdvp.SingleSiteTDVPEngine if is_full else tdvp.TwoSiteTDVPEngine
             options["lanczos_params"] = {"P_tol": 1e-10}

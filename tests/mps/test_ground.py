@@ -50,7 +50,7 @@ def test_the_variance_and_the_estimate_at_a_small_bond(seed):
 SECTORS = {
     "spins": (lambda: jd.models.xxz(jd.Lattice((12,)), field=np.linspace(3, 4, 12)), 3),
     "empty": (lambda: jd.models.xxz(jd.Lattice((12,))), 0),
-    "bosons": (lambda: jd.models.bose_hubbard(jd.Lattice((6,), 4, True), hopping=1j), 7),
+    "bosons": (lambda: jd.models.bose_hubbard(jd.Lattice((6,), 4, True), hopping=np.exp(0.3j)), 7),
     "Hubbard": (lambda: jd.models.fermi_hubbard(jd.Lattice((6,), 4), interaction=4.0), (3, 2)),
 }
 
@@ -84,7 +84,7 @@ def test_the_critical_ising_chain_and_its_slope():
 
     value, slope = jax.jit(jax.value_and_grad(energy))(1.0)
     assert value == pytest.approx(1 - 1 / np.sin(np.pi / (4 * n + 2)), abs=1e-8)
-    assert slope == pytest.approx(jax.grad(free_fermions)(1.0), abs=1e-4)
+    assert slope == pytest.approx(float(jax.grad(free_fermions)(1.0)), abs=1e-4)
 
 
 @slow

@@ -96,10 +96,10 @@ def test_a_gradient_from_an_eigenstate_needs_room():
         return jd.expectation(state, jd.terms("XY", [(2, 9)])).real
 
     u, expected = np.zeros(2), jax.grad(value)(np.zeros(2))
-    assert np.abs(expected).min() > 1e-2
-    np.testing.assert_allclose(jax.grad(value)(u, bond=10), expected, atol=1e-4)
+    assert np.abs(expected).min() > 5e-3
+    np.testing.assert_allclose(jax.grad(value)(u, bond=10), expected, atol=1e-5)
     forward = jax.jvp(lambda u: value(u, bond=10), (u,), (np.ones(2),))[1]
-    assert forward == pytest.approx(expected.sum(), abs=1e-4)
+    assert forward == pytest.approx(float(expected.sum()), abs=1e-5)
     with pytest.warns(jd.PrecisionWarning, match="no room"):
         assert np.isnan(jax.grad(value)(u, bond=2)).all()
 
@@ -170,7 +170,7 @@ def test_commuting_power_law_couplings_on_40_sites():
 
     (value, error), slope = jax.value_and_grad(magnetisation, has_aux=True)(time)
     assert abs(value - closed_form(time)) <= 2 * error < 1e-2
-    assert slope == pytest.approx(jax.grad(closed_form)(time), abs=1e-4)
+    assert slope == pytest.approx(float(jax.grad(closed_form)(time)), abs=1e-4)
 
 
 @slow

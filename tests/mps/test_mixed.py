@@ -93,4 +93,4 @@ def test_a_dephased_chain_through_its_correlation_matrix():
 
     (value, error), slope = jax.value_and_grad(density, has_aux=True)(0.8)
     assert abs(value - closed_form(0.8)) <= error < 5e-3
-    assert slope == pytest.approx(jax.grad(closed_form)(0.8), rel=1e-3)
+    assert slope == pytest.approx(float(jax.grad(closed_form)(0.8)), rel=1e-3)

@@ -159,7 +159,9 @@ def exponential(
 def lowest_in(space: Space) -> tuple[Float[Array, ""], Array]:
     """The lowest Ritz value of a Hermitian operator, and its vector."""
     _, diagonal, below = space.bands.real.T
-    used = jnp.arange(len(diagonal)) < space.size
+    # A vector that follows a vanishing one is only rounding. The operator has about unit norm.
+    is_exhausted = jnp.cumsum(jnp.roll(below, 1).at[0].set(1) < 1e-12) > 0
+    used = (jnp.arange(len(diagonal)) < space.size) & ~is_exhausted
     # The rows that are not used lie above the first entry, and so above the lowest value.
     centred, beside = jnp.where(used, diagonal - diagonal[0], 1), below[:-1] * used[1:]
     values, vectors = safe_eigh(jnp.diag(centred) + jnp.diag(beside, 1) + jnp.diag(beside, -1))

@@ -20,7 +20,7 @@ from jaxdyn.tensors.variational.stepping import Step, Traces, cores_of, there_an
 from jaxdyn.tensors.variational.sweep import Swept
 
 # The exponentials of a guide resolve what its nudge adds, unless the bonds lose far more than that.
-_FINEST, _BESIDE_THE_LOSS = 1e-12, 1e-3
+_FINEST, _BESIDE_THE_LOSS = 1e-15, 1e-3
 
 
 class Record(NamedTuple):

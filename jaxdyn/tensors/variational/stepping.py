@@ -159,7 +159,7 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
     # better than that. One that it cuts by much is theirs.
     in_halves, in_whole = bonds[0] + bonds[1], bonds[2]
     unavoidable = jnp.clip(2.5 * in_halves - in_whole, 0, in_halves)
-    error = apart / 2 + series[0] + series[1] + in_halves - unavoidable
+    error = apart + series[0] + series[1] + in_halves - unavoidable
     excess = error / (share + unavoidable / 2)
     # NaN passes, and so ends the evolution. But a series that overflows only needs shorter steps.
     is_good = (excess <= 1) | ~(reach > 1e-9 * course.total)

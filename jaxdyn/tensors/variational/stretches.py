@@ -162,6 +162,8 @@ def _stretches_jvp(
         setting, at_start, fixed, tilted, fixed.rates_shift * per_time
     )
     found, steps, counts = _framed(setting, fixed, own), stepped.end.steps, stepped.outputs.count
+    # What a changed model loses says nothing of how finely the guide has to be taken.
+    steps = steps._replace(loss=steps.loss * ~own.end.is_idle)
     # The steps are taken again whole. A change has room if it loses no more than the state does so.
     lost = own.start_lost + jnp.cumsum(jnp.pad(own.end.steps.loss, (1, 0)))[own.outputs.count]
     expected = 3 * lost + ROUNDING * len(fixed.start) ** 0.5 * counts
