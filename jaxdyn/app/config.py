@@ -107,9 +107,7 @@ class ModelSection(_Section):
     @pydantic.model_validator(mode="after")
     def _has_terms(self) -> "ModelSection":
         if self.name is None and self.parameters is not None:
-            raise ValueError(
-                'parameters are those of a named model. Add one, as in name = "rydberg".'
-            )
+            raise ValueError('parameters need a named model. Add one, as in name = "rydberg".')
         if self.name is None and "terms" not in self.model_fields_set:
             raise ValueError('terms is missing. Add it, or a named model, as in name = "rydberg".')
         return self

@@ -196,7 +196,7 @@ class Effective {
   std::vector<Index> ends_;
 };
 
-// `space_of` in tensors/variational/krylov.py.
+// `space_of` in tensors/variational/krylov.py. The vectors that it does not need are not written.
 struct KrylovSpace {
   Effective& op;
   Team& team;
@@ -249,7 +249,6 @@ struct KrylovSpace {
       EACH_OF(3) std::copy_n(reinterpret_cast<const double*>(column + v), op.parts, bands + (*size * 3 + v) * op.parts);
       *error *= length / ++*size;
     }
-    std::fill(vectors + *size * count, vectors + most * count, 0.0);
   }
 };
 

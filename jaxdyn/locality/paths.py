@@ -282,5 +282,5 @@ def leaks(paths: Weighted, cells: Cells) -> Float[Array, " places"]:
 @jax.jit
 def least_leaks(paths: Weighted, cells: Cells) -> Float[Array, " places"]:
     """For each place, the smaller `leak` of `both_sums`."""
-    flat = Weighted(*(lax.collapse(x, 0, 2) for x in paths))
+    flat = Weighted(*(x.reshape(-1, *x.shape[2:]) for x in paths))
     return leaks(flat, cells).reshape(-1, 2).min(axis=1)

@@ -91,7 +91,7 @@ def _tails(
     def one(data: tuple[Weighted, Array, Array, Array]) -> Array:
         both, radii, horizon, crowd = data
 
-        def beyond(own: Weighted) -> Array:
+        def beyond(own: Weighted) -> AnyArray:
             total, rest = path_sums(own, cells)
             return (own.level[None] > jnp.minimum(widths, horizon)[:, None]) @ total + rest
 

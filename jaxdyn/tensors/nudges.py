@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.schedule import schedule_of
+from jaxdyn.support.checks import AnyArray
 from jaxdyn.support.guards import generic
 from jaxdyn.support.rules import Arrays
 from jaxdyn.tensors.frames import Frame
@@ -32,7 +33,7 @@ class Inputs(NamedTuple):
     def intervals(self) -> Arrays:
         return self.widths, self.coefficients, self.origins, self.spans
 
-    def actions(self, norms: Float[Array, " parts"]) -> Float[Array, " intervals"]:
+    def actions(self, norms: Float[AnyArray, " parts"]) -> Float[Array, " intervals"]:
         """A bound on ∫‖H‖dt of each interval, for parts with these norms."""
         return self.widths * (jnp.abs(self.coefficients).sum(axis=1) @ norms)
 
@@ -64,7 +65,7 @@ class Stretches(NamedTuple):
 def generic_change(
     inputs: Inputs,
     moving: Collection[int],
-    norms: Float[Array, " parts"],
+    norms: Float[AnyArray, " parts"],
     used: Int[Array, ""],
     entries_shift: Complex[Array, "..."],
     dims: tuple[int, ...] | None,

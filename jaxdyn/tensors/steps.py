@@ -11,7 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdyn.drives.schedule import Schedule
 from jaxdyn.engine.scheme import Scheme
-from jaxdyn.engine.stepping.reversible_loop import Cotangents, from_checkpoints
+from jaxdyn.engine.stepping.reversible_loop import (
+    Cotangents,
+    first_checkpoints,
+    from_checkpoints,
+    with_checkpoint,
+)
 from jaxdyn.locality.paths import Weighted, cells_in, leaks
 from jaxdyn.support.rules import Arrays, Indices, Moving, Rule, varying
 from jaxdyn.support.unstable import unvmap_max
@@ -140,6 +145,7 @@ class Sweeps(Rule):
         spare: The weight that steers the unused directions of the bonds.
         hermitian_part: Whether to take that of the terms, with no check that it is all of them.
         reports: Whether to print the progress.
+        stores: Whether its checkpoints are a further output, which spares the reverse pass a run.
     """
 
     scheme: Scheme
@@ -148,6 +154,7 @@ class Sweeps(Rule):
     spare: float = SPARE
     hermitian_part: bool = False
     reports: bool = False
+    stores: bool = False
 
     first_order_only = (
         "through an MPS. Take finite differences of the gradient, or use an exact state or a light "
@@ -169,18 +176,20 @@ class Sweeps(Rule):
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         plan, first_left, first_right = _named(fixed)
 
-        def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, before = carry
+        def step(j: Array, carry: tuple[Array, Array, Arrays]) -> tuple[Array, Array, Arrays]:
+            left, before, stored = carry
+            stored = tuple(with_checkpoint(x, j, unvmap_max(plan.steps), left) for x in stored)
             left, lost = self._step(plan, j, inputs, left)
             if self.reports:
                 lost += jax.pure_callback(
                     report, jax.ShapeDtypeStruct((), lost.dtype), j, plan.steps
                 )
-            return left, before + lost
+            return left, before + lost, stored
 
-        left, lost = lax.fori_loop(0, plan.steps, step, (first_left, jnp.zeros(2)))
+        start = (first_left, jnp.zeros(2), (first_checkpoints(first_left),) * self.stores)
+        left, lost, stored = lax.fori_loop(0, plan.steps, step, start)
         right = jnp.where(plan.steps > 0, right_form(left)[0], first_right)
-        return left, right, jnp.zeros_like(left), lost
+        return left, right, jnp.zeros_like(left), lost, *stored
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
@@ -203,10 +212,12 @@ class Sweeps(Rule):
         def step(j: Array, left: Array) -> Array:
             return self._step(plan, j, inputs, left)[0]
 
-        (last_left, last_right, _, _), (_, _, change_bar, _) = outputs, cotangents
+        (last_left, last_right, _, _, *stored), (_, _, change_bar, *_) = outputs, cotangents
         bars = Cotangents(jax.tree.map(jnp.zeros_like, moving), (last_left, last_right, change_bar))
         count = unvmap_max(plan.steps)
-        totals, costate = from_checkpoints(step, pull, 0 * count, count, first_left, bars)
+        totals, costate = from_checkpoints(
+            step, pull, 0 * count, count, first_left, bars, 2, *stored
+        )
         change_bar = _projected(costate_of(*costate), first_left, first_right)
         return change_bar, *(totals.get(i, x) for i, x in enumerate(inputs) if i)
 
@@ -238,7 +249,8 @@ class Sweeps(Rule):
             lambda x: _projected(costate_of(last_left, last_right, x), end.left, end.right),
             0 * end.left,
         )[1]
-        return jnp.zeros_like(end.left), jnp.zeros_like(end.left), *into(end.change), jnp.zeros(2)
+        zeros = [jnp.zeros_like(x) for x in outputs]
+        return *zeros[:2], *into(end.change), *zeros[3:]
 
 
 def _projected(costate: Array, left: Array, right: Array) -> Array:

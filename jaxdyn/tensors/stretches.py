@@ -94,7 +94,7 @@ def _swept(
     ) -> tuple[tuple[Frame, _Losses], ...]:
         (frame, before), (plan, leak) = carry, own
         fixed = lax.stop_gradient((*plan, frame.left, frame.right))
-        *moved, lost = sweeps(fixed, (frame.change, inputs.entries, *inputs.intervals))
+        *moved, lost = sweeps(fixed, (frame.change, inputs.entries, *inputs.intervals))[:4]
         in_bonds, in_gates = lax.stop_gradient(lost)
         # A plan that failed leaves nothing that could pass for a state.
         sound = nan_with(leak)
@@ -134,7 +134,8 @@ def _with_probe(
     of_state, of_probe = lost.bonds
     nudge, is_telling = probe_size(of_state)
     cramped = is_telling & is_cramped(of_state, of_probe, nudge)
-    return *jax.tree.map(lambda x: x[0], (frames, lost)), cramped
+    frame, losses = jax.tree.map(lambda x: x[0], (frames, lost))
+    return frame, losses, cramped
 
 
 def _stretches_jvp(
@@ -161,7 +162,10 @@ def _stretches_jvp(
     finer, finer_leaks = _planned(
         setting, inputs, fixed, (inputs.nudged(direction, _CHANGE), paths)
     )
-    sweeps = dataclasses.replace(setting.sweeps, hermitian_part=True, spare=GUIDE_SPARE)
+    # The checkpoints of several stretches would all have to be kept at once.
+    sweeps = dataclasses.replace(
+        setting.sweeps, hermitian_part=True, spare=GUIDE_SPARE, stores=len(leaks) == 1
+    )
     more_steps = jnp.cumsum(finer.steps) / jnp.maximum(jnp.cumsum(plans.steps), 1)
 
     def along_guide(moved: tuple[Array, ...]) -> Stretches:

@@ -96,6 +96,25 @@ class _Loop(Rule, Generic[Tree]):
         )
 
 
+def _stride(count: Array) -> Array:
+    return jnp.maximum(-(-count // _CHECKPOINTS), 1)
+
+
+def first_checkpoints(start: Tree) -> Tree:
+    """Room for the checkpoints of a loop, of which the first is `start`."""
+    return jax.tree.map(lambda x: lax.broadcast(x, [_CHECKPOINTS]), start)
+
+
+def with_checkpoint(stored: Tree, i: Array, count: Array, before: Tree) -> Tree:
+    """`stored`, with the carry before step i of `count`, if the reverse pass will ask for that."""
+    slot, rest = jnp.divmod(i, _stride(count))
+
+    def put(every: Array, x: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(every, jnp.where(rest == 0, x, every[slot]), slot, 0)
+
+    return jax.tree.map(put, stored, before)
+
+
 def from_checkpoints(
     step: Callable[[Array, Tree], Tree],
     pull: Callable[[Array, Tree, Bars], Bars],
@@ -104,15 +123,19 @@ def from_checkpoints(
     start: Tree,
     bars: Bars,
     levels: int = 2,
+    stored: Tree | None = None,
 ) -> Bars:
-    """Pull `bars` back through [first, last), running again from a few stored carries."""
+    """Pull `bars` back through [first, last), running again from a few stored carries.
+
+    A forward pass that has `stored` them, by `with_checkpoint`, saves one run.
+    """
     if not levels:
 
         def again(i: Array, bars: Bars) -> Bars:
             return pull(-1 - i, lax.fori_loop(first, -1 - i, step, start), bars)
 
         return lax.fori_loop(-last, -first, again, bars)
-    stride = jnp.maximum(-((first - last) // _CHECKPOINTS), 1)
+    stride = _stride(last - first)
     spans = -((first - last) // stride)
 
     def store(i: Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
@@ -121,8 +144,9 @@ def from_checkpoints(
         put = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
         return following, jax.tree.map(put, stored, following)
 
-    stored = jax.tree.map(lambda x: lax.broadcast(x, [_CHECKPOINTS]), start)
-    stored = lax.fori_loop(first, first + (spans - 1) * stride, store, (start, stored))[1]
+    if stored is None:
+        carry = (start, first_checkpoints(start))
+        stored = lax.fori_loop(first, first + (spans - 1) * stride, store, carry)[1]
 
     def back(k: Array, bars: Bars) -> Bars:
         low, carry = first - (k + 1) * stride, jax.tree.map(lambda x: x[-1 - k], stored)

@@ -24,7 +24,7 @@ def compressed_block(strands: Sequence[Strand], dims: Sequence[int], allowed: fl
     sites, d = len(dims), max(dims)
     signs = np.resize(1.0 - 2 * ODD, d)
     parities = np.stack([np.diag(signs * (np.arange(d) < own)) for own in dims])
-    plain, fermionic, others = [], [], []
+    plain, fermionic, others = list[Strand](), list[Strand](), list[Strand]()
     for strand in strands:
         if is_traced((strand.cores, strand.strengths)) or len(strand.cores) == 1:
             others.append(strand)

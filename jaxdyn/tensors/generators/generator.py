@@ -155,7 +155,8 @@ def _rates(terms: Terms, sites: int, power: int = 1) -> Float[AnyArray, " sites"
     total: AnyArray = np.zeros(sites)
     for group in terms.groups:
         strengths, entries = frozen([group.strength, group.entries])
-        sizes = (abs(strengths) * abs(entries).max(axis=-1).sum()) ** power
+        xp = array_module(strengths, entries)
+        sizes = (xp.abs(strengths) * xp.abs(entries).max(axis=-1).sum()) ** power
         total = total + added_at((sites,), np.array(group.supports), sizes[:, None])
     return total
 

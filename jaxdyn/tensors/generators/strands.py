@@ -82,7 +82,7 @@ def _split(group: TermGroup, order: Sequence[int], d: int) -> list[Core]:
     rest = rest if rest.imag.any() else rest.real
     for _ in order[1:]:
         u, values, vh = host_svd(rest.reshape(len(rest) * d * d, -1))
-        rank = max(np.count_nonzero(values > ROUNDING * values[0]), 1)
+        rank = max(int(np.sum(values > ROUNDING * values[0])), 1)
         cores.append(u[:, :rank].reshape(-1, d, d, rank))
         rest = values[:rank, None] * vh[:rank]
     return [*cores, rest.reshape(-1, d, d, 1)]

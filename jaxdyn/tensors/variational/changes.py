@@ -160,11 +160,12 @@ def pulled(
         of_state = shares_at(own, jnp.asarray(time * nodes))
         # ∫ <costate(s)| −i δK |state(s)> ds, as a sum over the vectors of the state's space.
         meeting = -1j * time * (of_state.T * weights[None]) @ of_costate[:-1].conj()
-        bras = wide._replace(vectors=jax.vmap(_own)(wide.vectors).conj())
 
         def add(k: Array, total: Effective) -> Effective:
             _, read = jax.vjp(lambda x: x(own.vectors[k]), data.operator)
-            return jax.tree.map(jnp.add, total, *read(bras.combined(meeting[k])))
+            return jax.tree.map(
+                jnp.add, total, *read(wide.combined(meeting[k].conj(), _own).conj())
+            )
 
         found = lax.fori_loop(0, own.size, add, jax.tree.map(jnp.zeros_like, data.operator))
         sound = nan_unless(jnp.maximum(wide.error, own.error) <= tolerance)
@@ -175,4 +176,4 @@ def pulled(
     sites, bonds = map(_Local, operators, starts)
     adjoint = adjoint_cores(mirrored_cores(cores))
     costate, *found = _carried(costate, adjoint, chain, solve, sites, bonds)
-    return costate, *through(tuple(found))
+    return costate, through(tuple(found))[0]

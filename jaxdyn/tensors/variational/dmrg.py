@@ -97,7 +97,7 @@ def _sweep(state: Labelled, task: Task, mixing: Array, optimises: Array) -> tupl
     chain, cores = mirrored(state.chain), mirrored_cores(task.cores)
     sites, bond, d, _ = chain.shape
 
-    def step(front: tuple[Array, ...], site: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
+    def step(front: tuple, site: tuple) -> tuple[tuple, tuple]:
         (left, matrix, behind), (tensor, core, right, levels, ahead, is_last) = front, site
         rows = (behind[:, None] + levels[None]).ravel()
         before = joined_legs(matrix, tensor)
@@ -183,7 +183,8 @@ def searched(
         mixings *= mixings >= _LEAST_MIXING
         # A random chain has to be brought into its form first.
         optimises = jnp.array([(now.rounds > 0) | ~jnp.asarray(is_random), True])
-        state, (_, energy) = lax.scan(one, now.state, (tasks, mixings * optimises, optimises))
+        state, energies = lax.scan(one, now.state, (tasks, mixings * optimises, optimises))
+        energy = energies[1]
         variance = lax.cond(
             mixings[1] > 0, lambda: now.variance, lambda: variance_of(state.chain, task.cores)
         )

@@ -94,7 +94,12 @@ def _estimate(
     action = ends.max() * rates[0] + widths @ np.abs(coefficients).sum(axis=1) @ rates[1:]
     if not action <= LONGEST * MOST_STEPS:
         raise ValueError(_TOO_LONG)
-    steps = steps_for(action, tolerance) + np.count_nonzero(widths) + np.size(times) + 2
+    steps = (
+        steps_for(action, tolerance)
+        + np.count_nonzero(widths)
+        + ends.size * (times is not None)
+        + 2
+    )
     shape = (len(generator.dims), bond, max(generator.dims), generator.channels)
     return Estimate(steps, steps, steps * step_seconds(*shape))
 
@@ -211,7 +216,7 @@ def _evolve(
 ) -> MPS:
     inherited, drive_error, tolerance = lax.stop_gradient(errors)
     is_mixed = generator.dims != lattice.dims
-    inputs, stops = inputs_of(start.moving, generator.values * sound, drive, times)
+    inputs, stops = inputs_of(start.moving, sound * generator.values, drive, times)
     traces = jnp.asarray(identities(lattice.dims)) if is_mixed else None
     for_steps = jnp.maximum((1 - _FOR_THE_COUPLINGS) * tolerance - drive_error, tolerance / 2)
     fixed = lax.stop_gradient(Fixed(start.value, generator, traces, stops, for_steps, *shifts))

@@ -25,8 +25,11 @@ from jaxdyn.tensors.variational.environments import Effective
 _NORM, _ORDER = 2.0, 22
 
 
+Operator = Effective | Callable[[Array], Array]
+
+
 class Space(NamedTuple):
-    """A Krylov space. Beyond `size` all is zero.
+    """A Krylov space. The vectors beyond `size` are not to be read.
 
     Attributes:
         bands: Column j of K: its entries above, on and below the diagonal.
@@ -40,13 +43,15 @@ class Space(NamedTuple):
     norm: Float[Array, ""]
     error: Float[Array, ""]
 
-    def combined(self, shares: Inexact[Array, " most"]) -> Array:
-        """Σ_j shares[j] · vectors[j]."""
+    def combined(
+        self, shares: Inexact[Array, " most"], part: Callable[[Array], Array] = lambda x: x
+    ) -> Array:
+        """Σ_j shares[j] · vectors[j], or one part of that."""
 
         def add(j: Array, total: Array) -> Array:
-            return total + shares[j] * self.vectors[j]
+            return total + shares[j] * part(self.vectors[j])
 
-        return lax.fori_loop(0, self.size, add, jnp.zeros_like(self.vectors[0]))
+        return lax.fori_loop(0, self.size, add, jnp.zeros_like(part(self.vectors[0])))
 
 
 def _inner(a: Array, b: Array) -> Array:
@@ -64,7 +69,7 @@ class _Growing(NamedTuple):
     newest: Array
 
 
-def space_of(apply: Callable[[Array], Array], x: Array, tolerance: Array, most: int) -> Space:
+def space_of(apply: Operator, x: Array, tolerance: Array, most: int) -> Space:
     """The least space, of up to `most` vectors, whose error is within `tolerance`."""
     if not isinstance(apply, Effective):
         return _grown(apply, x, tolerance, most)
@@ -100,7 +105,7 @@ class _Space(Rule):
         return _Space(self.most, native.available())
 
 
-def _grown(apply: Callable[[Array], Array], x: Array, tolerance: Array, most: int) -> Space:
+def _grown(apply: Operator, x: Array, tolerance: Array, most: int) -> Space:
     def grow(carry: _Growing) -> _Growing:
         (vectors, bands, size, norm, error), previous, newest = carry
         image = apply(newest)
@@ -149,7 +154,7 @@ def shares_at(space: Space, times: Float[Array, " times"]) -> Complex[Array, "ti
 
 
 def exponential(
-    apply: Callable[[Array], Array], x: Array, time: Array | float, tolerance: Array, most: int
+    apply: Operator, x: Array, time: Array | float, tolerance: Array, most: int
 ) -> tuple[Array, Float[Array, ""]]:
     """exp(−iK · time)x for a time of ±1, and a bound on its relative error."""
     space = space_of(apply, x, tolerance, most)

@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxdyn.engine.stepping.reversible_loop import Cotangents, from_checkpoints
+from jaxdyn.engine.stepping.reversible_loop import (
+    Cotangents,
+    first_checkpoints,
+    from_checkpoints,
+    with_checkpoint,
+)
 from jaxdyn.support.rules import Arrays, Indices, Moving, Rule, varying
 from jaxdyn.support.unstable import unvmap_max
 from jaxdyn.tensors.frames import Stack, across, joined, right_form, seen_from
@@ -20,7 +25,7 @@ from jaxdyn.tensors.variational.stepping import Step, Traces, cores_of, there_an
 from jaxdyn.tensors.variational.sweep import Swept
 
 # The exponentials of a guide resolve what its nudge adds, unless the bonds lose far more than that.
-_FINEST, _BESIDE_THE_LOSS = 1e-15, 1e-3
+_FINEST, _BESIDE_THE_LOSS = 1e-15, 1e-2
 
 
 class Record(NamedTuple):
@@ -47,6 +52,20 @@ class Record(NamedTuple):
         tolerance = jnp.minimum(step.tolerance, _FINEST + _BESIDE_THE_LOSS * step.loss)
         return there_and_back(left, cores, tolerance, self.traces)
 
+    def lasts(self, j: Array, inputs: Arrays) -> Array:
+        """Whether there is such a step. An empty one whose length moves has been nudged open."""
+        _, _, widths, *_ = inputs
+        return (j < self.last) & (widths[self.step(j).interval] != 0)
+
+    def taken(self, j: Array, inputs: Arrays, left: Stack) -> tuple[Stack, Array]:
+        """The state after the step, and what its bonds lose."""
+
+        def take() -> tuple[Stack, Array]:
+            swept = self.swept(j, self.cores(j, inputs), left)
+            return swept.chain[1], swept.losses.bonds.sum()
+
+        return lax.cond(self.lasts(j, inputs), take, lambda: (left, jnp.zeros(())))
+
 
 def _beside(left: Stack, change: Wide) -> Wide:
     """A change in the bases of `left`. A state that is computed again may come out in others."""
@@ -63,23 +82,28 @@ class Replay(Rule):
     """From a `Frame` to the next, and what the bonds lose.
 
     The fixed arguments are the leaves of a `Record`. The inputs are the state's change, the
-    generator's values and the intervals.
+    generator's values and the intervals. If it `stores`, its checkpoints are a further output.
     """
 
     structure: jax.tree_util.PyTreeDef
+    stores: bool
 
     first_order_only = Sweeps.first_order_only
 
     def value(self, fixed: Arrays, inputs: Arrays) -> Arrays:
         record: Record = self.structure.unflatten(fixed)
+        count = unvmap_max(record.last - record.first)
 
-        def step(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            swept = record.swept(j, record.cores(j, inputs), carry[0])
-            return swept.chain[1], carry[1] + swept.losses.bonds.sum()
+        def step(j: Array, carry: tuple[Array, Array, Arrays]) -> tuple[Array, Array, Arrays]:
+            left, before, stored = carry
+            stored = tuple(with_checkpoint(x, j - record.first, count, left) for x in stored)
+            left, lost = record.taken(j, inputs, left)
+            return left, before + lost, stored
 
-        left, lost = lax.fori_loop(record.first, record.last, step, (record.left, jnp.zeros(())))
+        start = (record.left, jnp.zeros(()), (first_checkpoints(record.left),) * self.stores)
+        left, lost, stored = lax.fori_loop(record.first, record.last, step, start)
         right = jnp.where(record.last > record.first, right_form(left)[0], record.right)
-        return left, right, jnp.zeros_like(left), lost
+        return left, right, jnp.zeros_like(left), lost, *stored
 
     def pullback(
         self, fixed: Arrays, inputs: Arrays, outputs: Arrays, cotangents: Arrays, wanted: Indices
@@ -88,32 +112,31 @@ class Replay(Rule):
         moving = {i: inputs[i] for i in wanted if i}
 
         def step(k: Array, left: Array) -> Array:
-            return record.swept(
-                record.first + k, record.cores(record.first + k, inputs), left
-            ).chain[1]
+            return record.taken(record.first + k, inputs, left)[0]
 
         def pull(k: Array, left: Array, bars: Cotangents[Wide]) -> Cotangents[Wide]:
             j = record.first + k
-            cores, through = jax.vjp(varying(lambda x: record.cores(j, x), inputs), moving)
-            swept, tolerance = record.swept(j, cores, left), record.step(j).tolerance
-            costate, cores_bar = lax.scan(
-                lambda costate, own: pulled(costate, *own, tolerance),
-                _beside(swept.chain[1], bars.carry),
-                (_starts(left, swept), swept, cores),
-                reverse=True,
-            )
-            following = Cotangents(
-                jax.tree.map(jnp.add, bars.numbers, *through(cores_bar)), costate
-            )
-            return jax.tree.map(
-                lambda new, old: jnp.where(j < record.last, new, old), following, bars
-            )
 
-        (left, right, _, _), (_, _, change_bar, _) = outputs, cotangents
+            def through_the_step() -> Cotangents[Wide]:
+                cores, through = jax.vjp(varying(lambda x: record.cores(j, x), inputs), moving)
+                swept, tolerance = record.swept(j, cores, left), record.step(j).tolerance
+                costate, cores_bar = lax.scan(
+                    lambda costate, own: pulled(costate, *own, tolerance=tolerance),
+                    _beside(swept.chain[1], bars.carry),
+                    (_starts(left, swept), swept, cores),
+                    reverse=True,
+                )
+                return Cotangents(jax.tree.map(jnp.add, bars.numbers, *through(cores_bar)), costate)
+
+            return lax.cond(record.lasts(j, inputs), through_the_step, lambda: bars)
+
+        (left, right, _, _, *stored), (_, _, change_bar, *_) = outputs, cotangents
         costate = joined(left, across(left, change_bar.conj()), right)
         bars = Cotangents(jax.tree.map(jnp.zeros_like, moving), costate)
         count = unvmap_max(record.last - record.first)
-        totals, costate = from_checkpoints(step, pull, 0 * count, count, record.left, bars)
+        totals, costate = from_checkpoints(
+            step, pull, 0 * count, count, record.left, bars, 2, *stored
+        )
         change_bar = seen_from(record.left, record.right, costate).conj()
         return change_bar, *(totals.get(i, x) for i, x in enumerate(inputs) if i)
 
@@ -127,7 +150,7 @@ class Replay(Rule):
             cores, moved = jax.jvp(make, ({i: inputs[i] for i in moving},), (moving,))
             swept, tolerance = record.swept(j, cores, left), record.step(j).tolerance
             change, _ = lax.scan(
-                lambda change, own: (pushed(change, *own, tolerance), None),
+                lambda change, own: (pushed(change, *own, tolerance=tolerance), None),
                 change,
                 (_starts(left, swept), swept, cores, moved),
             )
@@ -137,4 +160,5 @@ class Replay(Rule):
         _, change = lax.fori_loop(record.first, record.last, step, (record.left, first))
         left, right, *_ = outputs
         change = across(left, seen_from(left, right, change))
-        return jnp.zeros_like(left), jnp.zeros_like(left), change, jnp.zeros(())
+        zeros = [jnp.zeros_like(x) for x in outputs]
+        return *zeros[:2], change, *zeros[3:]

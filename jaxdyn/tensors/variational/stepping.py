@@ -23,6 +23,8 @@ MOST_STEPS = 2**15
 LONGEST, _FIRST = 4.0, 0.2
 # The share of a step's allowance that its exponentials may take.
 _FOR_THE_SERIES = 0.03
+# The largest tolerance of one exponential.
+_LOOSEST = 1e-4
 # The rounding of one site in one step.
 ROUNDING = 1e-14
 
@@ -80,7 +82,7 @@ class Progress(NamedTuple):
         stepping, bonds: The error of the time steps so far, and what the bonds have lost.
         is_idle: Whether a long step had hardly any error, as in an eigenstate. It then says
             nothing of the steps that a derivative needs.
-        steps, count: The record of the steps, and their number.
+        steps, taken: The record of the steps, and their number.
     """
 
     chain: Stack
@@ -92,7 +94,7 @@ class Progress(NamedTuple):
     bonds: Float[Array, ""]
     is_idle: Array
     steps: Step
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 class Output(NamedTuple):
@@ -101,7 +103,7 @@ class Output(NamedTuple):
     chain: Stack
     stepping: Float[Array, "*outputs"]
     bonds: Float[Array, "*outputs"]
-    count: Int[Array, "*outputs"]
+    taken: Int[Array, "*outputs"]
 
 
 class Course(NamedTuple):
@@ -148,7 +150,7 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
     share = course.tolerance * reach / course.total + ROUNDING * sites
     # A sweep has two exponentials for each site, and the halves have four sweeps.
     accuracy = _FOR_THE_SERIES * (share + now.leaking * reach) / (8 * sites) ** 0.5
-    step = Step(now.interval, now.done, high, jnp.minimum(accuracy, 1e-4), jnp.zeros(()))
+    step = Step(now.interval, now.done, high, jnp.minimum(accuracy, _LOOSEST), jnp.zeros(()))
     # An interval in which nothing happens is still a step, since derivatives pass through it.
     chain, apart, (bonds, series) = lax.cond(
         reach == 0,
@@ -168,13 +170,13 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
         is_good & (change >= 1), jnp.maximum(reach * change, now.reach), reach * change
     )
     record = jax.tree.map(
-        lambda all_, one: all_.at[now.count].set(one), now.steps, step._replace(loss=in_whole)
+        lambda all_, one: all_.at[now.taken].set(one), now.steps, step._replace(loss=in_whole)
     )
     if reports:
         passed = course.actions @ (jnp.arange(len(course.actions)) < now.interval) + action * high
         shape = jax.ShapeDtypeStruct((), error.dtype)
         error += jax.pure_callback(report_share, shape, passed / course.total)
-    taken = now._replace(
+    moved = now._replace(
         chain=chain,
         interval=now.interval + (high >= 1),
         done=jnp.where(high >= 1, 0, high),
@@ -182,9 +184,9 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
         stepping=now.stepping + error,
         bonds=now.bonds + unavoidable,
         is_idle=now.is_idle | ((excess < 1e-3) & (reach > _FIRST)),
-        count=now.count + 1,
+        taken=now.taken + 1,
     )
-    following = jax.tree.map(functools.partial(jnp.where, is_good), taken, now)
+    following = jax.tree.map(functools.partial(jnp.where, is_good), moved, now)
     proposed = jnp.where(reach > 1e-9 * course.total, jnp.minimum(proposed, LONGEST), now.reach)
     return following._replace(reach=proposed, steps=record)
 
@@ -196,11 +198,11 @@ def run(course: Course, chain: Stack, *, reports: bool = False) -> tuple[Output,
 
     def stretch(now: Progress, stop: Array) -> tuple[Progress, Output]:
         def unfinished(now: Progress) -> Array:
-            return (now.interval < stop) & (now.count < most) & is_possible & (now.stepping >= 0)
+            return (now.interval < stop) & (now.taken < most) & is_possible & (now.stepping >= 0)
 
         now = lax.while_loop(unfinished, functools.partial(_attempt, course, reports), now)
         sound = nan_unless((now.interval >= stop) & (now.stepping >= 0))
-        return now, Output(now.chain * sound, now.stepping * sound, now.bonds, now.count)
+        return now, Output(now.chain * sound, now.stepping * sound, now.bonds, now.taken)
 
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     record = Step(jnp.zeros(most, int), *[jnp.zeros(most)] * 4)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jaxdyn.support.checks import AnyArray
 from jaxdyn.support.guards import handle_of, nan_with, no_derivative
 from jaxdyn.support.rules import varying
 from jaxdyn.support.unstable import SymbolicZero
@@ -66,7 +67,7 @@ class _Run(NamedTuple):
     start_lost: Float[Array, ""]
 
 
-def _run(setting: Setting, inputs: Inputs, fixed: Fixed, rates: Array) -> _Run:
+def _run(setting: Setting, inputs: Inputs, fixed: Fixed, rates: AnyArray) -> _Run:
     start, lost = framed(inputs.chain, fixed.generator.dims, setting.bond)
     generator = eqx.tree_at(lambda x: x.values, fixed.generator, inputs.entries)
     actions = jnp.abs(inputs.actions(rates))
@@ -97,23 +98,31 @@ def stretches(setting: Setting, inputs: Inputs, fixed: Fixed) -> Stretches:
 
 
 def _replayed(
-    setting: Setting, inputs: Inputs, fixed: Fixed, steps: Step, counts: Array
+    setting: Setting,
+    inputs: Inputs,
+    fixed: Fixed,
+    steps: Step,
+    counts: Array,
+    *,
+    stores: bool = False,
 ) -> tuple[Frame, Float[Array, " outputs"]]:
     """The frame at each output after these steps, and what the bonds have lost until then."""
 
     def stretch(carry: tuple[Frame, Array], span: Array) -> tuple[tuple[Frame, Array], ...]:
         frame, before = carry
-        record = Record(fixed.generator, fixed.traces, steps, *span, frame.left, frame.right)
+        record = Record(
+            fixed.generator, fixed.traces, steps, span[0], span[1], frame.left, frame.right
+        )
         leaves, structure = jax.tree.flatten(lax.stop_gradient(record))
         moving = (frame.change, inputs.entries, *inputs.intervals)
-        *moved, lost = Replay(structure)(tuple(leaves), moving)
+        *moved, lost = Replay(structure, stores)(tuple(leaves), moving)[:4]
         carry = (Frame(*moved), before + lax.stop_gradient(lost))
         return carry, carry
 
     start, lost = framed(once_only(inputs.chain), fixed.generator.dims, setting.bond, GUIDE_SPARE)
     norm = jnp.linalg.norm(start.left[-1])
     spans = jnp.column_stack([jnp.pad(counts, (1, 0))[:-1], counts])
-    return lax.scan(stretch, (start, lost / jnp.where(norm > 0, norm, 1)), spans)[1]
+    return lax.scan(stretch, (start, lost / jnp.where(norm > 0, norm, 1)), spans)[1]  # type: ignore[arg-type]
 
 
 def _with_steps_for_a_change(
@@ -161,11 +170,11 @@ def _stretches_jvp(
     own, stepped = _with_steps_for_a_change(
         setting, at_start, fixed, tilted, fixed.rates_shift * per_time
     )
-    found, steps, counts = _framed(setting, fixed, own), stepped.end.steps, stepped.outputs.count
+    found, steps, counts = _framed(setting, fixed, own), stepped.end.steps, stepped.outputs.taken
     # What a changed model loses says nothing of how finely the guide has to be taken.
     steps = steps._replace(loss=steps.loss * ~own.end.is_idle)
     # The steps are taken again whole. A change has room if it loses no more than the state does so.
-    lost = own.start_lost + jnp.cumsum(jnp.pad(own.end.steps.loss, (1, 0)))[own.outputs.count]
+    lost = own.start_lost + jnp.cumsum(jnp.pad(own.end.steps.loss, (1, 0)))[own.outputs.taken]
     expected = 3 * lost + ROUNDING * len(fixed.start) ** 0.5 * counts
     size, is_telling = probe_size(lost)
     _, lost_nearby = _replayed(
@@ -176,7 +185,10 @@ def _stretches_jvp(
 
     def along_guide(moved: tuple[Array, ...]) -> Stretches:
         nudged = Inputs(*moved).nudged(direction, _NUDGE)
-        guide, guide_lost = _replayed(setting, nudged, fixed, steps, counts)
+        # The checkpoints of several stretches would all have to be kept at once.
+        guide, guide_lost = _replayed(
+            setting, nudged, fixed, steps, counts, stores=len(counts) == 1
+        )
         flags = cramped | is_cramped(expected, guide_lost, _NUDGE)
         handle = jnp.broadcast_to(handle_of([moved[i] for i in given]), flags.shape)
         doubt = (1 + 1j) * no_derivative(handle, flags | jnp.isnan(sound))

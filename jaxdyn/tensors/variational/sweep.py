@@ -116,7 +116,7 @@ def sweep(
     rights, sketches = map(turned, _behind(chain, cores))
     norm = jnp.linalg.norm(chain[-1])
 
-    def step(front: _Front, site: tuple[Array, ...]) -> tuple[_Front, tuple[Array, ...]]:
+    def step(front: _Front, site: tuple) -> tuple[_Front, tuple[Array, ...]]:
         tensor, core, right, sketch, is_last, trace = site
         before = joined_legs(front.matrix, tensor)
         centre, site_error = exponential(
