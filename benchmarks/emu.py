@@ -5,15 +5,15 @@ import logging
 import sys
 import time
 
+import emu_mps
 import numpy as np
+import pulser
+import torch
 
 from benchmarks.rydberg_sweep import ATOMS, BLOCKADE, CORNERS, DURATION, TIMES, VALUES
 
 
 def entropies(nanoseconds, bond):
-    import emu_mps
-    import pulser
-
     device = pulser.MockDevice
     spacing = (device.interaction_coeff / BLOCKADE) ** (1 / 6)
     sequence = pulser.Sequence(pulser.Register.rectangle(1, ATOMS, spacing, prefix="q"), device)
@@ -37,9 +37,7 @@ def entropies(nanoseconds, bond):
 
 
 if __name__ == "__main__":
-    import torch
-
-    # A second thread slows it at these bonds.
+    # Its tensors are too small to share between threads.
     torch.set_num_threads(1)
     began = time.perf_counter()
     found = entropies(*map(int, sys.argv[1:]))

@@ -79,7 +79,7 @@ def _sweep():
     bond = setting[0]
     for name, run, settings in (
         ("TeNPy", by_tenpy, [("TDVP", steps, bond) for steps in (40, 60, 100)]),
-        ("TeNPy", by_tenpy, [("W", 200, bond)]),
+        ("TeNPy", by_tenpy, [("W", 100, bond)]),
         ("emu-mps", _emu, [(nanoseconds, bond) for nanoseconds in (20, 10)]),
     ):
         theirs, reached, own = _first_within(run, settings, exact, ALLOWED)

@@ -78,7 +78,7 @@ def generic_change(
         dims: Those of the sites, or None for a start that has been nudged already.
     """
 
-    def inverse(x: Array) -> Array:
+    def inverse(x: AnyArray) -> Array:
         return 1 / jnp.where(x > 0, x, 1)
 
     count = len(inputs.widths)

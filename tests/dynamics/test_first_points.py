@@ -9,6 +9,7 @@ import pytest
 import scipy
 
 import jaxdyn as jd
+from jaxdyn.tensors.variational.evolution import evolve_chain
 from tests.systems import embed
 
 slow = pytest.mark.slow
@@ -117,6 +118,8 @@ class Chain:
             end = jd.State(self.lattice, parts.vector)
         elif method == "lindblad":
             end = jd.evolve(jd.Lindbladian(model, jd.terms("+", [0], 0.5)), start, drive)
+        elif method == "tdvp":
+            end = evolve_chain(model, start, drive, 8, None, 1e-6)
         elif method == "sector":
             start = jd.product_state(self.lattice, self.levels.tolist())
             end = jd.evolve(model, start, drive, sector=int(self.levels.sum()))
@@ -128,13 +131,13 @@ class Chain:
 
 def cases():
     quick = {"exact": 4, "sector": 5, "lindblad": 2, "first_order": 4, "mps": 7, "lightcone": 8}
-    every = quick | {"digits": 3, "propagator": 3, "cut_count": 4}
+    every = quick | {"digits": 3, "propagator": 3, "cut_count": 4, "tdvp": 7}
     for method, n in every.items():
         yield pytest.param(method, n, False, 1, marks=[] if method in quick else slow)
         if method != "digits":
             yield pytest.param(method, n, True, 1, marks=slow)
-        # These two refuse a second derivative.
-        if method not in ("mps", "digits"):
+        # These refuse a second derivative.
+        if method not in ("mps", "tdvp", "digits"):
             yield pytest.param(method, n, True, 2, marks=[] if method == "exact" else slow)
 
 

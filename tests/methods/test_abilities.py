@@ -250,13 +250,16 @@ def test_any_other_cell_is_refused_with_a_method_that_can_or_none(name):
 def test_no_two_refusals_point_at_each_other():
     ring = jd.models.mixed_field_ising(jd.Lattice((200,), periodic=True))
     start, lossy = jd.product_state(ring.lattice, "+"), jd.Lindbladian(ring, jd.terms("-", [3]))
+    for method in (jd.methods.Exact(), jd.methods.Tensor(8), jd.methods.LightCone()):
+        with pytest.raises((MemoryError, TypeError, ValueError), match="No method can"):
+            jd.schmidt(jd.propagator(ring, 9.0, method=method), 100)
     for model in (ring, lossy):
-        for method in (jd.methods.Exact(), jd.methods.Tensor(8), jd.methods.LightCone()):
-            with pytest.raises((MemoryError, TypeError, ValueError), match="No method can"):
+        for method in (jd.methods.Exact(), jd.methods.LightCone()):
+            with pytest.raises((MemoryError, ValueError), match=r"method=methods.Tensor\("):
                 jd.reduced(jd.evolve(model, start, 9.0, method=method), [3])
-    with pytest.raises(MemoryError, match=r"methods.LightCone\(\) \(in a config"):
+    with pytest.raises(MemoryError, match=r"methods.LightCone\(\) or methods.Tensor"):
         jd.evolve(lossy, start, 0.1)
-    with pytest.raises(TypeError, match="No method can"):
+    with pytest.raises(TypeError, match="methods.Tensor"):
         jd.schmidt(jd.evolve(lossy, start, 0.1, method=jd.methods.LightCone()), 5)
 
 
