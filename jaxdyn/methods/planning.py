@@ -23,11 +23,14 @@ from jaxdyn.states.abilities import Task, supports
 from jaxdyn.states.measurable import BoundedState, check_pair
 from jaxdyn.states.state import State
 from jaxdyn.support.checks import PrecisionWarning, eagerly, is_known, is_traced, warn
+from jaxdyn.tensors.staircase import range_of
 
 # An exact state of up to so many bytes costs less than it would to size another method.
 _SMALL = 2**18
 # So many amplitudes need no second look at the memory.
 _FITS_ANYWHERE = 2**20
+# Terms whose sites are no further apart than this have a narrow light cone.
+_SHORT_RANGE = 2
 
 
 def plan(
@@ -238,7 +241,7 @@ def cheapest(experiment: Experiment, survey: Survey, sizing: Sizing, *, is_free:
             failures.append(_first_sentence(error))
             continue
         if whole is None:
-            return Choice(unsized, sized, "; ".join(failures))
+            return _or_an_mps(Choice(unsized, sized, "; ".join(failures)), survey, sizing)
         if 4 * sized.gradient_bytes <= whole.gradient_bytes:
             return Choice(unsized, sized, "a window is far smaller than the whole state")
     if whole is not None:
@@ -248,6 +251,20 @@ def cheapest(experiment: Experiment, survey: Survey, sizing: Sizing, *, is_free:
         f"No method resolves {', '.join(experiment.questions.labels)} here: {reasons}. Shorten the "
         "time or ask for less depth, or choose a method yourself, with certified=False if need be."
     )
+
+
+def _or_an_mps(choice: Choice, survey: Survey, sizing: Sizing) -> Choice:
+    """Long couplings on a chain soon need a very large window, where a small bond still serves."""
+    experiment, model = choice.sized, choice.sized.model
+    is_large = experiment.method._state_bytes(experiment) > 16 * _FITS_ANYWHERE
+    is_chain = len(model.lattice.shape) == 1 and range_of(model) > _SHORT_RANGE
+    if not (isinstance(experiment.method, LightCone) and is_large and is_chain):
+        return choice
+    try:
+        unsized = checked(choice.unsized.by(Tensor()), gradients=True)
+        return Choice(unsized, sizing(unsized, survey), f"{choice.reason}; a window would be large")
+    except (TypeError, ValueError, MemoryError):
+        return choice
 
 
 def _with_account(choice: Choice, survey: Survey) -> Method:

@@ -192,3 +192,10 @@ def test_too_long_an_evolution_is_refused_at_once():
     model, start, _ = random_case("ring", 12, 0)
     with pytest.raises(ValueError, match="steps. Raise tolerance"):
         jd.evolve(model, start, 1e9, bond=8)
+
+
+@slow
+def test_a_plan_takes_an_mps_before_a_huge_window():
+    model = jd.models.exponential_couplings(jd.Lattice((30,)), decay=0.5)
+    method = jd.plan(model, jd.product_state(model.lattice, "+"), 0.15, cut=15, rank=1)
+    assert isinstance(method, jd.methods.Tensor) and method.bond <= 16

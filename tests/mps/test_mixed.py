@@ -22,7 +22,7 @@ def test_a_value_against_dense_scipy():
     expected = (system.channel(pulse) @ rho.T.ravel()).reshape(rho.shape).T
     found = np.asarray(state.to_dense())
     assert 1e-7 < np.linalg.norm(found - expected) <= state.error < 5e-3
-    assert abs(np.trace(found) - 1) < state.error / 10
+    assert np.trace(found) == pytest.approx(1, abs=1e-12)
     assert state.bound.norm == "relative frobenius" and state.error_is_estimate
 
 
@@ -75,7 +75,7 @@ def test_any_start_on_sites_of_two_sizes():
 
 @slow
 def test_a_dephased_chain_through_its_correlation_matrix():
-    n, time = 30, 0.6
+    n, time = 90, 0.6
     chain, levels = jd.Lattice((n,)), np.arange(n) // 3 % 2
     hops = 0.5 * np.exp(1j * np.arange(n - 1)) * np.linspace(0.8, 1.2, n - 1)
     closed = jd.Hamiltonian(chain, jd.fermions.hopping(chain.bonds, hops))
@@ -83,14 +83,26 @@ def test_a_dephased_chain_through_its_correlation_matrix():
     def density(rate):
         model = jd.Lindbladian(closed, jd.terms("n", chain.sites, rate**0.5))
         start = jd.product_state(chain, levels.tolist())
-        rho = jd.evolve(model, start, time, bond=12, tolerance=1e-3)
+        rho = jd.evolve(model, start, time, bond=12, tolerance=1e-5)
         return jd.expectation(rho, jd.terms("n", [14])).real, rho.error
 
     def closed_form(rate):
         h, one = np.diag(hops, 1) + np.diag(hops.conj(), -1), np.eye(n)
-        flow = -1j * (np.kron(h, one) - np.kron(one, h.T)) - rate * np.diag(1 - one.ravel())
-        return (jax.scipy.linalg.expm(time * flow) @ np.diag(levels).ravel())[14 * n + 14].real
+        term = total = np.diag(levels)
+        for k in range(1, 30):
+            term = time / k * (-1j * (h @ term - term @ h) - rate * (1 - one) * term)
+            total = total + term
+        return total[14, 14].real
 
     (value, error), slope = jax.value_and_grad(density, has_aux=True)(0.8)
-    assert abs(value - closed_form(0.8)) <= error < 5e-3
-    assert slope == pytest.approx(float(jax.grad(closed_form)(0.8)), rel=1e-3)
+    assert abs(value - closed_form(0.8)) <= error < 1e-2
+    assert slope == pytest.approx(float(jax.grad(closed_form)(0.8)), abs=float(error) / 10)
+
+
+@slow
+@pytest.mark.parametrize(("sites", "bond"), [(1, 4), (200, 1), (200, 4)])
+def test_independent_decay_needs_no_bond(sites, bond):
+    chain = jd.Lattice((sites,))
+    model = jd.Lindbladian(jd.Hamiltonian(chain, None), jd.terms("+", chain.sites, 0.5))
+    rho = jd.evolve(model, jd.product_state(chain, "1"), 0.7, bond=bond, tolerance=1e-4)
+    assert abs(jd.expectation(rho, jd.terms("1", [0])) - np.exp(-0.175)) <= rho.error < 2e-4

@@ -29,10 +29,10 @@ from jaxdyn.tensors.generators.generator import (
     rates_of,
 )
 from jaxdyn.tensors.guide import displaced
+from jaxdyn.tensors.mixed import mixed_start, with_trace_of
 from jaxdyn.tensors.mps import MPS, ChainStart, from_frame, start_of
 from jaxdyn.tensors.nudges import inputs_of
 from jaxdyn.tensors.progress import TOLERANCE, Estimate, announced
-from jaxdyn.tensors.starts import identities, mixed_start
 from jaxdyn.tensors.variational.stepping import LONGEST, MOST_STEPS
 from jaxdyn.tensors.variational.stretches import Fixed, Setting, stretches
 
@@ -217,16 +217,16 @@ def _evolve(
     inherited, drive_error, tolerance = lax.stop_gradient(errors)
     is_mixed = generator.dims != lattice.dims
     inputs, stops = inputs_of(start.moving, sound * generator.values, drive, times)
-    traces = jnp.asarray(identities(lattice.dims)) if is_mixed else None
     for_steps = jnp.maximum((1 - _FOR_THE_COUPLINGS) * tolerance - drive_error, tolerance / 2)
-    fixed = lax.stop_gradient(Fixed(start.value, generator, traces, stops, for_steps, *shifts))
+    fixed = lax.stop_gradient(Fixed(start.value, generator, stops, for_steps, *shifts))
     found = stretches(setting, inputs, fixed)
     left_out = jnp.cumsum(jnp.pad(inputs.actions(generator.left_out), (1, 0)))[stops]
     share = found.lost + found.leak + left_out + (1 + is_mixed) * drive_error
     norm = jnp.linalg.norm(right_form(fixed.start)[1][0, 0])
     if is_mixed:
         before = inherited.value / (1 if inherited.norm == "relative frobenius" else norm)
-        error = inherited.with_value(before + share, "relative frobenius")
+        found, drift = with_trace_of(start, found, lattice.dims)
+        error = inherited.with_value(before + share + drift, "relative frobenius")
     else:
         error = inherited.with_value(inherited.value + norm * share)
     error = Bound(error.value, error.norm, True, error.certified)

@@ -21,7 +21,7 @@ from jaxdyn.tensors.frames import Stack, across, joined, right_form, seen_from
 from jaxdyn.tensors.generators.generator import Cores, Generator
 from jaxdyn.tensors.steps import Sweeps
 from jaxdyn.tensors.variational.changes import Wide, pulled, pushed, wide_form
-from jaxdyn.tensors.variational.stepping import Step, Traces, cores_of, there_and_back
+from jaxdyn.tensors.variational.stepping import Step, cores_of, there_and_back
 from jaxdyn.tensors.variational.sweep import Swept
 
 # The exponentials of a guide resolve what its nudge adds, unless the bonds lose far more than that.
@@ -32,7 +32,6 @@ class Record(NamedTuple):
     """The steps from `first` up to `last`, and the two forms of the state before them."""
 
     generator: Generator
-    traces: Traces
     steps: Step
     first: Int[Array, ""]
     last: Int[Array, ""]
@@ -50,7 +49,7 @@ class Record(NamedTuple):
     def swept(self, j: Array, cores: Cores, left: Stack) -> Swept:
         step = self.step(j)
         tolerance = jnp.minimum(step.tolerance, _FINEST + _BESIDE_THE_LOSS * step.loss)
-        return there_and_back(left, cores, tolerance, self.traces)
+        return there_and_back(left, cores, tolerance)
 
     def lasts(self, j: Array, inputs: Arrays) -> Array:
         """Whether there is such a step. An empty one whose length moves has been nudged open."""

@@ -28,8 +28,6 @@ _LOOSEST = 1e-4
 # The rounding of one site in one step.
 ROUNDING = 1e-14
 
-Traces = Float[Array, "sites d"] | None
-
 
 class Step(NamedTuple):
     """A part of an interval, from the share `low` of it to `high`.
@@ -61,15 +59,14 @@ def cores_of(generator: Generator, intervals: Arrays, step: Step) -> Cores:
     return jnp.stack([first, mirrored_cores(second)])
 
 
-def there_and_back(chain: Stack, cores: Cores, tolerance: Array, traces: Traces) -> Swept:
+def there_and_back(chain: Stack, cores: Cores, tolerance: Array) -> Swept:
     """A step. Each field of the result has its two sweeps as the first axis."""
 
-    def one(chain: Array, own: tuple[Array, Traces]) -> tuple[Array, Swept]:
-        swept = sweep(chain, own[0], tolerance, own[1])
+    def one(chain: Array, own: Cores) -> tuple[Array, Swept]:
+        swept = sweep(chain, own, tolerance)
         return swept.chain, swept
 
-    both = None if traces is None else jnp.stack([traces, traces[::-1]])
-    return lax.scan(one, chain, (cores, both))[1]
+    return lax.scan(one, chain, cores)[1]
 
 
 class Progress(NamedTuple):
@@ -114,7 +111,6 @@ class Course(NamedTuple):
     actions: Float[Array, " intervals"]
     stops: Int[Array, " outputs"]
     tolerance: Float[Array, ""]
-    traces: Traces
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -130,7 +126,7 @@ def _whole_and_halves(course: Course, chain: Stack, step: Step) -> tuple[Stack, 
         (_, latest), (low, high, goes_on) = carry, part
         cores = cores_of(course.generator, course.intervals, step._replace(low=low, high=high))
         start = jnp.where(goes_on, latest, chain)
-        swept = there_and_back(start, cores, step.tolerance, course.traces)
+        swept = there_and_back(start, cores, step.tolerance)
         return (latest, swept.chain[1]), jax.tree.map(jnp.sum, swept.losses)
 
     lows, highs = jnp.stack([step.low, middle, step.low]), jnp.stack([middle, step.high, step.high])

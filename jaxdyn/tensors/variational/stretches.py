@@ -25,7 +25,6 @@ from jaxdyn.tensors.variational.stepping import (
     Output,
     Progress,
     Step,
-    Traces,
     run,
 )
 
@@ -46,7 +45,6 @@ class Fixed(NamedTuple):
 
     start: Complex[Array, "sites narrow d narrow"]
     generator: Generator
-    traces: Traces
     stops: Int[Array, " outputs"]
     tolerance: Float[Array, ""]
     values_shift: Complex[Array, "entries d d"]
@@ -71,9 +69,7 @@ def _run(setting: Setting, inputs: Inputs, fixed: Fixed, rates: AnyArray) -> _Ru
     start, lost = framed(inputs.chain, fixed.generator.dims, setting.bond)
     generator = eqx.tree_at(lambda x: x.values, fixed.generator, inputs.entries)
     actions = jnp.abs(inputs.actions(rates))
-    course = Course(
-        generator, inputs.intervals, actions, fixed.stops, fixed.tolerance, fixed.traces
-    )
+    course = Course(generator, inputs.intervals, actions, fixed.stops, fixed.tolerance)
     norm = jnp.linalg.norm(start.left[-1])
     return _Run(
         *run(course, start.left, reports=setting.reports), lost / jnp.where(norm > 0, norm, 1)
@@ -110,9 +106,7 @@ def _replayed(
 
     def stretch(carry: tuple[Frame, Array], span: Array) -> tuple[tuple[Frame, Array], ...]:
         frame, before = carry
-        record = Record(
-            fixed.generator, fixed.traces, steps, span[0], span[1], frame.left, frame.right
-        )
+        record = Record(fixed.generator, steps, span[0], span[1], frame.left, frame.right)
         leaves, structure = jax.tree.flatten(lax.stop_gradient(record))
         moving = (frame.change, inputs.entries, *inputs.intervals)
         *moved, lost = Replay(structure, stores)(tuple(leaves), moving)[:4]

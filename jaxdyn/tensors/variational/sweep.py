@@ -94,64 +94,39 @@ def _squared(x: Array) -> Array:
     return jnp.sum(x.real**2 + x.imag**2)
 
 
-class _Front(NamedTuple):
-    """What lies behind the sweep: its environment, the bond's matrix, and the trace over it."""
-
-    left: Array
-    matrix: Array
-    trace: Array
-
-
-def sweep(
-    chain: Stack, cores: Cores, tolerance: Array, traces: Float[Array, "sites d"] | None
-) -> Swept:
+def sweep(chain: Stack, cores: Cores, tolerance: Array) -> Swept:
     """exp(−iK) on a chain in its left form. The result is that of the mirrored chain.
 
-    Args:
-        tolerance: That of each exponential.
-        traces: For a density matrix, the identity of each site. Every basis keeps their product,
-            so that neither the projection nor the bonds change the trace.
+    `tolerance` is that of each exponential.
     """
-    sites, bond, d, _ = chain.shape
+    sites, bond = chain.shape[:2]
     rights, sketches = map(turned, _behind(chain, cores))
     norm = jnp.linalg.norm(chain[-1])
 
-    def step(front: _Front, site: tuple) -> tuple[_Front, tuple[Array, ...]]:
-        tensor, core, right, sketch, is_last, trace = site
-        before = joined_legs(front.matrix, tensor)
-        centre, site_error = exponential(
-            Effective(front.left, core, right), before, 1.0, tolerance, KRYLOV
-        )
-        state, missed = centre.reshape(-1, bond), times(opened(front.left, core, centre), sketch)
-        others, traced = _WIDENING * missed, front.trace
-        if traces is not None:
-            traced = jnp.outer(front.trace, trace).ravel()
-            others = jnp.column_stack([norm * traced / jnp.linalg.norm(traced), others])
-        basis = _leading(state, others)
-        bra = basis.conj().T
-        if traces is not None:
-            traced = bra @ traced / jnp.linalg.norm(traced)
-        matrix, isometry = times(bra, state), basis.reshape(centre.shape)
-        left = extended(front.left, core, isometry)
-        moved, bond_error = exponential(
-            Effective(left, None, right * ~is_last), matrix, -1.0, tolerance, KRYLOV
-        )
-        squares = [
-            _squared(state - times(basis, matrix)),
-            _squared(missed - times(basis, times(bra, missed))),
-        ]
-        lost = jnp.stack([*squares, site_error**2 + bond_error**2])
-        kept = jnp.where(is_last, centre, isometry)
-        return _Front(left, moved, traced), (kept, before, matrix, lost)
+    def step(front: tuple[Array, Array], site: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (left, matrix), (tensor, core, right, sketch, is_last) = front, site
+        before = joined_legs(matrix, tensor)
+        on_site = Effective(left, core, right)
+        centre, site_error = exponential(on_site, before, 1.0, tolerance, KRYLOV)
+        state, missed = centre.reshape(-1, bond), times(opened(left, core, centre), sketch)
+        basis = _leading(state, _WIDENING * missed)
+        bra, isometry = basis.conj().T, basis.reshape(centre.shape)
+        matrix, left = times(bra, state), extended(left, core, isometry)
+        on_bond = Effective(left, None, right * ~is_last)
+        moved, bond_error = exponential(on_bond, matrix, -1.0, tolerance, KRYLOV)
+        outside = (state - times(basis, matrix), missed - times(basis, times(bra, missed)))
+        lost = jnp.stack([*map(_squared, outside), site_error**2 + bond_error**2])
+        return (left, moved), (jnp.where(is_last, centre, isometry), before, matrix, lost)
 
-    one = jnp.eye(bond, dtype=complex)
     data = (
-        *(mirrored(chain), mirrored_cores(cores), rights, sketches),
-        *(jnp.arange(sites) == sites - 1, None if traces is None else traces[::-1]),
+        mirrored(chain),
+        mirrored_cores(cores),
+        rights,
+        sketches,
+        jnp.arange(sites) == sites - 1,
     )
-    moved, befores, matrices, lost = lax.scan(step, _Front(outer(chain, cores), one, one[0]), data)[
-        1
-    ]
+    first = (outer(chain, cores), jnp.eye(bond, dtype=complex))
+    moved, befores, matrices, lost = lax.scan(step, first, data)[1]
     given_up, missed, series = jnp.sqrt(lost.sum(axis=0))
     losses = Losses((given_up + missed) / jnp.where(norm > 0, norm, 1), series)
     return Swept(moved, befores, matrices, losses)

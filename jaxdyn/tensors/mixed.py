@@ -1,16 +1,18 @@
-"""Any state as the start of an evolution of a chain, pure or mixed."""
+"""The two ends of the evolution of a density matrix: its start as a chain, and its trace."""
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Complex
+from jax import lax
+from jaxtyping import Array, Complex, Float
 
 from jaxdyn.states.matrices import DensityMatrix
 from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.state import State
 from jaxdyn.support.checks import is_traced, require_memory
-from jaxdyn.tensors.contractions import packed, unfolded
-from jaxdyn.tensors.frames import stacked_tensors
+from jaxdyn.tensors.contractions import overlap, packed, unfolded, unpacked
+from jaxdyn.tensors.frames import Frame, stacked_tensors
 from jaxdyn.tensors.mps import MPS, ChainStart, start_of
+from jaxdyn.tensors.nudges import Stretches
+from jaxdyn.tensors.traces import trace
 
 
 def mixed_start(state: BoundedState) -> ChainStart:
@@ -43,6 +45,25 @@ def _projector(chain: Array, dims: tuple[int, ...]) -> Complex[Array, "sites bon
     return packed(both.reshape(sites, bond**2, d, d, bond**2), dims)
 
 
-def identities(dims: tuple[int, ...]) -> np.ndarray:
-    """The identity of each site, as a vector."""
-    return np.stack([np.pad(np.eye(d).ravel(), (0, max(dims) ** 2 - d * d)) for d in dims])
+def with_trace_of(
+    start: ChainStart, found: Stretches, dims: tuple[int, ...]
+) -> tuple[Stretches, Float[Array, " outputs"]]:
+    """Evolved density matrices, scaled back to the trace of their start; and by what share.
+
+    Each site's error changes the trace a little, and so would change every mean. The bases cannot
+    be made to keep it: on a long chain the trace is far under the rounding of the Frobenius norm.
+    """
+    value, moving = (trace(unpacked(x, dims)) for x in (start.value, start.moving))
+    wanted = lax.stop_gradient(value) + (moving - lax.stop_gradient(moving))
+    # No density matrix has a trace under its norm. What has is left as it is.
+    is_a_state = jnp.abs(value) ** 2 >= overlap(start.value, start.value).real / 2
+
+    def scaled(frame: Frame) -> tuple[Frame, Array]:
+        own = jnp.where(is_a_state, trace(unpacked(frame.carrier, dims)), 1)
+        ratio = jnp.where(is_a_state, wanted / own, 1)
+        fixed, last = lax.stop_gradient((ratio, frame.left[-1]))
+        change = (fixed * frame.change).at[-1].add((ratio - fixed) * last)
+        return Frame(frame.left.at[-1].set(fixed * last), frame.right, change), jnp.abs(fixed - 1)
+
+    (frame, drift), (nearby, _) = (lax.map(scaled, x) for x in (found.frame, found.guide.frame))
+    return found._replace(frame=frame, guide=found.guide._replace(frame=nearby)), drift
