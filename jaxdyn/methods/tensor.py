@@ -49,6 +49,8 @@ if TYPE_CHECKING:
 ERROR = 1e-6
 # `plan` gives up on a bond at which one evolution is estimated to take longer than this.
 _MOST_PLANNED_SECONDS = 300
+# The same for its first, rough run of TDVP. Those that follow are many, and take far more steps.
+_MOST_ROUGH_SECONDS = 10
 # A bond that serves a derivative also serves a drive that differs by this action.
 _CHANGE = 0.03
 # A search may have so many times the error that would resolve its answers.
@@ -236,6 +238,14 @@ class Tensor(Method):
         if not questions.labels:
             return ERROR
         rough = Tensor(max(16, 2 * max(questions.rank, default=0)), None, 1e-4, certified=False)
+        if (
+            rough._estimates(experiment)
+            and rough._seconds(experiment, drives[0]) > _MOST_ROUGH_SECONDS
+        ):
+            raise OutOfReach(
+                f"It would take too long to find the bond of an MPS, since one of {rough.bond} takes "
+                f"{rough._work(experiment, drives[0])}. Give the bond."
+            )
         spectra = [experiment.by(rough).read(drive).spectrum for drive in drives]
         size = experiment.task.copies * math.log(count_at(experiment.model.lattice.dims, len(side)))
         for error in (10.0**-k for k in np.arange(3, 10.5, 0.5).tolist()):
