@@ -80,7 +80,7 @@ def _sweep():
     for name, run, settings in (
         ("TeNPy", by_tenpy, [("TDVP", steps, bond) for steps in (40, 60, 100)]),
         ("TeNPy", by_tenpy, [("W", 100, bond)]),
-        ("emu-mps", _emu, [(nanoseconds, bond) for nanoseconds in (20, 10)]),
+        ("emu-mps", _emu, [(nanoseconds, bond) for nanoseconds in (20,)]),
     ):
         theirs, reached, own = _first_within(run, settings, exact, ALLOWED)
         row(name, theirs, reached, own, theirs / seconds)

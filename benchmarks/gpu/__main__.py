@@ -219,10 +219,10 @@ EVOLUTIONS = [
     ("30 digits, gradient, 8 sites", grad(field(8, digits=30)), (8,), 2**8, {"lean": False}),
 ]
 CHAINS = [
-    ("MPS by gates", by_gates, 2, 400),
-    ("MPS by TDVP", by_tdvp, 2, 400),
-    ("MPS with loss", with_loss, 4, 400),
-    ("MPS by DMRG", by_dmrg, 2, 400),
+    ("MPS by gates", by_gates, 2, 150),
+    ("MPS by TDVP", by_tdvp, 2, 230),
+    ("MPS with loss", with_loss, 4, 230),
+    ("MPS by DMRG", by_dmrg, 2, 30),
 ]
 
 

@@ -190,4 +190,4 @@ def test_no_orbits_are_listed_for_a_plan_or_for_advice(monkeypatch):
         planning.whole_or_light_cone(experiment, LightCone(), gradients=True).method == LightCone()
     )
     with pytest.raises(ValueError, match="LightCone"):
-        jd.evolve(model, start, 0.1, bond=8)
+        jd.propagator(model, 0.1, method=jd.methods.Tensor(8))

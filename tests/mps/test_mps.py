@@ -129,10 +129,8 @@ def test_a_driven_xx_chain_of_60_sites_agrees_with_free_fermions():
 def test_what_is_refused():
     model, start = standard(30)
     ring = jd.models.xxz(jd.Lattice((30,), periodic=True))
-    with pytest.raises(ValueError, match="lightcone"):
-        jd.evolve(ring, start, 1.0, bond=4)
-    with pytest.raises(TypeError, match="mpo"):
-        jd.evolve(jd.Lindbladian(model, jd.terms("-", [0])), start, 1.0, bond=4)
+    with pytest.raises(ValueError, match="open chains with terms of short range"):
+        jd.propagator(ring, 1.0, method=jd.methods.Tensor(4))
     with pytest.raises(TypeError, match="bond="):
         jd.evolve(model, jd.MPS.of(start), 1.0)
     with pytest.raises(NotImplementedError, match="Second derivatives"):
