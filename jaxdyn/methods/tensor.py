@@ -243,7 +243,7 @@ class Tensor(Method):
             and rough._seconds(experiment, drives[0]) > _MOST_ROUGH_SECONDS
         ):
             raise OutOfReach(
-                f"It would take too long to find the bond of an MPS, since one of {rough.bond} takes "
+                f"Finding the bond of an MPS would take too long: one of {rough.bond} takes "
                 f"{rough._work(experiment, drives[0])}. Give the bond."
             )
         spectra = [experiment.by(rough).read(drive).spectrum for drive in drives]

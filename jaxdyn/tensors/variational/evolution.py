@@ -163,7 +163,9 @@ def evolve_chain(
         problem.drive,
         times,
         _Errors(inherited, problem.drive_error, jnp.asarray(tolerance, float)),
-        _soundness(generator_of(model._closed, problem.allowed)) if is_traced(model) else 1.0,
+        _soundness(generator_of(model._closed, [0] * len(problem.allowed)))
+        if is_traced(model)
+        else 1.0,
     )
     if (error := known(result.error)) is not None and not np.isfinite(error).all():
         raise ValueError(

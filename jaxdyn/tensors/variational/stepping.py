@@ -160,7 +160,8 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
     error = apart + series[0] + series[1] + in_halves - unavoidable
     excess = error / (share + unavoidable / 2)
     # NaN passes, and so ends the evolution. But a series that overflows only needs shorter steps.
-    is_good = (excess <= 1) | ~(reach > 1e-9 * course.total)
+    is_tiny = ~(reach > 1e-9 * course.total)
+    is_good = (excess <= 1) | is_tiny
     change = jnp.nan_to_num(0.85 * excess ** (-1 / 3), nan=0.2).clip(0.2, 3)
     proposed = jnp.where(
         is_good & (change >= 1), jnp.maximum(reach * change, now.reach), reach * change
@@ -183,7 +184,8 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
         taken=now.taken + 1,
     )
     following = jax.tree.map(functools.partial(jnp.where, is_good), moved, now)
-    proposed = jnp.where(reach > 1e-9 * course.total, jnp.minimum(proposed, LONGEST), now.reach)
+    # The error of a very short step is rounding, and says nothing of the next.
+    proposed = jnp.where(is_tiny, jnp.maximum(now.reach, 3 * reach), proposed).clip(max=LONGEST)
     return following._replace(reach=proposed, steps=record)
 
 
