@@ -104,11 +104,17 @@ class Output(NamedTuple):
 
 
 class Course(NamedTuple):
-    """All that decides the steps. `actions` are each interval's length times its local norm."""
+    """All that decides the steps.
+
+    Attributes:
+        actions: Each interval's length times its local norm.
+        fewest: The least number of steps for each interval.
+    """
 
     generator: Generator
     intervals: Arrays
     actions: Float[Array, " intervals"]
+    fewest: Float[Array, " intervals"]
     stops: Int[Array, " outputs"]
     tolerance: Float[Array, ""]
 
@@ -140,7 +146,8 @@ def _attempt(course: Course, reports: bool, now: Progress) -> Progress:
     """One more step or, if its error is too large, a shorter reach."""
     action, sites = course.actions[now.interval], len(now.chain)
     # What is left of the interval is split evenly, so that no sliver remains.
-    pieces = jnp.maximum(jnp.ceil(action * (1 - now.done) / now.reach - 0.1), 1)
+    in_all = jnp.maximum(action / now.reach, course.fewest[now.interval])
+    pieces = jnp.maximum(jnp.ceil(in_all * (1 - now.done) - 0.1), 1)
     high = jnp.where(pieces > 1, now.done + (1 - now.done) / pieces, 1)
     reach = action * (high - now.done)
     share = course.tolerance * reach / course.total + ROUNDING * sites

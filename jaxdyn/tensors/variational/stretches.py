@@ -65,11 +65,11 @@ class _Run(NamedTuple):
     start_lost: Float[Array, ""]
 
 
-def _run(setting: Setting, inputs: Inputs, fixed: Fixed, rates: AnyArray) -> _Run:
+def _run(setting: Setting, inputs: Inputs, fixed: Fixed, rates: AnyArray, fewest: Array) -> _Run:
     start, lost = framed(inputs.chain, fixed.generator.dims, setting.bond)
     generator = eqx.tree_at(lambda x: x.values, fixed.generator, inputs.entries)
     actions = jnp.abs(inputs.actions(rates))
-    course = Course(generator, inputs.intervals, actions, fixed.stops, fixed.tolerance)
+    course = Course(generator, inputs.intervals, actions, fewest, fixed.stops, fixed.tolerance)
     norm = jnp.linalg.norm(start.left[-1])
     return _Run(
         *run(course, start.left, reports=setting.reports), lost / jnp.where(norm > 0, norm, 1)
@@ -90,7 +90,7 @@ def _framed(setting: Setting, fixed: Fixed, found: _Run) -> Stretches:
 def stretches(setting: Setting, inputs: Inputs, fixed: Fixed) -> Stretches:
     """The evolution. Its errors are shares of the state's norm."""
     own = inputs._replace(chain=fixed.start)
-    return _framed(setting, fixed, _run(setting, own, fixed, fixed.generator.rates))
+    return _framed(setting, fixed, _run(setting, own, fixed, fixed.generator.rates, 0 * own.widths))
 
 
 def _replayed(
@@ -121,8 +121,19 @@ def _replayed(
 
 def _with_steps_for_a_change(
     setting: Setting, inputs: Inputs, fixed: Fixed, direction: Inputs, rates_shift: Array
-) -> tuple[_Run, _Run]:
-    """The state's own run, and one whose steps serve its derivatives. Mostly they are the same."""
+) -> tuple[_Run, Step, Output]:
+    """The state's own run; and steps that serve its derivatives, with their outputs.
+
+    Mostly those are the state's own steps.
+    """
+    # A drive that is now constant may change as quickly as its highest Chebyshev polynomial does.
+    degree = (inputs.coefficients.shape[1] - 1) * jnp.any(direction.coefficients != 0)
+    fewest = degree * jnp.abs(inputs.spans) / 2 * (inputs.widths != 0)
+
+    def needs_others(own: _Run) -> Array:
+        steps = own.end.steps
+        is_long = (steps.high - steps.low) * fewest[steps.interval] > 1.2
+        return own.end.is_idle | jnp.any(is_long & (jnp.arange(len(is_long)) < own.end.taken))
 
     def one(earlier: _Run, is_changed: Array) -> tuple[_Run, _Run]:
         size = _CHANGE * is_changed
@@ -131,17 +142,19 @@ def _with_steps_for_a_change(
         own = fixed._replace(tolerance=jnp.where(is_changed, finer, fixed.tolerance))
         rates = fixed.generator.rates + size * rates_shift
         found = lax.cond(
-            ~is_changed | earlier.end.is_idle,
-            lambda: _run(setting, inputs.nudged(direction, size), own, rates),
+            ~is_changed | needs_others(earlier),
+            lambda: _run(setting, inputs.nudged(direction, size), own, rates, fewest * is_changed),
             lambda: earlier,
         )
         return found, found
 
     # One loop runs both, so that they are compiled once.
-    shapes = jax.eval_shape(lambda: _run(setting, inputs, fixed, fixed.generator.rates))
+    shapes = jax.eval_shape(lambda: _run(setting, inputs, fixed, fixed.generator.rates, fewest))
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     second, both = lax.scan(one, nothing, jnp.array([False, True]))
-    return jax.tree.map(lambda x: x[0], both), second
+    first, steps = jax.tree.map(lambda x: x[0], both), second.end.steps
+    # What a changed model loses says nothing of how finely the guide has to be taken.
+    return first, steps._replace(loss=steps.loss * ~needs_others(first)), second.outputs
 
 
 def _stretches_jvp(
@@ -161,12 +174,10 @@ def _stretches_jvp(
     tilted = direction._replace(
         chain=0 * fixed.start if setting.start_has_guide else direction.chain
     )
-    own, stepped = _with_steps_for_a_change(
+    own, steps, stepped = _with_steps_for_a_change(
         setting, at_start, fixed, tilted, fixed.rates_shift * per_time
     )
-    found, steps, counts = _framed(setting, fixed, own), stepped.end.steps, stepped.outputs.taken
-    # What a changed model loses says nothing of how finely the guide has to be taken.
-    steps = steps._replace(loss=steps.loss * ~own.end.is_idle)
+    found, counts = _framed(setting, fixed, own), stepped.taken
     # The steps are taken again whole. A change has room if it loses no more than the state does so.
     lost = own.start_lost + jnp.cumsum(jnp.pad(own.end.steps.loss, (1, 0)))[own.outputs.taken]
     expected = 3 * lost + ROUNDING * len(fixed.start) ** 0.5 * counts
@@ -175,7 +186,7 @@ def _stretches_jvp(
         setting, at_start.nudged(tilted, size), fixed, steps, counts * (size > 0)
     )
     cramped = is_telling & is_cramped(expected, lost_nearby, size)
-    sound = nan_with(stepped.outputs.stepping)
+    sound = nan_with(stepped.stepping)
 
     def along_guide(moved: tuple[Array, ...]) -> Stretches:
         nudged = Inputs(*moved).nudged(direction, _NUDGE)
