@@ -178,14 +178,13 @@ def _stretches_jvp(
         setting, at_start, fixed, tilted, fixed.rates_shift * per_time
     )
     found, counts = _framed(setting, fixed, own), stepped.taken
-    # The steps are taken again whole. A change has room if it loses no more than the state does so.
+    # The steps are taken again whole, so it is what they lost when whole that may hide a change.
     lost = own.start_lost + jnp.cumsum(jnp.pad(own.end.steps.loss, (1, 0)))[own.outputs.taken]
-    expected = 3 * lost + ROUNDING * len(fixed.start) ** 0.5 * counts
+    rounding = ROUNDING * len(fixed.start) ** 0.5 * counts
     size, is_telling = probe_size(lost)
     _, lost_nearby = _replayed(
         setting, at_start.nudged(tilted, size), fixed, steps, counts * (size > 0)
     )
-    cramped = is_telling & is_cramped(expected, lost_nearby, size)
     sound = nan_with(stepped.stepping)
 
     def along_guide(moved: tuple[Array, ...]) -> Stretches:
@@ -194,7 +193,10 @@ def _stretches_jvp(
         guide, guide_lost = _replayed(
             setting, nudged, fixed, steps, counts, stores=len(counts) == 1
         )
-        flags = cramped | is_cramped(expected, guide_lost, _NUDGE)
+        # The guide shows a lack of room where the state loses next to nothing. Elsewhere the
+        # larger nudge does, by losing far more than the guide.
+        flags = (lost < _NUDGE / 100) & is_cramped(10 * lost + rounding, guide_lost, _NUDGE)
+        flags |= is_telling & is_cramped(3 * guide_lost + rounding, lost_nearby, size)
         handle = jnp.broadcast_to(handle_of([moved[i] for i in given]), flags.shape)
         doubt = (1 + 1j) * no_derivative(handle, flags | jnp.isnan(sound))
         frame = jax.vmap(changed_as)(found.frame, jax.vmap(lambda x: x.carrier)(guide))
