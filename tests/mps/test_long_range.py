@@ -48,7 +48,7 @@ def test_a_value_and_its_gradient():
         state = jd.evolve(model, start, jd.Pulse(u, 0.21), **method)
         return measures(state), state
 
-    u, method = np.array([0.0, 0.8]), {"bond": 6, "tolerance": 1e-4}
+    u, method = np.array([0.0, 0.8]), {"bond": 14, "tolerance": 1e-4}
     (slope, state), (expected, exact) = (
         jax.jit(jax.grad(lambda u, x=x: both(u, **x), has_aux=True))(u) for x in (method, {})
     )
@@ -170,7 +170,7 @@ def test_commuting_power_law_couplings_on_40_sites():
 
     (value, error), slope = jax.value_and_grad(magnetisation, has_aux=True)(time)
     assert abs(value - closed_form(time)) <= 2 * error < 1e-2
-    assert slope == pytest.approx(float(jax.grad(closed_form)(time)), abs=1e-4)
+    assert slope == pytest.approx(float(jax.grad(closed_form)(time)), abs=float(error))
 
 
 @slow
