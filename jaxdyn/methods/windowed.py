@@ -43,6 +43,7 @@ from jaxdyn.support.bound import Bound
 from jaxdyn.support.guards import derivative_order
 from jaxdyn.support.printing import counted, largest, stack_of
 from jaxdyn.support.pytrees import Index, Stackable, Tree, replaced
+from jaxdyn.tensors.cuts import leading_count
 
 if TYPE_CHECKING:
     from jaxdyn.methods.light_cone import LightCone
@@ -156,7 +157,8 @@ class Windowed(Measurable, Stackable):
         return None if self.task is Task.OPEN else sites
 
     def _spectrum(self, cut: Cut, count: int | None) -> Spectrum:
-        self._require(Feature.SCHMIDT)
+        is_a_bond = leading_count(self.lattice, self.lattice.sides(cut)[0])
+        self._require(Feature.SCHMIDT | (Feature.NONE if is_a_bond else Feature.ANY_CUT))
 
         def at_cut(one: Windowed) -> Spectrum:
             found = one._spectra_at(Cone.of(one.model), [cut], is_alone=True)
