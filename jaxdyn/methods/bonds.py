@@ -74,11 +74,16 @@ def whole_bond(model: Model, start: BoundedState | None) -> int:
     return max(bonds_of([d ** (1 + _is_mixed(model, start)) for d in model.lattice.dims], 2**20))
 
 
-def least_bond(error_at: Callable[[int], float], error: float, whole: int) -> int:
-    """The least bond that meets `error`. It doubles until it is enough, and is then bisected."""
+def least_bond(
+    error_at: Callable[[int], float], error: float, whole: int, rounding: float = 1e-8
+) -> int:
+    """The least bond that meets `error`. It doubles until it is enough, and is then bisected.
+
+    An error under `rounding` that has stopped falling is taken for the least there can be.
+    """
     failing, enough, previous = 0, min(FIRST_BOND, whole), math.inf
     while (reached := error_at(enough)) > error:
-        if enough >= whole or 0.9 * previous < reached < 1e-5:
+        if enough >= whole or 0.9 * previous < reached < rounding:
             raise OutOfReach(
                 f"No bond reaches error={error:.2g}: rounding leaves {reached:.2g}. Raise error=."
             )

@@ -195,6 +195,8 @@ class Tensor(Method):
             lambda bond: float(lowest_chain(model, bond, self.sector).error),
             size_of(self.error, "error") or ERROR,
             whole_bond(model, None),
+            # DMRG works with density matrices, so its states have only half the digits.
+            rounding=1e-5,
         )
 
     def _propagator(self, request: Request) -> MPO:
