@@ -15,6 +15,7 @@ nav:
   - long-chains.md
   - precision.md
   - control.md
+  - laboratory.md
   - cli.md
   - pulse-files.md
   - cut-count.md

@@ -21,12 +21,14 @@ from jaxdyn import (
     protocols,
 )
 from jaxdyn.app.cache import cache_programs
+from jaxdyn.app.pulse_export import write_pulse
 from jaxdyn.app.pulse_files import read_pulse
 from jaxdyn.app.storage import load
 from jaxdyn.control.batch import batched
 from jaxdyn.control.optimize import optimize
 from jaxdyn.control.optimum import Optimum
 from jaxdyn.control.steps import Search
+from jaxdyn.control.sweeps import Sweep, sweep
 from jaxdyn.cutcount.decomposition import Decomposition, cut_count
 from jaxdyn.drives.drive import Drive
 from jaxdyn.drives.polynomial import Polynomial
@@ -35,6 +37,7 @@ from jaxdyn.drives.smooth import Smooth
 from jaxdyn.measures.expectation import expectation
 from jaxdyn.measures.fidelity import fidelity
 from jaxdyn.measures.mixed import entropy
+from jaxdyn.measures.sampling import sample
 from jaxdyn.measures.schmidt import schmidt
 from jaxdyn.measures.subsystems import mutual_information, negativity, reduced
 from jaxdyn.methods.calls import evolve, first_order, ground_state, propagator
@@ -73,6 +76,7 @@ __all__ = [
     "Smooth",
     "Spectrum",
     "State",
+    "Sweep",
     "Terms",
     "batched",
     "cache_programs",
@@ -104,9 +108,12 @@ __all__ = [
     "protocols",
     "read_pulse",
     "reduced",
+    "sample",
     "schmidt",
     "sharded",
+    "sweep",
     "terms",
+    "write_pulse",
 ]
 
 moved.serve_old_paths()

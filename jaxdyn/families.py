@@ -1,10 +1,11 @@
-"""Families of drives to optimise over.
+"""Families of drives, and of other numbers, to optimise over.
 
-A family maps parameters in [−1, 1] to drives, and every one of those drives meets its limits.
-`bounds` is (low, high), or one such pair for each control. `slew` limits |du/dt|, and `energy`
-limits ∫u²dt; each is one number or one for each control.
+A family maps parameters in [−1, 1] to drives, and every one of those drives meets its limits at all
+times. A dict or a tuple of families is a family too.
 """
 
-from jaxdyn.drives.families import Family, bang_bang, chebyshev, fourier, piecewise, spline
+from jaxdyn.drives.domains import box
+from jaxdyn.drives.families import bang_bang, chebyshev, fourier, piecewise, spline
+from jaxdyn.drives.family import Family
 
-__all__ = ["Family", "bang_bang", "chebyshev", "fourier", "piecewise", "spline"]
+__all__ = ["Family", "bang_bang", "box", "chebyshev", "fourier", "piecewise", "spline"]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdyn.control.optimum import Optimum
+from jaxdyn.control.sweeps import Sweep, Table
 from jaxdyn.cutcount.decomposition import Decomposition
 from jaxdyn.drives.drive import Drive, Piecewise
 from jaxdyn.drives.pulse import Pulse
@@ -19,7 +20,7 @@ from jaxdyn.tensors.operator import MPO
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["bonds", "convergence", "drive", "ranks", "scan", "sensitivity", "spectra"]
+__all__ = ["bonds", "convergence", "drive", "ranks", "scan", "sensitivity", "spectra", "sweep"]
 
 
 def _axis(ax: "Axes | None") -> "Axes":
@@ -143,6 +144,46 @@ def convergence(result: Optimum, ax: "Axes | None" = None, *, label: str = "obje
         if value is not None and np.isfinite(value):
             ax.axhline(float(value), color=color, ls="--", lw=1.2, label=f"{name}: {value:.5g}")
     ax.set(xlabel="step", ylabel=label)
+    ax.legend()
+    return ax
+
+
+def sweep(
+    result: Sweep | Table,
+    ax: "Axes | None" = None,
+    *,
+    parameter: str = "value",
+    label: str = "objective",
+) -> "Axes":
+    """The best objective at each value of a sweep, beside the drives that it is compared with.
+
+    Args:
+        result: What `jaxdyn.sweep` found, or its table.
+        ax: The axis to draw on.
+        parameter, label: The names of what was varied, and of the objective.
+
+    Returns:
+        The axis.
+
+    >>> sweep({"value": np.arange(2), "optimised": np.ones(2), "feasible": np.ones(2)}).get_xlabel()
+    'value'
+    """
+    ax, table = _axis(ax), result.table if isinstance(result, Sweep) else result
+    table = {name: column[np.argsort(table["value"])] for name, column in table.items()}
+    values, best, feasible = table["value"], table["optimised"], table["feasible"] > 0
+    ax.plot(values, np.where(feasible, best, np.nan), "o-", color="C0", label="best")
+    if not feasible.all():
+        ax.plot(values[~feasible], best[~feasible], "x", color="C0", label="infeasible")
+    for name, words, color in (
+        ("constant", "best constant", "C1"),
+        ("random", "best random", "C3"),
+        ("static", "static", "C2"),
+    ):
+        if np.isfinite(table.get(name, np.nan)).any():
+            ax.plot(values, table[name], ".--", color=color, lw=1.2, label=words)
+    if np.all(values == values.round()):
+        _whole_ticks(ax)
+    ax.set(xlabel=parameter, ylabel=label)
     ax.legend()
     return ax
 

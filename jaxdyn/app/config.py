@@ -40,7 +40,12 @@ OBJECTIVE_KEYS = {
     "soft_rank": "epsilon",
     "fidelity": "target",
     "observable": "observable",
+    "gate": "gate",
 }
+MeasureName = Literal[
+    "log_tail", "renyi", "soft_rank", "fidelity", "observable", "gate", "duration"
+]
+Reals = Real | list[Real] | list[list[Real]]
 
 
 class _Section(BaseModel):
@@ -97,6 +102,7 @@ class ModelSection(_Section):
     periodic: bool | list[bool] = False
     kind: Kind | list[Kind] | None = None
     initial: str | list[int] | list[list[Number]] | None = None
+    angles: Pair | list[Pair] | None = None
     ground: Ground | None = None
     cut: int | list[int] | None = None
     name: str | None = None
@@ -113,8 +119,13 @@ class ModelSection(_Section):
         return self
 
 
+class JointLimit(_Section):
+    controls: list[str]
+    limit: Positive
+
+
 class DriveSection(_Section):
-    duration: Positive | None = None
+    duration: Positive | Pair | None = None
     intervals: Annotated[int, Field(ge=1, le=MAX_INTERVALS)] | None = None
     amplitudes: list[Real] | list[list[Real]] | None = None
     edges: list[Real] | None = None
@@ -129,6 +140,8 @@ class DriveSection(_Section):
     degree: Natural | None = None
     slew: Positive | list[Positive] | None = None
     energy: Positive | list[Positive] | None = None
+    ends: Real | list[Real] | dict[str, Real] | None = None
+    joint: list[JointLimit] | None = None
 
 
 class MeasuredSection(_Section):
@@ -150,10 +163,43 @@ class Robustness(_Section):
     gain: Annotated[Real, Field(ge=0)] = 0.0
     offset: Annotated[Real, Field(ge=0)] = 0.0
     disorder: list[Jump] = []
+    quantile: Annotated[Real, Field(ge=0, le=1)] | None = None
+
+
+class Constraint(_Section):
+    measure: MeasureName
+    at_least: Real | None = None
+    at_most: Real | None = None
+    rank: Natural | None = None
+    alpha: Order | None = None
+    epsilon: Positive | None = None
+    target: str | list[Number] | list[list[Number]] | None = None
+    observable: list[Jump] | None = None
+    gate: list[list[Number]] | None = None
+    subspace: list[str | Natural] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _has_a_limit(self) -> "Constraint":
+        if self.at_least is None and self.at_most is None:
+            raise ValueError("a constraint needs at_least or at_most. Add one.")
+        if self.at_least is not None and self.at_most is not None and self.at_least > self.at_most:
+            raise ValueError("at_least is above at_most. Change one.")
+        return self
+
+
+class FreeNumbers(_Section):
+    key: str
+    low: Reals
+    high: Reals
+
+
+class SweepSection(_Section):
+    key: str
+    values: Annotated[list[int | Real], Field(min_length=1, max_length=10_000)]
 
 
 class OptimizeSection(MeasuredSection):
-    objective: Literal["log_tail", "renyi", "soft_rank", "fidelity", "observable"] = "log_tail"
+    objective: MeasureName = "log_tail"
     rank: Natural | None = None
     alpha: Order | None = None
     epsilon: Positive | None = None
@@ -171,6 +217,13 @@ class OptimizeSection(MeasuredSection):
     polish: Annotated[int, Field(ge=0, le=MAX_BATCH)] | None = None
     converged: Positive | None = None
     initial: str | None = None
+    gate: list[list[Number]] | None = None
+    subspace: list[str | Natural] | None = None
+    constraints: list[Constraint] | None = None
+    free: list[FreeNumbers] | None = None
+    filter: Positive | None = None
+    baselines: bool | None = None
+    sweep: SweepSection | None = None
 
 
 class GradientSection(MeasuredSection):
@@ -188,6 +241,7 @@ class SpectrumSection(GradientSection):
     times: Count | Annotated[list[Annotated[Real, Field(ge=0)]], Field(min_length=1)] | None = None
     cuts: Annotated[list[int], Field(min_length=1)] | Literal["all"] | None = None
     observables: list[Observable] | None = None
+    shots: Count | None = None
 
 
 class DecomposeSection(_Section):
@@ -209,6 +263,7 @@ class RunSection(_Section):
     chunk: Count | None = None
     figures: Literal["png", "pdf", "svg"] = "png"
     checkpoint_seconds: Annotated[Real, Field(ge=0)] = 2.0
+    rate: Positive | None = None
 
 
 class Config(_Section):
@@ -264,6 +319,15 @@ def _describe(error: pydantic.ValidationError, data: object) -> str:
             got = "" if value is None else f"; got {value!r:.60}."
             lines.append(f"{place or 'top level'}: {', or '.join(dict.fromkeys(texts))}{got}")
     return "\n  ".join(lines[:8])
+
+
+def validated(config: Config) -> Config:
+    """A config that was changed after it was read, checked again."""
+    data = config.model_dump(exclude_unset=True, warnings=False)
+    try:
+        return Config.model_validate(data)
+    except pydantic.ValidationError as error:
+        raise ValueError(_describe(error, data)) from None
 
 
 def read_config(path: Path) -> Config:

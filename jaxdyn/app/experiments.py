@@ -59,6 +59,10 @@ def experiment_for(
         raise ValueError(
             'digits needs a pure state: no jumps, no MPS, and a probe other than "propagator".'
         )
+    if problem.model.lattice.size == 1 and any(
+        x not in (None, []) for x in (section.rank, section.alpha, section.epsilon)
+    ):
+        raise ValueError("model.cut: one site has no cut, and so no spectrum. Use more sites.")
     experiment = Experiment(
         problem.model,
         None if section.probe == "propagator" else problem.start(),

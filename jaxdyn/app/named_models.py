@@ -10,6 +10,7 @@ from jaxdyn import models
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.model.terms import Terms
+from jaxdyn.support.checks import is_traced
 
 
 class _Named(NamedTuple):
@@ -44,8 +45,8 @@ def named_parts(
     return model.lattice, dict(zip((None, *controls), model.parts, strict=True))
 
 
-def _array(key: str, given: object) -> np.ndarray:
+def _array(key: str, given: object) -> object:
     try:
-        return np.array(given)
+        return given if is_traced(given) else np.array(given)
     except ValueError:
         raise ValueError(f"the rows of {key} differ in length. Make them alike.") from None

@@ -1,14 +1,20 @@
 """Whole figures for the jobs. What is drawn on their axes is in `jaxdyn.plots`."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdyn import plots
-from jaxdyn.control.optimum import Optimum
+from jaxdyn.drives.drive import Drive
+
+_STYLES: dict[str, dict[str, object]] = {
+    "best": {"color": "C0"},
+    "best constant": {"color": "C1", "ls": "--", "lw": 1.2},
+    "filtered": {"color": "C4", "lw": 1.2},
+}
 
 
 def panels(
@@ -41,17 +47,15 @@ def named(ax: Axes, name: str) -> None:
     ax.set_ylabel(f"{name}(t)", parse_math=False)
 
 
-def drive_plot(result: Optimum, names: Sequence[str], bounds: np.ndarray) -> Figure:
-    """The first controls of the best and of the best constant drive, with their bounds."""
+def drive_plot(drives: Mapping[str, Drive], names: Sequence[str], bounds: np.ndarray) -> Figure:
+    """The first controls of the best drive and of those beside it, with their bounds."""
     figure, axes = panels(min(len(names), 12), height=3.2 if len(names) == 1 else 1.8, sharex=True)
     for i, ax in enumerate(axes):
-        plots.drive(result.drive, ax, control=i, label="best", color="C0")
-        if result.constant_drive is not None:
-            style = {"label": "best constant", "color": "C1", "ls": "--", "lw": 1.2}
-            plots.drive(result.constant_drive, ax, control=i, **style)
+        for name, drive in drives.items():
+            plots.drive(drive, ax, control=i, label=name, **_STYLES[name])
         for bound, label in zip(bounds[i], ("bounds", None), strict=True):
             ax.axhline(bound, color="grey", ls=":", lw=1, label=label)
         named(ax, names[i])
         ax.label_outer()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

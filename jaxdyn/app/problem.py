@@ -18,7 +18,6 @@ from jaxdyn.app.named_models import named_parts
 from jaxdyn.app.pulse_files import TIME_COLUMNS, Samples, read_samples
 from jaxdyn.app.run import say
 from jaxdyn.app.storage import Json, load
-from jaxdyn.drives import families
 from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
@@ -31,15 +30,7 @@ from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.product import product_state
 from jaxdyn.states.state import State
 from jaxdyn.support import unstable
-
-# For each family: the key that sets its size, and the other keys that it takes.
-_FAMILY_KEYS = {
-    "piecewise": ("intervals", "free_times", "slew", "energy"),
-    "bang_bang": ("switches",),
-    "fourier": ("bandwidth", "slew", "energy"),
-    "chebyshev": ("degree", "slew", "energy"),
-    "spline": ("intervals", "slew", "energy"),
-}
+from jaxdyn.support.checks import array_module, numbers, on_host
 
 
 @contextlib.contextmanager
@@ -51,9 +42,10 @@ def at_key(key: str) -> Iterator[None]:
         raise ValueError(f"{key}: {error}") from None
 
 
-def _numbers(x: Any) -> Any:
+def as_numbers(x: Any) -> Any:
+    """A number or nested lists of them, with those that are written as text made complex."""
     if isinstance(x, list):
-        return [_numbers(item) for item in x]
+        return [as_numbers(item) for item in x]
     try:
         return complex(x.replace(" ", "").replace("i", "j")) if isinstance(x, str) else x
     except ValueError:
@@ -75,8 +67,21 @@ def _unfitted(entry: Jump, lattice: Lattice, key: str) -> Terms:
 
 def _named_terms(entry: Jump, lattice: Lattice) -> Terms:
     supports = getattr(lattice, entry.on) if isinstance(entry.on, str) else entry.on
-    op = entry.op if isinstance(entry.op, str) else _numbers(entry.op)
-    return terms(op, supports, _numbers(entry.strength))
+    op = entry.op if isinstance(entry.op, str) else as_numbers(entry.op)
+    return terms(op, supports, as_numbers(entry.strength))
+
+
+def _on_the_bloch_sphere(lattice: Lattice, angles: object) -> State:
+    """cos(θ/2)|0> + exp(iφ) sin(θ/2)|1> on each site."""
+    pairs = on_host(numbers(angles, "angles", real=True))
+    if pairs.shape not in ((2,), (lattice.size, 2)):
+        raise ValueError(f"Give [θ, φ], or one such pair for each of {lattice.size} sites.")
+    xp = array_module(pairs)
+    theta, phi = xp.broadcast_to(pairs, (lattice.size, 2)).T
+    vectors = xp.stack([xp.cos(theta / 2), xp.exp(1j * phi) * xp.sin(theta / 2)], axis=1)
+    return product_state(
+        lattice, [xp.pad(x, (0, d - 2)) for x, d in zip(vectors, lattice.dims, strict=True)]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +92,8 @@ class Problem:
     folder: Path
     model: Model
     controls: list[str]
+    # The start, where it need not be made anew.
+    known_start: BoundedState | None = None
 
     @staticmethod
     def of(config: Config, folder: Path) -> "Problem":
@@ -99,7 +106,7 @@ class Problem:
         parts: dict[str | None, Terms] = {None: Terms()}
         if section.name is not None:
             with at_key("model.parameters"):
-                given = {key: _numbers(x) for key, x in (section.parameters or {}).items()}
+                given = {key: as_numbers(x) for key, x in (section.parameters or {}).items()}
             with at_key("model.name"):
                 lattice, parts = named_parts(section.name, lattice, given)
         for i, entry in enumerate(section.terms):
@@ -140,11 +147,30 @@ class Problem:
 
     def start(self) -> BoundedState:
         """The initial state."""
-        return self._start
+        return self._start if self.known_start is None else self.known_start
+
+    @property
+    def has_start(self) -> bool:
+        section = self.config.model
+        return any(x is not None for x in (section.initial, section.angles, section.ground))
+
+    def start_if_any(self) -> BoundedState | None:
+        return self.start() if self.has_start else None
+
+    @property
+    def duration(self) -> float | None:
+        """That of the config's drive, unless it is left out or is a range to search."""
+        given = self.config.drive.duration
+        return None if isinstance(given, list) else given
 
     @functools.cached_property
     def _start(self) -> BoundedState:
         initial, ground = self.config.model.initial, self.config.model.ground
+        if (angles := self.config.model.angles) is not None:
+            if initial is not None or ground is not None:
+                raise ValueError("model.angles gives the start. Remove model.initial and ground.")
+            with at_key("model.angles"):
+                return _on_the_bloch_sphere(self.model.lattice, angles)
         if ground is not None and initial not in (None, "ground"):
             raise ValueError('model.ground is for initial = "ground". Remove one of the two.')
         if ground is not None or initial == "ground":
@@ -187,7 +213,7 @@ class Problem:
     def state(self, given: str | list, key: str) -> State:
         """A state from labels, a level or a vector for each site, or all its amplitudes."""
         with at_key(key):
-            given = given if isinstance(given, str) else _numbers(given)
+            given = given if isinstance(given, str) else as_numbers(given)
             if isinstance(given, str) or not given or isinstance(given[0], list):
                 return product_state(self.model.lattice, given)
             if len(given) == self.model.lattice.size and all(x == round(x.real) for x in given):
@@ -199,7 +225,7 @@ class Problem:
     def stored_drive(self, name: str) -> Piecewise:
         """The drive in a pulse file, or in the folder of a finished run."""
         if not (path := self.file(name)).is_dir():
-            duration = self.config.drive.duration
+            duration = self.duration
             samples = read_samples(path, self.controls, duration, None).timed(duration)
             return samples.drive(samples.values)
         data = load(path)
@@ -207,8 +233,7 @@ class Problem:
             raise ValueError(
                 f"{path} is not the result of jaxdyn optimize. Give one, or a pulse file."
             )
-        kind: Callable[..., Piecewise] = Polynomial if "coefficients" in data else Pulse
-        return kind(data.get("coefficients", data.get("amplitudes")), edges=data["edges"])
+        return stored_drive_of(data)
 
     def cut(self) -> tuple[int, ...]:
         """The sites on one side of the cut, which by default is in the middle."""
@@ -219,6 +244,8 @@ class Problem:
     @functools.cached_property
     def brief_cut(self) -> Cut:
         """The cut, as a count of leading sites if it is one."""
+        if self.model.lattice.size == 1 and self.config.model.cut is None:
+            return 0
         side = self.cut()
         return len(side) if side[-1] == len(side) - 1 else side
 
@@ -251,9 +278,7 @@ class Problem:
                 'drive has amplitudes, but no term has a control. Add control = "name".'
             )
         if drive.file is not None:
-            samples = read_samples(
-                self.file(drive.file), self.controls, drive.duration, drive.times
-            )
+            samples = read_samples(self.file(drive.file), self.controls, self.duration, drive.times)
         elif drive.times not in (None, "none", "grid"):
             raise ValueError(f'drive.times = "{drive.times}" describes a column of drive.file.')
         elif drive.amplitudes is not None:
@@ -281,9 +306,11 @@ class Problem:
     def timed(self, samples: Samples) -> Samples:
         """`samples` with their edges, checked to make a drive."""
         with at_key("drive"):
-            samples = samples.timed(self.config.drive.duration).repeated(
-                self.config.drive.repeat or 1
-            )
+            if samples.edges is None and isinstance(self.config.drive.duration, list):
+                raise ValueError(
+                    "duration is a range, which only optimize searches. Give one time."
+                )
+            samples = samples.timed(self.duration).repeated(self.config.drive.repeat or 1)
             samples.drive(samples.values[0] if samples.values.ndim == 3 else samples.values)
         return samples
 
@@ -293,24 +320,8 @@ class Problem:
         with at_key("drive"):
             return samples.drive(samples.values)
 
-    def family(self) -> families.Family:
-        """The drives to search."""
-        drive = self.config.drive
-        if not self.controls:
-            raise ValueError(
-                'No term has a control, so there is nothing to optimise. Add control = "name".'
-            )
-        size, *options = _FAMILY_KEYS[drive.family]
-        if unused := drive.model_fields_set - {"duration", "bounds", "family", size, *options}:
-            raise ValueError(
-                f'optimize does not use drive.{min(unused)} with family = "{drive.family}". It '
-                f"takes {', '.join(['duration', 'bounds', size, *options])}."
-            )
-        for key in ("duration", size):
-            if getattr(drive, key) is None:
-                raise ValueError(f'drive.{key} is missing. The family "{drive.family}" needs it.')
-        bounds, keywords = self.bounds(), {key: getattr(drive, key) for key in options}
-        with at_key("drive"):
-            return getattr(families, drive.family)(
-                getattr(drive, size), drive.duration, bounds, **keywords
-            )
+
+def stored_drive_of(data: Json) -> Piecewise:
+    """The best drive among the arrays of a finished search."""
+    kind: Callable[..., Piecewise] = Polynomial if "coefficients" in data else Pulse
+    return kind(data.get("coefficients", data.get("amplitudes")), edges=data["edges"])

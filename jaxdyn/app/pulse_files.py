@@ -2,11 +2,13 @@
 
 import contextlib
 import os
+import re
 import typing
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -15,7 +17,7 @@ from jaxdyn.app.files import times as clock
 from jaxdyn.app.files.columns import Notify, roles_of
 from jaxdyn.app.files.layout import Header
 from jaxdyn.app.files.names import END, MIDDLE, START, TIME, Names, is_amplitude
-from jaxdyn.app.files.tables import Table, format_table, parse_table
+from jaxdyn.app.files.tables import Table, parse_table
 from jaxdyn.app.files.text import read_bytes, stream_of
 from jaxdyn.app.files.times import Times
 from jaxdyn.drives.polynomial import Polynomial
@@ -30,20 +32,28 @@ from jaxdyn.drives.pulse import (
 from jaxdyn.support.checks import is_traced, warn
 
 TIME_COLUMNS = (START, END)
+# A polynomial has a row for each coefficient, which this column numbers, and a format's version.
+ORDER, VERSION_KEY, VERSION = "chebyshev_order", "format_version", 1
+# The header of such a table, and the comment at its end, lie within so many characters.
+_HEAD = 2**14
 _SAID_BY_NAME: dict[str, Times] = {START: "starts", MIDDLE: "middles", END: "ends"}
 
 
 class Samples(NamedTuple):
-    """The amplitudes of a drive or a batch: a row for each interval or, for `ramps`, each edge."""
+    """The amplitudes of a drive or a batch: a row for each interval or, for `ramps`, each edge.
+
+    With a `degree`, there is a row for each Chebyshev coefficient of each interval.
+    """
 
     values: Float[np.ndarray, "*drives rows controls"]
     edges: Float[np.ndarray, " edges"] | None = None
     ramps: bool = False
+    degree: int | None = None
 
     @property
     def intervals(self) -> int:
         """The number of intervals."""
-        return self.values.shape[-2] - self.ramps
+        return self.values.shape[-2] // ((self.degree or 0) + 1) - self.ramps
 
     def timed(self, duration: float | None) -> "Samples":
         """These samples with edges: their own, which must agree with `duration`, or equal ones."""
@@ -73,6 +83,9 @@ class Samples(NamedTuple):
     def drive(self, values: ArrayLike, edges: ArrayLike | None = None) -> Pulse | Polynomial:
         """The drive of this kind with these amplitudes, and by default these edges."""
         times = cast(ArrayLike, self.edges if edges is None else edges)
+        if self.degree is not None:
+            series = jnp.reshape(values, (-1, self.degree + 1, np.shape(values)[-1]))
+            return Polynomial(series, edges=times)
         return Polynomial.linear(times, values) if self.ramps else Pulse(values, edges=times)
 
 
@@ -117,6 +130,30 @@ def _from_table(
     return Samples(values, clock.edges_of(t, kind, duration), kind == "grid")
 
 
+def _from_series(table: Table, names: Names, version: object, notify: Notify) -> Samples:
+    """A polynomial. The column of its orders is the first of the controls in `names`."""
+    if version not in (None, VERSION):
+        raise ValueError(f"has format version {version}. Upgrade jaxdyn to read it.")
+    column = dict(zip(roles_of(table, names, None, None, notify), table.values.T, strict=True))
+    if not {START, END} <= set(column):
+        raise ValueError(f"has {ORDER}, and so needs the columns {START} and {END} too.")
+    orders, rows = column[ORDER], np.arange(len(table.values))
+    terms = int(np.clip(orders.max(), 0, len(rows))) + 1
+    wrong = orders != rows % terms
+    for times in (column[START], column[END]):
+        wrong |= times != times[rows - rows % terms]
+    if wrong.any() or len(rows) % terms:
+        line = table.lines[wrong.argmax() if wrong.any() else -1]
+        raise ValueError(
+            f"line {line}: each interval needs one row for each {ORDER} from 0 to {terms - 1}, in "
+            "that order and with the same times."
+        )
+    edges = clock.edges_between(column[START][::terms], column[END][::terms], table.lines[::terms])
+    return Samples(
+        np.column_stack([column[x] for x in names.controls[1:]]), edges, False, terms - 1
+    )
+
+
 def _name_unread(keys: Sequence[str], notify: Notify) -> None:
     if keys:
         listed = ", ".join(f'"{key}"' for key in keys)
@@ -156,11 +193,23 @@ def read_samples(
     path: Path, controls: Sequence[str], duration: float | None, times: Times | None
 ) -> Samples:
     """The amplitudes in a file, and their edges if it has times. An array of 3 axes is a batch."""
-    data, names = read_bytes(path), Names(controls)
+    data, names, with_orders = read_bytes(path), Names(controls), Names([ORDER, *controls])
     with _reading(path) as notify:
         if not arrays.is_array(path, data):
-            table = parse_table(stream_of(data, [*TIME_COLUMNS, *controls]), names)
+            stream = stream_of(data, [*TIME_COLUMNS, *controls])
+            if ORDER not in controls and ORDER in stream.read(_HEAD).casefold():
+                stated = re.search(rf"{VERSION_KEY}\W+(\d+)".encode(), data[-_HEAD:])
+                table = parse_table(stream_of(data, [*TIME_COLUMNS, *controls]), with_orders)
+                return _from_series(table, with_orders, stated and int(stated[1]), notify)
+            stream.seek(0)
+            table = parse_table(stream, names)
+            del stream
         elif len(members := arrays.members_of(data)) > 1 or names.role(next(iter(members))):
+            stored = members.pop(VERSION_KEY, None)
+            if ORDER in members and ORDER not in controls:
+                table, _ = _from_archive(members, with_orders, notify)
+                version = stored and int(arrays.array_of(stored).ravel()[0])
+                return _from_series(table, with_orders, version, notify)
             table, edges = _from_archive(members, names, notify)
             if edges is not None:
                 values = _from_table(table, names, None, "none", notify).values
@@ -210,7 +259,7 @@ def read_pulse(
             default it is recognised, and refused if it reads in two ways.
 
     Returns:
-        A `Pulse` or, for a grid, a `Polynomial` of degree 1.
+        A `Pulse`, or a `Polynomial` for a grid and for one that `write_pulse` wrote.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -227,9 +276,3 @@ def read_pulse(
     if samples.edges is None and duration is not None:
         return samples.drive(samples.values, interval_edges(samples.intervals, duration, None))
     return samples.timed(length).drive(samples.values)
-
-
-def format_pulse(pulse: Pulse, controls: Sequence[str]) -> bytes:
-    """The content of `pulse.csv`."""
-    rows = np.column_stack([pulse.edges[:-1], pulse.edges[1:], pulse.amplitudes])
-    return format_table([*TIME_COLUMNS, *controls], rows)

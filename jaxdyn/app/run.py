@@ -18,11 +18,10 @@ from jaxdyn.app import plots, storage, termination
 from jaxdyn.app.checkpoints import holds_a_search
 from jaxdyn.app.lock import locked
 from jaxdyn.app.storage import Json
+from jaxdyn.control.constrained import POLISH
 from jaxdyn.support import machine, native, unstable
 from jaxdyn.support.progress import bar
 
-# A search may be resumed with more of these.
-_GROWING = ("steps", "polish")
 # The contents of a run's files, by their names. A figure is drawn in the format that is asked for.
 Files = dict[str, bytes | Figure]
 
@@ -182,7 +181,12 @@ def _saved(where: Destination, job: str, settings: Json) -> dict[str, np.ndarray
         if job != "optimize" or not isinstance(old, dict):
             return old
         new = settings[job]
-        return old | {key: new[key] for key in _GROWING if (new[key] or 0) > (old.get(key) or 0)}
+        # Under constraints, a polish that is left out is not zero.
+        usual = {"steps": 0, "polish": POLISH * bool(new.get("constraints"))}
+        counts = [
+            {key: usual[key] if x.get(key) is None else x[key] for key in usual} for x in (old, new)
+        ]
+        return old | {key: new[key] for key in usual if counts[1][key] > counts[0][key]}
 
     def check_same(note: Json) -> None:
         old = {"job": note.get("job"), **note.get("config", {})}

@@ -81,7 +81,9 @@ def from_hdf5(path: Path) -> tuple[dict[str, np.ndarray], Json]:
     raise ValueError(f"{path} is damaged, or was not written by jaxdyn. Restore it from a copy.")
 
 
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+def write_files(
+    folder: Path, files: Mapping[str, bytes], then: str = "run again with --resume"
+) -> None:
     """Put all the files in place, in order, once every one of them is safely on the disk."""
     partial = {name: folder / f".{name}.partial" for name in files}
     try:
@@ -95,7 +97,7 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     except OSError as error:
         raise OSError(
             f"Could not write to {folder}: {error.strerror}. Earlier results and checkpoints are "
-            "intact. Free some space or mend the folder, then run again with --resume."
+            f"intact. Free some space or mend the folder, then {then}."
         ) from None
     finally:
         for path in partial.values():

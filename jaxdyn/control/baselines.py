@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn.drives.drive import Drive
-from jaxdyn.drives.families import Family
+from jaxdyn.drives.family import Family
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.drives.smooth import Smooth

@@ -1,17 +1,21 @@
 """The search for an `Objective`: search by a cheap method, then certify what was found."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxdyn.control.baselines import optional, static_drive
+from jaxdyn.control.constraints import TOLERANCE, Function, side_by_side
 from jaxdyn.control.objectives import Objective
 from jaxdyn.control.optimum import Optimum, judged_again, with_static_value
-from jaxdyn.drives.drive import as_drive
-from jaxdyn.drives.families import Family, starting_points
+from jaxdyn.drives.domains import Held, starting_points
+from jaxdyn.drives.drive import Drive, as_drive
+from jaxdyn.drives.family import Family
 from jaxdyn.locality.cone import OutOfReach
 from jaxdyn.methods.experiment import Experiment, Survey
 from jaxdyn.methods.planning import cheapest, fitted, for_search
@@ -38,7 +42,16 @@ class PlannedSearch:
         cheap: The experiment on which to search, before its digits are known.
     """
 
-    def __init__(self, objective: Objective, family: Family, *, maximize: bool, seed: int):
+    def __init__(
+        self,
+        objective: Objective,
+        family: Family,
+        constraints: Sequence[Function] = (),
+        *,
+        maximize: bool,
+        seed: int,
+    ):
+        self.constraints = constraints
         self.objective, self.family, self.maximize, self.seed = objective, family, maximize, seed
         self.survey = Survey.of_family(family, seed, gradients=True)
         as_drive(self.survey.drives[0], len(objective.experiment.model.controls))
@@ -83,25 +96,28 @@ class PlannedSearch:
             experiment = fitted(self.unsized, Survey([optimum.drive], self.survey.bounds))
             function = self.objective.by(experiment)
             judged = judged_again(
-                optimum, function, self.family, self.maximize, chunk or experiment.chunk()
+                optimum,
+                function,
+                self.constraints,
+                self.family,
+                self.maximize,
+                chunk or experiment.chunk(),
             )
             # If no drive can be certified, the search's own best is still the best guess.
-            kept = (
-                {}
-                if np.isfinite(judged.value)
-                else {"drive": optimum.drive, "parameters": optimum.parameters}
-            )
-            optimum = replaced(judged, **kept)
+            kept = () if np.isfinite(judged.value) else ("drive", "parameters", "constraints")
+            optimum = replaced(judged, **{name: getattr(optimum, name) for name in kept})
             experiment, _ = experiment.settled(optimum.drive)
         outcome = Outcome(optimum, experiment, None)
         with optional("the static drive"):
-            outcome = self._with_static(optimum, experiment)
+            if optimum.constant_value is not None:
+                outcome = self._with_static(optimum, experiment)
         return outcome._replace(optimum=replaced(outcome.optimum, method=outcome.experiment.method))
 
     def _with_static(self, optimum: Optimum, experiment: Experiment) -> Outcome:
         """The static drive has a deeper tail, and so may need a window and digits of its own."""
         experiment.report("Now the static drive, for comparison.")
-        static, own = static_drive(self.family), experiment
+        held = self.family._held(optimum.parameters)
+        static, own = static_drive(held.family), experiment
         if self._needs_certifying:
             with contextlib.suppress(ValueError):
                 own = fitted(self.unsized, Survey.of_drive(static))
@@ -109,9 +125,21 @@ class PlannedSearch:
         own, reading = own.settled(static, rungs=1)
         if own.method != experiment.method or self._needs_certifying:
             value = jax.jit(self.objective.by(own))(static)
-            optimum = with_static_value(optimum, value, self.family, self.maximize)
+            optimum = self._with_static_value(optimum, value, held, static)
             experiment = own if optimum.value is value else experiment
         return Outcome(optimum, experiment, reading.spectrum)
+
+    def _with_static_value(
+        self, optimum: Optimum, value: Array, held: Held, static: Drive
+    ) -> Optimum:
+        if not self.constraints:
+            return with_static_value(optimum, value, held, self.maximize)
+        _, *functions = side_by_side(self.objective, self.constraints)
+        constraints = jax.jit(lambda x: jnp.concatenate([f(x) for f in functions]))(static)
+        if not constraints.min() >= -TOLERANCE:
+            return optimum
+        result = with_static_value(optimum, value, held, self.maximize)
+        return replaced(result, constraints=constraints) if result.value is value else result
 
 
 def search_and_certify(
@@ -124,7 +152,8 @@ def search_and_certify(
     except OutOfReach as error:
         warn(f"The best drive cannot be certified, so its value is NaN. {error}", PrecisionWarning)
         unknown = ("value", "values", "static_value", "random_value", "constant_value")
-        return replaced(optimum, **{name: np.nan * getattr(optimum, name) for name in unknown})
+        stated = [name for name in unknown if getattr(optimum, name) is not None]
+        return replaced(optimum, **{name: np.nan * getattr(optimum, name) for name in stated})
     if not experiment.read(optimum.drive).resolved.all():
         warn(
             f"The best drive's {experiment.questions.labels[0]} could be changed by values at or "

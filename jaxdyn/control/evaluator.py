@@ -6,7 +6,7 @@ drives, and runs its reverse pass only when it is asked to.
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -17,8 +17,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdyn.control.baselines import baseline
 from jaxdyn.control.batch import Mapped, batched
+from jaxdyn.control.constraints import Function, Readings, side_by_side
+from jaxdyn.drives.domains import Domain, Held, Point
 from jaxdyn.drives.drive import Drive
-from jaxdyn.drives.families import Family
+from jaxdyn.drives.family import Family, FreeDuration
 from jaxdyn.support import unstable
 from jaxdyn.support.checks import AnyArray, is_traced
 
@@ -35,8 +37,10 @@ class _Request(NamedTuple):
     wants_slope: Bool[AnyArray, "*drives"]
 
 
-def _are_alike(family: Family, make: Callable[[Array], Drive]) -> bool:
+def _are_alike(family: Domain, make: Callable[[Array], Drive]) -> bool:
     """Whether the drives of `make` differ from the baselines only in numbers that are traced."""
+    if not isinstance(family, Family) or isinstance(family, FreeDuration):
+        return False
     verdict = []
 
     def compare(parameters: Array, levels: Array, is_on: Array) -> None:
@@ -58,27 +62,53 @@ def _are_alike(family: Family, make: Callable[[Array], Drive]) -> bool:
     return any(verdict)
 
 
-class Evaluator:
-    """The values of an objective over a family, in batches of about `usual` drives.
+def _readings(rows: Float[np.ndarray, "drives *values"]) -> Readings:
+    rows = rows.reshape(len(rows), -1)
+    return Readings(rows[:, 0], rows[:, 1:])
 
-    With `for_search`, the program of the gradients gives the values too, where it can.
+
+class Evaluator:
+    """The values of an objective and its constraints, in batches of about `usual` drives.
+
+    With `shares_slopes`, the program of the gradients gives the values too, where it can.
     """
 
     def __init__(
         self,
-        objective: Callable[[Drive], Array],
-        family: Family,
+        objective: Function,
+        family: Domain,
         chunk: int | None,
         usual: int,
-        *,
-        for_search: bool,
+        constraints: Sequence[Function] = (),
+        shares_slopes: bool = False,
     ):
         self.objective, self.family, self.usual = objective, family, usual
+        self._constraints, self._chunk = constraints, chunk
         self._has_baselines = _are_alike(family, family.drive)
-        self._has_slopes = for_search and self._has_baselines and _are_alike(family, family.sketch)
+        self._has_slopes = (
+            shares_slopes and self._has_baselines and _are_alike(family, family.sketch)
+        )
         self._shared = Mapped(self._one, chunk)
         self._own_slopes = Mapped(jax.value_and_grad(lambda x: objective(family.sketch(x))), chunk)
-        self._own_constants = batched(lambda *x: objective(baseline(family, *x)), chunk=chunk)
+        self._own_constants = batched(
+            lambda *x: self._read(baseline(cast(Family, family), *x)), chunk=chunk
+        )
+
+    def _read(self, point: Point) -> Array:
+        """The objective or, if there are constraints, a vector of it and them."""
+        if not self._constraints:
+            return self.objective(point)
+        return jnp.concatenate([f(point) for f in side_by_side(self.objective, self._constraints)])
+
+    def with_others_held(self, held: Held) -> "Evaluator":
+        """The evaluator for the one drive of a point."""
+        if held.family is self.family:
+            return self
+        objective, *constraints = (
+            lambda drive, f=f: f(held.point_with(drive))
+            for f in (self.objective, *self._constraints)
+        )
+        return Evaluator(objective, held.family, self._chunk, self.usual, constraints)
 
     def _one(self, request: _Request) -> tuple[Array, Array | None]:
         # A batch is all of one kind. What its drives share, such as their edges, then stays shared.
@@ -87,11 +117,11 @@ class Evaluator:
         def value_at(parameters: Array) -> Array:
             drive = self.family.drive(parameters)
             if not self._has_baselines:
-                return self.objective(drive)
+                return self._read(drive)
             constant = baseline(
-                self.family, jnp.asarray(request.levels), jnp.asarray(request.is_on)
+                cast(Family, self.family), jnp.asarray(request.levels), jnp.asarray(request.is_on)
             )
-            return self.objective(
+            return self._read(
                 jax.tree.map(
                     lambda x, y: jnp.where(is_baseline, y, x) if is_traced(x) else x,
                     drive,
@@ -117,7 +147,7 @@ class Evaluator:
 
     def _request(self, parameters: AnyArray, *, wants_slope: bool) -> _Request:
         no = np.zeros(len(parameters), bool)
-        levels = np.zeros((len(parameters), self.family.n_controls))
+        levels = np.zeros((len(parameters), getattr(self.family, "n_controls", 0)))
         return _Request(parameters, levels, no, no, no | wants_slope)
 
     @property
@@ -126,9 +156,9 @@ class Evaluator:
         usual = np.zeros((self.usual, self.family.size))
         return self._shared.chunk_for(self._request(usual, wants_slope=False))
 
-    def _values_of(self, request: _Request) -> Float[np.ndarray, " drives"]:
+    def _values_of(self, request: _Request) -> Readings:
         chunks = [values for values, _ in self._shared.chunks(request, each=self.chunk)]
-        return np.concatenate(jax.device_get(chunks))
+        return _readings(np.concatenate(jax.device_get(chunks)))
 
     def slopes(self, parameters: Float[Array, "usual size"]) -> tuple[Array, Array]:
         """The values and the gradients of the family's sketches, which stay on the device."""
@@ -137,7 +167,7 @@ class Evaluator:
         values, slopes = self._shared(self._request(parameters, wants_slope=True))
         return values, cast(Array, slopes)
 
-    def built(self, make: Callable[[Family, Array], Made], numbers: AnyArray) -> Made:
+    def built(self, make: Callable[..., Made], numbers: AnyArray) -> Made:
         """A drive or its parameters, by one small program in place of a dozen, where it can be."""
         own = functools.partial(make, self.family)
         return (unstable.quickly_compiled(own) if self._has_baselines else own)(
@@ -148,16 +178,16 @@ class Evaluator:
         """`chunk`, for `slopes`."""
         return self.chunk if self._has_slopes else self._own_slopes.chunk_for(parameters)
 
-    def values(self, parameters: Float[AnyArray, "drives size"]) -> Float[np.ndarray, " drives"]:
+    def values(self, parameters: Float[AnyArray, "drives size"]) -> Readings:
         """The values of the family's drives."""
         return self._values_of(self._request(np.asarray(parameters), wants_slope=False))
 
     def constants(
         self, levels: Float[np.ndarray, "drives controls"], is_on: Bool[np.ndarray, " drives"]
-    ) -> Float[np.ndarray, " drives"]:
+    ) -> Readings:
         """The values of constant drives or, where they are not on, of the static one."""
         if not self._has_baselines:
-            return self._own_constants(levels, is_on)
+            return _readings(self._own_constants(levels, is_on))
         request = self._request(np.zeros((len(levels), self.family.size)), wants_slope=False)
         return self._values_of(
             request._replace(levels=levels, is_on=is_on, is_baseline=is_on | True)

@@ -3,35 +3,37 @@
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterator
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
+from jaxdyn.control.robustness import (
+    Sample,
+    averaged,
+    checked_level,
+    drawn_samples,
+    quantile,
+    with_drift,
+)
+from jaxdyn.drives.domains import Domain
 from jaxdyn.drives.drive import Drive, as_drive, miscalibrated, recorded
-from jaxdyn.drives.families import Family
+from jaxdyn.drives.family import Family
+from jaxdyn.drives.filters import low_passed
 from jaxdyn.drives.smooth import Smooth
-from jaxdyn.measures.expectation import expectation
-from jaxdyn.measures.fidelity import fidelity
 from jaxdyn.methods.experiment import Experiment
 from jaxdyn.methods.method import Method
 from jaxdyn.methods.planning import checked, experiment_of, planned
 from jaxdyn.methods.questions import Questions
-from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Cut
 from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.spectrum import SOFT_WIDTH
 from jaxdyn.states.measurable import BoundedState
-from jaxdyn.states.state import State
-from jaxdyn.support.checks import AnyArray, is_known
+from jaxdyn.support.checks import integer, is_known, numbers
 from jaxdyn.support.printing import counted
-from jaxdyn.support.pytrees import replaced
 
 
 def total_variation(drive: Drive) -> Float[Array, ""]:
@@ -57,51 +59,26 @@ def total_variation(drive: Drive) -> Float[Array, ""]:
     return jnp.abs(jnp.diff(values, axis=0)).sum()
 
 
-def averaged(
-    objective: Callable[[Drive, PyTree], Array], samples: PyTree
-) -> Callable[[Drive], Array]:
-    """The mean of `objective(drive, sample)` over the leading axis of `samples`, a pytree.
+def filtered(drive: Drive, bandwidth: ArrayLike) -> Drive:
+    """The drive behind a Gaussian low-pass filter, as a modulator of finite speed plays it.
+
+    The drive counts as zero outside its window, and the result has the same window and no delay.
+    What the filter spreads beyond the window is lost: pin the `ends` at 0 to keep that small.
 
     Args:
-        objective: A function of a drive and one sample.
-        samples: Arrays of shape (samples, …).
+        drive: Any drive.
+        bandwidth: The angular frequency at which an amplitude is halved.
 
     Returns:
-        A function of a drive alone.
+        A `Polynomial`, differentiable in both arguments. If `jit` or `vmap` hides the bandwidth, or
+        outside `optimize` the duration, it is a `Smooth` drive of the same values, which is slower.
 
-    >>> mean = averaged(lambda drive, gain: gain * drive.duration, jnp.array([1.0, 3.0]))
-    >>> print(mean(jd.Pulse([0.0], 2.0)))
-    4.0
+    >>> step = filtered(jd.Pulse([0.0, 1.0], 2.0), bandwidth=20.0)
+    >>> print(step(jnp.array([0.5, 1.0, 1.5]))[:, 0].round(6) + 0)
+    [0.  0.5 1. ]
     """
-
-    def mean(drive: Drive) -> Array:
-        # Without the barrier XLA would work out all that depends on the samples while it compiles.
-        return jax.vmap(objective, (None, 0))(drive, jax.lax.optimization_barrier(samples)).mean()
-
-    return mean
-
-
-class Sample(NamedTuple):
-    """What is not known of an apparatus: a gain and an offset for each control, and disorder."""
-
-    gain: Float[AnyArray, "*samples controls"]
-    offset: Float[AnyArray, "*samples controls"]
-    disorder: Terms
-
-
-def drawn_samples(
-    model: Model, count: int, seed: int, gain: float, offset: float, disorder: Terms
-) -> Sample:
-    """Normal samples with these standard deviations. Each term of `disorder` gets its own
-    factor."""
-    rng, shape, groups = np.random.default_rng(seed), (count, len(model.controls)), []
-    for group in disorder.groups:
-        # With a factor of its own, a term has to be Hermitian by itself.
-        Hamiltonian(model.lattice, Terms((group.placed([0], group.supports[:1]),)))
-        strength = rng.normal(size=(count, len(group.supports))) * np.asarray(group.strength)
-        entries = jnp.broadcast_to(group.entries, (count, *group.entries.shape))
-        groups.append(replaced(group, entries=entries, strength=strength))
-    return Sample(rng.normal(1, gain, shape), rng.normal(0, offset, shape), Terms(tuple(groups)))
+    family = searched_family.get()
+    return low_passed(drive, bandwidth, None if family is None else family.duration)
 
 
 # The family that `optimize` is searching. An objective within a user's function plans for it.
@@ -110,23 +87,39 @@ searched_family: contextvars.ContextVar[Family | None] = contextvars.ContextVar(
 )
 
 
+@contextlib.contextmanager
+def planning_for(domain: Domain) -> Iterator[None]:
+    """Let the objectives that are called within plan for the domain's drives."""
+    token = searched_family.set(domain._only_family)
+    try:
+        yield
+    finally:
+        searched_family.reset(token)
+
+
+# From an experiment, a drive and a model to one number.
+Measure = Callable[[Experiment, Drive, Model], Float[Array, ""]]
+
+
+def first_answer(experiment: Experiment, drive: Drive, model: Model) -> Float[Array, ""]:
+    return experiment.questions.answers(experiment.spectrum(drive, model))[0]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
     """A function of a drive that knows its question, so that a method can be planned for it.
 
-    Its value is the experiment's one answer, the mean of its one observable, or a fidelity.
-
     Attributes:
         is_free: Whether any method may be taken, and not only one of the experiment's kind.
-        target: The state of the fidelity.
-        samples: It is averaged over these.
+        samples, level: Its value is the mean over these or, with a level, that quantile.
         penalty: This multiple of the drive's total variation is subtracted.
     """
 
     experiment: Experiment
     is_free: bool = False
-    target: State | None = None
+    measure: Measure = first_answer
     samples: Sample | None = None
+    level: float | None = None
     penalty: float = 0.0
     _plans: dict[int, tuple[Family, Experiment]] = dataclasses.field(default_factory=dict)
 
@@ -161,25 +154,17 @@ class Objective:
     def by(self, experiment: Experiment) -> Callable[[Drive], Float[Array, ""]]:
         """The plain function, as an experiment with a settled method gives it."""
 
-        def measured(drive: Drive, model: Model) -> Float[Array, ""]:
-            if experiment.questions.labels:
-                return experiment.questions.answers(experiment.spectrum(drive, model))[0]
-            state = experiment.result(drive, model)
-            if self.target is None:
-                return expectation(state, experiment.observables[0]).real
-            return fidelity(cast(BoundedState, state), self.target)
-
         def sampled(drive: Drive, sample: Sample) -> Float[Array, ""]:
-            drift = experiment.model._closed.drift + sample.disorder
-            model = eqx.tree_at(lambda x: x._closed.drift, experiment.model, drift)
-            return measured(miscalibrated(drive, sample.gain, sample.offset), model)
+            played = miscalibrated(drive, sample.gain, sample.offset)
+            return self.measure(experiment, played, with_drift(experiment.model, sample.disorder))
 
         def value(drive: Drive) -> Float[Array, ""]:
-            plain = (
-                measured(drive, experiment.model)
-                if self.samples is None
-                else averaged(sampled, self.samples)(drive)
-            )
+            if self.samples is None:
+                plain = self.measure(experiment, drive, experiment.model)
+            elif self.level is None:
+                plain = averaged(sampled, self.samples)(drive)
+            else:
+                plain = quantile(sampled, self.samples, self.level)(drive)
             return plain - self.penalty * total_variation(drive) if self.penalty else plain
 
         return value
@@ -290,3 +275,45 @@ def soft_rank(
     2.00
     """
     return _objective(model, state, cut, Questions.of(None, None, epsilon, width), method)
+
+
+def robust(
+    objective: Objective,
+    samples: int = 8,
+    *,
+    gain: float = 0.0,
+    offset: float = 0.0,
+    disorder: Terms | None = None,
+    quantile: float | None = None,
+    seed: int = 0,
+) -> Objective:
+    """The mean or a quantile of an objective over random errors, as `[optimize.average]` gives it.
+
+    Args:
+        objective: From `log_tail`, `renyi` or `soft_rank`. `optimize` still plans its method.
+        samples, seed: How many normal samples, and what draws them.
+        gain, offset: The standard deviations of each control's factor, and of what is added to it.
+        disorder: Terms that are added to the drift, each with a standard normal factor of its own.
+        quantile: A level from 0, the lowest sample, to 1, in place of the mean.
+
+    Returns:
+        A differentiable function from a drive to one number.
+
+    >>> pair = jd.Lattice((2,))
+    >>> model, start = jd.Hamiltonian(pair, jd.terms("XX", [(0, 1)])), jd.product_state(pair, "0")
+    >>> entropy, fields = renyi(model, start, cut=1, alpha=2), jd.terms("Z", [0, 1], 0.3)
+    >>> bool(robust(entropy, disorder=fields, quantile=0)(0.5) < entropy(0.5))
+    True
+    """
+    if not isinstance(objective, Objective) or objective.samples is not None:
+        raise TypeError(
+            "robust() takes the result of log_tail, renyi or soft_rank. For a function of your "
+            "own use averaged or quantile, with miscalibrated or disordered."
+        )
+    if numbers([gain, offset], "gain and offset", real=True).min() < 0:
+        raise ValueError("gain and offset are standard deviations, so they cannot be under zero.")
+    count, model = integer(samples, "samples", 1), objective.experiment.model
+    terms = Terms() if disorder is None else disorder
+    drawn = drawn_samples(model, count, integer(seed, "seed", 0), gain, offset, terms)
+    level = None if quantile is None else checked_level(quantile)
+    return dataclasses.replace(objective, samples=drawn, level=level)

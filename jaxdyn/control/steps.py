@@ -12,14 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdyn.control import lbfgs
-from jaxdyn.control.baselines import optional, scores_of
+from jaxdyn.control.baselines import scores_of
 from jaxdyn.control.batch import Mapped
 from jaxdyn.control.evaluator import Evaluator
-from jaxdyn.control.optimum import Optimum, judged
-from jaxdyn.drives.drive import Drive
-from jaxdyn.drives.families import Family, starting_points
+from jaxdyn.drives.domains import Domain, Point, starting_points
 from jaxdyn.drives.fitting import parameters_of
-from jaxdyn.support.checks import PrecisionError, PrecisionWarning, warn
 from jaxdyn.support.unstable import quickly_compiled
 
 if TYPE_CHECKING:
@@ -28,7 +25,7 @@ if TYPE_CHECKING:
 MAX_BATCH = 10_000_000
 STEPS = 120
 RATE = 0.3
-_PATIENCE = 10
+PATIENCE = 10
 
 
 class Search(eqx.Module):
@@ -59,44 +56,73 @@ def adam(steps: int, rate: float) -> "optax.GradientTransformation":
     return optax.adam(optax.cosine_decay_schedule(rate, steps, 0.01), b1=0.8, b2=0.95, eps=1e-150)
 
 
+class SearchOptions(NamedTuple):
+    """The arguments of `optimize` that are plain numbers. `sign` is −1 to minimise."""
+
+    sign: int
+    starts: int
+    steps: int
+    polish: int
+    seed: int
+    random: int
+    method: str
+    converged: float | None
+    baselines: bool = True
+
+    @property
+    def total(self) -> int:
+        return self.steps + self.polish
+
+    @property
+    def adam_steps(self) -> int:
+        """How many steps come before the quasi-Newton ones."""
+        return self.steps if self.method == "adam" else 0
+
+    @property
+    def restarts(self) -> tuple[int, ...]:
+        """The steps at which the worse half of the starts begin again."""
+        return (self.steps // 4, self.steps // 2) if self.adam_steps >= 40 else ()
+
+
 def first_search(
-    family: Family,
-    starts: int,
-    steps: int,
-    seed: int,
-    optimizer: "optax.GradientTransformation | None" = None,
+    family: Domain,
+    options: SearchOptions,
+    optimizer: "optax.GradientTransformation",
+    initial: Point | None,
     *,
-    method: str = "adam",
-    polish: int = 0,
-    initial: Drive | None = None,
+    has_memory: bool,
 ) -> Search:
-    """A search before its first step."""
-    parameters = starting_points(family, starts, seed)
+    """A search before its first step, with or without a memory for L-BFGS."""
+    parameters = starting_points(family, options.starts, options.seed)
     if initial is not None:
         parameters = parameters.at[0].set(parameters_of(family, initial))
 
     @quickly_compiled
     def begun(parameters: Array) -> Search:
-        state = jax.vmap((optimizer or adam(steps, RATE)).init)(parameters)
-        if method == "lbfgs" or polish:
-            state = _Both(state, jax.vmap(lbfgs.fresh)(parameters))
-        history = jnp.full((steps + polish, starts), np.nan, float)
-        scores = jnp.full(starts, -np.inf, float)
+        state = jax.vmap(optimizer.init)(parameters)
+        if has_memory:
+            state = Both(state, jax.vmap(lbfgs.fresh)(parameters))
+        history = jnp.full((options.total, options.starts), np.nan, float)
+        scores = jnp.full(options.starts, -np.inf, float)
         return Search(jnp.zeros((), int), history, parameters, parameters, scores, state)
 
     return begun(parameters)
 
 
-class _Both(NamedTuple):
+class Both(NamedTuple):
     """The state of the first optimiser, and that of L-BFGS."""
 
     first: PyTree
     memory: lbfgs.Memory
 
 
+# The name under which earlier releases pickled it.
+_Both = Both
+
+
 def _with_first(function: Callable[[Search], Search], search: Search) -> Search:
     """`function` of a search, which sees the state of the first optimiser alone."""
-    if not isinstance(both := search.optimizer_state, _Both):
+    if not isinstance(both := search.optimizer_state, Both):
         return function(search)
     result = function(dataclasses.replace(search, optimizer_state=both.first))
     return dataclasses.replace(result, optimizer_state=both._replace(first=result.optimizer_state))
@@ -123,31 +149,7 @@ def _from_the_best(search: Search) -> Search:
     return dataclasses.replace(search, parameters=search.best_parameters, optimizer_state=state)
 
 
-def _has_converged(search: Search, step: int, sign: int, allowed: float) -> bool:
-    scores = scores_of(np.asarray(search.history)[:step], sign)
-    now, before = scores.max(axis=0), scores[:-_PATIENCE].max(axis=0)
-    return bool(
-        np.isfinite(scores[-_PATIENCE:]).any(axis=1).all() and np.all(now <= before + allowed)
-    )
-
-
-def _resumed(resume: Search | Optimum, new: Search) -> Search:
-    """The search to go on from, with room in its history for any further steps."""
-    search = resume._search if isinstance(resume, Optimum) else resume
-    if (
-        not isinstance(search, Search)
-        or search.parameters.shape != new.parameters.shape
-        or (more := len(new.history) - len(search.history)) < 0
-    ):
-        raise ValueError("resume comes from a search with more steps, or other starts or family.")
-    state = search.optimizer_state
-    if isinstance(new.optimizer_state, _Both) and not isinstance(state, _Both):
-        state = new.optimizer_state._replace(first=state)
-    history = jnp.pad(search.history, ((0, more), (0, 0)), constant_values=np.nan)
-    return dataclasses.replace(search, history=history, optimizer_state=state)
-
-
-def _needs_values(optimizer: "optax.GradientTransformation", size: int) -> bool:
+def needs_values(optimizer: "optax.GradientTransformation", size: int) -> bool:
     """Whether the optimiser asks for more than a gradient, as line searches do."""
     try:
         jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), jnp.zeros(size))
@@ -156,7 +158,7 @@ def _needs_values(optimizer: "optax.GradientTransformation", size: int) -> bool:
     return False
 
 
-def _update(
+def updated(
     optimizer: "optax.GradientTransformation",
     loss: Callable[[Array], Array] | None,
     sign: int,
@@ -201,8 +203,8 @@ def _update(
     return Search(search.step + 1, search.history.at[search.step].set(row), *rest)
 
 
-def _restart(
-    search: Search, family: Family, seed: int, reset: "optax.GradientTransformation | None"
+def restarted(
+    search: Search, family: Domain, seed: int, reset: "optax.GradientTransformation | None"
 ) -> Search:
     """Send the worse half of the starts to new random points. Each remembers its best."""
     count = len(search.parameters)
@@ -217,104 +219,54 @@ def _restart(
     return dataclasses.replace(search, parameters=moved, optimizer_state=state)
 
 
-def _random_drives(
-    family: Family, starts: int, count: int, seed: int
-) -> Float[Array, "count size"]:
-    """The parameters of the drives that a search is compared with."""
+class FreeSteps:
+    """The steps of one search without constraints."""
 
-    def drawn(key: Array) -> Array:
-        return jax.vmap(family.random)(jax.random.split(key, starts + count)[starts:])
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        options: SearchOptions,
+        rule: "optax.GradientTransformation",
+        chunk: int | None,
+        search: Search,
+    ):
+        family, sign = evaluator.family, options.sign
 
-    return quickly_compiled(drawn)(jax.random.key(seed))
+        def loss(x: Array) -> Array:
+            inside = jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)
+            return -sign * evaluator.objective(family.sketch(inside))
 
-
-class SearchOptions(NamedTuple):
-    """The arguments of `optimize` that are plain numbers. `sign` is −1 to minimise."""
-
-    sign: int
-    starts: int
-    steps: int
-    polish: int
-    seed: int
-    random: int
-    method: str
-    converged: float | None
-
-
-def searched(
-    family: Family,
-    options: SearchOptions,
-    rule: "optax.GradientTransformation",
-    chunk: int | None,
-    callback: Callable[[Search], None] | None,
-    initial: Drive | None,
-    objective: Callable[[Drive], Array],
-    resume: Search | Optimum | None,
-    advance: Callable[[int], None],
-) -> Optimum:
-    """The steps of a search for a plain function, and the comparison of what it finds."""
-    sign, starts, steps, polish, seed, random, method, allowed = options
-    total = steps + polish
-    initial = initial if resume is None else None
-    search = first_search(
-        family, starts, steps, seed, rule, method=method, polish=polish, initial=initial
-    )
-    search = search if resume is None else _resumed(resume, search)
-
-    def loss(x: Array) -> Array:
-        return -sign * objective(family.sketch(jnp.where(jnp.abs(x) > 1, jnp.sign(x), x)))
-
-    evaluator = Evaluator(objective, family, chunk, starts, for_search=method == "adam")
-    quasi_newton = Mapped(functools.partial(lbfgs.step, loss), chunk)
-    searches = _needs_values(rule, family.size)
-    together = (chunk or evaluator.chunk_for_slopes(search.parameters)) if searches else 0
-    # Unless it evaluates the objective, a step is only a few operations on the parameters.
-    compiled = jax.jit if searches else quickly_compiled
-    update = compiled(functools.partial(_update, rule, loss if searches else None, sign, together))
-    restart = quickly_compiled(lambda x: _restart(x, family, seed, rule if searches else None))
-    restarts: tuple[int, ...] = (steps // 4, steps // 2) if steps >= 40 and method == "adam" else ()
-    step = first = int(search.step)
-    while step < total:
-        if step == steps and method == "adam":
-            search = _from_the_best(search)
-        if method == "lbfgs" or step >= steps:
-            search = _record(
-                sign, search, *quasi_newton(search.parameters, search.optimizer_state.memory)
-            )
-        else:
-            search = _with_first(lambda x: update(x, *evaluator.slopes(x.parameters)), search)
-        # A best score never falls, so the host has to look only once.
-        if step == first and not np.isfinite(search.best_scores).any():
-            raise PrecisionError(
-                "The objective or its gradient is not finite at any start. If it asks for a tail, "
-                "that lies beneath the noise floor or is zero. Lower the rank, or the floor: widen "
-                "a light cone's window, raise an MPS's bond, or for an exact state pass digits=."
-            )
-        step += 1
-        if step in restarts:
-            search = _with_first(restart, search)
-        due = allowed is not None and step > _PATIENCE and not step % _PATIENCE
-        if due and _has_converged(search, step, sign, allowed or 0):
-            step = steps if step <= steps and method == "adam" else total
-            search = dataclasses.replace(search, step=jnp.full((), step, int))
-        advance(step)
-        if callback is not None:
-            callback(search)
-
-    history = np.asarray(search.history)
-    # The steps that an early stop left out hold no value.
-    taken = np.flatnonzero(~np.isnan(history).all(axis=1) | (allowed is None))
-    if faults := np.flatnonzero(np.isnan(history[taken]).any(axis=0)).tolist():
-        warn(
-            f"Starts {faults} met an objective that is not finite or is beneath the noise floor. "
-            "They stepped back from it.",
-            PrecisionWarning,
+        self.options, self._evaluator = options, evaluator
+        self._quasi_newton = Mapped(functools.partial(lbfgs.step, loss), chunk)
+        searches = needs_values(rule, family.size)
+        together = (chunk or evaluator.chunk_for_slopes(search.parameters)) if searches else 0
+        # Unless it evaluates the objective, a step is only a few operations on the parameters.
+        compiled = jax.jit if searches else quickly_compiled
+        self._update = compiled(
+            functools.partial(updated, rule, loss if searches else None, sign, together)
         )
-    candidates = np.asarray(search.best_parameters)
-    with optional("random drives"):
-        if random:
-            candidates = np.concatenate([candidates, _random_drives(family, starts, random, seed)])
-    restarts = tuple(x for x in restarts if x in taken and starts > 1)
-    return judged(
-        evaluator, candidates, jnp.asarray(history[taken]), sign, restarts=restarts, search=search
-    )
+        self._restart = quickly_compiled(
+            lambda x: restarted(x, family, options.seed, rule if searches else None)
+        )
+
+    def after(self, search: Search, step: int) -> Search:
+        """The search one step later."""
+        if step < self.options.adam_steps:
+            slopes = self._evaluator.slopes
+            return _with_first(lambda x: self._update(x, *slopes(x.parameters)), search)
+        if step == self.options.adam_steps > 0:
+            search = _from_the_best(search)
+        moved = self._quasi_newton(search.parameters, search.optimizer_state.memory)
+        return _record(self.options.sign, search, *moved)
+
+    def restarted(self, search: Search) -> Search:
+        return _with_first(self._restart, search)
+
+    def has_converged(self, search: Search, step: int) -> bool:
+        """Whether the last steps have improved no start by more than is allowed."""
+        if (allowed := self.options.converged) is None:
+            return False
+        scores = scores_of(np.asarray(search.history)[:step], self.options.sign)
+        now, before = scores.max(axis=0), scores[:-PATIENCE].max(axis=0)
+        is_seen = np.isfinite(scores[-PATIENCE:]).any(axis=1).all()
+        return bool(is_seen and np.all(now <= before + allowed))

@@ -1,6 +1,5 @@
 """The families of drives that `jaxdyn.families` exports, and explains."""
 
-import abc
 import math
 from collections.abc import Callable
 
@@ -11,77 +10,29 @@ import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxdyn.drives.control_points import points_of, shape_of
+from jaxdyn.drives.domains import Parameters
 from jaxdyn.drives.drive import Drive, Sketch
-from jaxdyn.drives.limits import Limits
+from jaxdyn.drives.envelopes import within_limits
+from jaxdyn.drives.family import Family, FreeDuration
+from jaxdyn.drives.limits import Ends, Joint, Limits, Series
 from jaxdyn.drives.polynomial import MAX_DEGREE, Polynomial, chebyshev_fit, chebyshev_nodes
 from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse, equal_edges
-from jaxdyn.support.checks import integer, positive
-from jaxdyn.support.printing import brief, counted
-from jaxdyn.support.unstable import quickly_compiled
+from jaxdyn.support.checks import AnyArray, array_module, integer, known, numbers, positive
+from jaxdyn.support.pytrees import replaced
 
-Parameters = Float[Array, " size"]
 Limit = ArrayLike | None
+# One length, or the shortest and the longest.
+Duration = ArrayLike | tuple[float, float]
 
 _MAX_BASIS = 512
 _UNIT_BOUNDS = np.array([-1.0, 1.0])
+# Where the ends are pinned, a switch comes no nearer to one than this share of the duration.
+_SWITCH_MARGIN = 1e-9
 
 
-class Family(eqx.Module):
-    """The base of all families. A new one gives `size` and `drive`.
-
-    Args:
-        duration, limits: The length of its drives, and what they keep to. The other functions here
-            make both.
-
-    >>> piecewise(2, 1.0, bounds=[0, 4]).drive(jnp.array([-1.0, 0.5]))
-    Pulse([0, 3], 2 intervals, duration 1)
-    """
-
-    duration: Float[Array, ""]
-    limits: Limits
-
-    def __repr__(self) -> str:
-        name, duration = type(self).__name__.lstrip("_"), brief(self.duration, 6)
-        return f"Family({name}, {counted(self.size, 'parameter')}, duration {duration})"
-
-    @property
-    def n_controls(self) -> int:
-        """How many controls its drives have."""
-        return len(self.limits.low)
-
-    @property
-    @abc.abstractmethod
-    def size(self) -> int:
-        """The number of parameters."""
-
-    @abc.abstractmethod
-    def drive(self, parameters: Parameters) -> Drive:
-        """The drive for parameters in [−1, 1]."""
-
-    def sketch(self, parameters: Parameters) -> Drive:
-        """A drive with nearly the same effect that is quicker to evolve, for use in a search."""
-        return self.drive(parameters)
-
-    def _read_off(self, drive: Drive) -> ArrayLike | None:
-        """The parameters of a drive, where they need no fit."""
-        return None
-
-    def _constant(self, levels: Float[Array, " controls"]) -> Parameters | None:
-        """The parameters of its constant drive nearest to these levels, where they need no fit."""
-        return None
-
-    def _shape_at(self, levels: Float[Array, "*times controls"]) -> Float[Array, "*times controls"]:
-        """Levels on the scale that runs from −1 to 1 between the bounds."""
-        low, high = (jnp.broadcast_to(x, levels.shape) for x in (self.limits.low, self.limits.high))
-        return (levels - low) / jnp.maximum((high - low) / 2, 1e-300) - 1
-
-    def sample(self, key: PRNGKeyArray) -> Parameters:
-        """Random parameters from which to start a search."""
-        return jax.random.uniform(key, (self.size,), minval=-1)
-
-    def random(self, key: PRNGKeyArray) -> Parameters:
-        """Random parameters of a strong drive, to compare a search with."""
-        return self.sample(key)
+def _middles(edges: AnyArray) -> Float[Array, " intervals"]:
+    return jnp.asarray((edges[1:] + edges[:-1]) / 2)
 
 
 class _Piecewise(Family):
@@ -98,19 +49,32 @@ class _Piecewise(Family):
         if self.free_times:
             ends = jnp.cumsum(shares + 1.001)
             edges = jnp.pad(ends / ends[-1], (1, 0)) * self.duration
-        series = self.limits.impose(shape.reshape(self.intervals, 1, -1), jnp.diff(edges))
+            # A compiled division need not give exactly 1.
+            edges = edges.at[-1].set(self.duration)
+        shape = shape.reshape(self.intervals, 1, -1)
+        if self.limits.are_plain:
+            series = self.limits.impose(shape, jnp.diff(edges))
+        else:
+            points = points_of(self.limits, shape[:, 0], _middles(edges))
+            series = self.limits.slowed(points[:, None], jnp.diff(edges))
         return Pulse(series[:, 0], edges=edges)
+
+    def _shape_on(self, levels: Array, edges: AnyArray) -> Float[Array, "intervals controls"]:
+        levels = jnp.broadcast_to(levels, (self.intervals, self.n_controls))
+        if self.limits.are_plain:
+            return self._shape_at(levels).clip(-1, 1)
+        return shape_of(self.limits, levels, _middles(edges))
 
     def _read_off(self, drive: Drive) -> ArrayLike:
         edges, shares = np.linspace(0, self.duration, self.intervals + 1), np.zeros(self.intervals)
         if self.free_times and isinstance(drive, Pulse) and len(drive.amplitudes) == self.intervals:
             edges = np.asarray(drive.edges)
             shares = 2 * np.diff(edges) / np.diff(edges).max() - 1.001
-        shape = self._shape_at(drive((edges[1:] + edges[:-1]) / 2))
+        shape = self._shape_on(drive(_middles(edges)), edges)
         return np.append(shape, shares[: self.intervals * self.free_times])
 
     def _constant(self, levels: Float[Array, " controls"]) -> Parameters:
-        shape = jnp.tile(self._shape_at(levels).clip(-1, 1), self.intervals)
+        shape = self._shape_on(levels, equal_edges(self.intervals, self.duration)).ravel()
         return jnp.pad(shape, (0, self.intervals * self.free_times))
 
     def sample(self, key: PRNGKeyArray) -> Parameters:
@@ -140,11 +104,33 @@ class _BangBang(Family):
     def drive(self, parameters: Parameters) -> Pulse:
         # The first row says at which bound each control starts, and has no gradient.
         first, times = jnp.split(parameters, [self.n_controls])
+        if self.limits.ends is not None:
+            first = jnp.where(np.array(self.limits.pinned), self._shape_at(self.limits.ends), first)
+            times = times * (1 - 2 * _SWITCH_MARGIN)
         order = jnp.argsort(times)
         flips = jnp.cumsum(jax.nn.one_hot(order % self.n_controls, self.n_controls), axis=0)
         high = (jnp.pad(flips, ((1, 0), (0, 0))) + (first > 0)[None]) % 2 == 1
         edges = jnp.pad((times[order] + 1) / 2, 1, constant_values=(0, 1)) * self.duration
-        return Pulse(jnp.where(high, self.limits.high[None], self.limits.low[None]), edges=edges)
+        levels = jnp.where(high, self.limits.high[None], self.limits.low[None])
+        if self.limits.joint:
+            free = replaced(self.limits, ends=None, pinned=())
+            on_limit = points_of(free, jnp.where(high, 1.0, -1.0), edges[1:])
+            levels = jnp.clip(on_limit, self.limits.low[None], self.limits.high[None])
+        return Pulse(levels, edges=edges)
+
+    def _refuse_other_ends(self) -> None:
+        limits = self.limits
+        if limits.ends is None:
+            return
+        is_linked = np.isin(np.arange(self.n_controls), sum(limits.groups, ()))
+        at_a_bound = (limits.ends == limits.low) | (limits.ends == limits.high)
+        stays = at_a_bound & (~is_linked | (limits.ends == limits.quietest))
+        flags = known(stays | ~np.array(limits.pinned))
+        if self.switches % 2 or (flags is not None and not flags.all()):
+            raise ValueError(
+                "bang_bang can pin ends only at a bound (under a joint limit, the one nearest to "
+                "zero), and with an even number of switches. Change those, or use piecewise."
+            )
 
     def _read_off(self, drive: Drive) -> ArrayLike:
         own = np.asarray(drive.edges) if isinstance(drive, Pulse) else None
@@ -159,7 +145,12 @@ class _BangBang(Family):
     def _constant(self, levels: Float[Array, " controls"]) -> Parameters:
         # Each control stays at its nearer bound, and all its switches wait until the end.
         first = jnp.where(self._shape_at(levels) > 0, 0.5, -0.5)
-        return jnp.append(first, jnp.ones(self.switches * self.n_controls))
+        times = jnp.ones((self.switches, self.n_controls))
+        if self.limits.ends is not None:
+            # One that is pinned at its other bound leaves that at once.
+            leaves = np.array(self.limits.pinned) & (first * self._shape_at(self.limits.ends) < 0)
+            times = times.at[:1].set(jnp.where(leaves, -1.0, 1.0)[None])
+        return jnp.append(first, times)
 
 
 class _Linear(Family):
@@ -170,9 +161,23 @@ class _Linear(Family):
         return self.basis.shape[-1] * self.n_controls
 
     def drive(self, parameters: Parameters) -> Polynomial:
-        shape = jnp.einsum("inf,fc->inc", self.basis, parameters.reshape(-1, self.n_controls))
-        widths = jnp.full(len(shape), self.duration / len(shape))
-        return Polynomial(self.limits.impose(shape, widths), self.duration)
+        weights = jnp.asarray(parameters).reshape(-1, self.n_controls)
+        widths = jnp.full(len(self.basis), self.duration / len(self.basis))
+        if self.limits.are_plain:
+            return Polynomial(self.limits.impose(self._sum(weights), widths), self.duration)
+        return Polynomial(self.limits.slowed(self._confined(weights), widths), self.duration)
+
+    def _sum(self, weights: Float[Array, "functions controls"]) -> Series:
+        return jnp.einsum("inf,fc->inc", self.basis, weights)
+
+    def _confined(self, weights: Float[Array, "functions controls"]) -> Series:
+        """The drive within its bounds, its ends and its joint limits. The first function is 1."""
+        return within_limits(self.limits, self.basis, weights, *self._odd_and_even)
+
+    @property
+    def _odd_and_even(self) -> tuple[int, int]:
+        """The slowest two functions after the constant."""
+        return 1, 2
 
     def _constant(self, levels: Float[Array, " controls"]) -> Parameters:
         # Either the first function of the basis is 1, or all of them add up to 1, as splines do.
@@ -184,36 +189,112 @@ class _Linear(Family):
         return Sketch(self.drive(parameters), max(32, 2 * self.basis.shape[-1]))
 
 
-def _common(
-    duration: ArrayLike, bounds: ArrayLike, slew: Limit, energy: Limit
-) -> tuple[Array, Limits]:
-    length = positive(duration, "duration")
-    return length, Limits(bounds, slew, energy, length)
+class _Fourier(_Linear):
+    """Its functions are the cosines, and then the sines, about the middle of the window."""
+
+    bandwidth: Float[Array, ""]
+
+    @property
+    def _odd_and_even(self) -> tuple[int, int]:
+        return self.basis.shape[-1] // 2 + 1, 1
+
+    def _lasting(self, duration: Float[Array, ""]) -> Family:
+        # The frequencies stay as they are. Stretching the drive would change its bandwidth.
+        intervals, _, functions = self.basis.shape
+        basis = _waves(self.bandwidth * duration, functions // 2, intervals)
+        return replaced(self, duration=duration, basis=basis)
 
 
-def _basis(functions: Callable[[np.ndarray], np.ndarray], intervals: int, degree: int) -> Array:
+class _Spline(_Linear):
+    @property
+    def _times(self) -> Float[Array, " functions"]:
+        """The time that each coefficient stands for: its Greville abscissa."""
+        return self.duration * np.convolve(_knots(len(self.basis))[1:-1], np.ones(3) / 3, "valid")
+
+    def _confined(self, weights: Float[Array, "functions controls"]) -> Series:
+        return self._sum(points_of(self.limits, weights, self._times))
+
+    def _constant(self, levels: Float[Array, " controls"]) -> Parameters:
+        if self.limits.are_plain:
+            return super()._constant(levels)
+        return shape_of(self.limits, jnp.tile(levels, (len(self._times), 1)), self._times).ravel()
+
+
+def _knots(intervals: int) -> Float[np.ndarray, " knots"]:
+    return np.pad(np.linspace(0, 1, intervals + 1), 3, mode="edge")
+
+
+def _waves(phase: float | Array, modes: int, intervals: int) -> Array:
+    """The basis of a Fourier family whose fastest wave turns by `phase` within the window."""
+
+    def waves(x: np.ndarray) -> AnyArray:
+        angles = (x[..., None] - 0.5) * phase * np.arange(modes + 1)[None, None] / modes
+        xp = array_module(angles)
+        return xp.concatenate([xp.cos(angles), xp.sin(angles[..., 1:])], axis=-1)
+
+    return _basis(waves, intervals, 14)
+
+
+def _basis(functions: Callable[[np.ndarray], AnyArray], intervals: int, degree: int) -> Array:
     """Chebyshev coefficients of some functions on [0, 1], cut into equal intervals."""
     x = (np.arange(intervals)[:, None] + (chebyshev_nodes(degree + 1) + 1) / 2) / intervals
-    return jnp.asarray(chebyshev_fit(degree + 1) @ functions(x))
+    return jnp.asarray(chebyshev_fit(degree + 1)[None] @ functions(x))
+
+
+def _common(
+    duration: Duration, bounds: ArrayLike, slew: Limit, energy: Limit, ends: Ends, joint: Joint
+) -> tuple[Array, Limits]:
+    """The longest duration, and the limits."""
+    lengths = numbers(duration, "duration", real=True)
+    value = known(lengths)
+    if lengths.shape == (2,) and (value is None or 0 < value[0] <= value[1]):
+        longest = lengths[1]
+    elif lengths.ndim:
+        raise ValueError(
+            "duration must be one number, or (shortest, longest) with 0 < shortest ≤ longest; got "
+            f"{duration}."
+        )
+    else:
+        longest = positive(duration, "duration")
+    return longest, Limits(bounds, slew, energy, longest, ends, joint)
+
+
+def _timed(family: Family, duration: Duration) -> Family:
+    """The family, with its duration set free if that is a range."""
+    lengths = numbers(duration, "duration", real=True)
+    return (
+        FreeDuration(family.duration, family.limits, lengths[0], family) if lengths.ndim else family
+    )
+
+
+def _require_room(limits: Limits, name: str, size: int, least: int) -> None:
+    if limits.ends is not None and size < least:
+        raise ValueError(
+            f"With {name} = {size}, ends would fix the whole drive. Raise {name} to {least}."
+        )
 
 
 def piecewise(
     intervals: int,
-    duration: ArrayLike,
+    duration: Duration,
     bounds: ArrayLike = _UNIT_BOUNDS,
     *,
     free_times: bool = False,
     slew: Limit = None,
     energy: Limit = None,
+    ends: Ends = None,
+    joint: Joint = None,
 ) -> Family:
     """Pulses on equal intervals or, with `free_times`, on intervals of any length.
 
     Args:
         intervals: How many.
-        duration: The length of every drive.
+        duration: The length of every drive, or (shortest, longest) to search that too.
         bounds: (low, high), or one such pair for each control.
         free_times: Whether their lengths are searched too.
         slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+        ends: The value at which the controls begin and end, or one for each, with None if free.
+        joint: Pairs (controls, limit). The root of the sum of their squares keeps to the limit.
 
     Returns:
         A `Family`, for `optimize`.
@@ -222,16 +303,27 @@ def piecewise(
     16
     """
     count = integer(intervals, "intervals", 1, MAX_INTERVALS)
-    return _Piecewise(*_common(duration, bounds, slew, energy), count, bool(free_times))
+    longest, limits = _common(duration, bounds, slew, energy, ends, joint)
+    _require_room(limits, "intervals", count, 3)
+    return _timed(_Piecewise(longest, limits, count, bool(free_times)), duration)
 
 
-def bang_bang(switches: int, duration: ArrayLike, bounds: ArrayLike = _UNIT_BOUNDS) -> Family:
+def bang_bang(
+    switches: int,
+    duration: Duration,
+    bounds: ArrayLike = _UNIT_BOUNDS,
+    *,
+    ends: Ends = None,
+    joint: Joint = None,
+) -> Family:
     """Pulses in which each control jumps between its bounds, at `switches` times of its own.
 
     Args:
         switches: How many for each control.
-        duration: The length of every drive.
+        duration: The length of every drive, or (shortest, longest) to search that too.
         bounds: (low, high), or one such pair for each control.
+        ends: The value at which the controls begin and end, or one for each, with None if free.
+        joint: Pairs (controls, limit). The root of the sum of their squares keeps to the limit.
 
     Returns:
         A `Family`, for `optimize`.
@@ -240,16 +332,20 @@ def bang_bang(switches: int, duration: ArrayLike, bounds: ArrayLike = _UNIT_BOUN
     Pulse([1, -1], 2 intervals, duration 2)
     """
     count = integer(switches, "switches", 0, MAX_INTERVALS)
-    return _BangBang(*_common(duration, bounds, None, None), count)
+    family = _BangBang(*_common(duration, bounds, None, None, ends, joint), count)
+    family._refuse_other_ends()
+    return _timed(family, duration)
 
 
 def fourier(
     bandwidth: float,
-    duration: float,
+    duration: Duration,
     bounds: ArrayLike = _UNIT_BOUNDS,
     *,
     slew: Limit = None,
     energy: Limit = None,
+    ends: Ends = None,
+    joint: Joint = None,
 ) -> Family:
     """Sums of sines and cosines with angular frequencies up to `bandwidth`, during the window.
 
@@ -258,9 +354,11 @@ def fourier(
 
     Args:
         bandwidth: The highest angular frequency.
-        duration: The length of every drive.
+        duration: The length of every drive, or (shortest, longest) to search that too.
         bounds: (low, high), or one such pair for each control.
         slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+        ends: The value at which the controls begin and end, or one for each, with None if free.
+        joint: Pairs (controls, limit). The root of the sum of their squares keeps to the limit.
 
     Returns:
         A `Family`, for `optimize`.
@@ -268,33 +366,33 @@ def fourier(
     >>> fourier(6.0, 1.0).size
     5
     """
-    phase = float(positive(bandwidth, "bandwidth") * positive(duration, "duration"))
+    fastest = positive(bandwidth, "bandwidth")
+    longest, limits = _common(duration, bounds, slew, energy, ends, joint)
+    phase = float(fastest * longest)
     modes = integer(math.ceil(phase / np.pi), "bandwidth · duration / π", 1, _MAX_BASIS)
-
-    def waves(x: np.ndarray) -> np.ndarray:
-        angles = (x[..., None] - 0.5) * phase * np.arange(modes + 1) / modes
-        return np.concatenate([np.cos(angles), np.sin(angles[..., 1:])], axis=-1)
-
-    return _Linear(
-        *_common(duration, bounds, slew, energy), _basis(waves, math.ceil(phase / 2), 14)
-    )
+    basis = _waves(phase, modes, math.ceil(phase / 2))
+    return _timed(_Fourier(longest, limits, basis, fastest), duration)
 
 
 def chebyshev(
     degree: int,
-    duration: ArrayLike,
+    duration: Duration,
     bounds: ArrayLike = _UNIT_BOUNDS,
     *,
     slew: Limit = None,
     energy: Limit = None,
+    ends: Ends = None,
+    joint: Joint = None,
 ) -> Family:
     """Single polynomials of the given degree.
 
     Args:
         degree: From 0 to 256.
-        duration: The length of every drive.
+        duration: The length of every drive, or (shortest, longest) to search that too.
         bounds: (low, high), or one such pair for each control.
         slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+        ends: The value at which the controls begin and end, or one for each, with None if free.
+        joint: Pairs (controls, limit). The root of the sum of their squares keeps to the limit.
 
     Returns:
         A `Family`, for `optimize`.
@@ -303,24 +401,30 @@ def chebyshev(
     4
     """
     basis = jnp.eye(integer(degree, "degree", 0, MAX_DEGREE) + 1)[None]
-    return _Linear(*_common(duration, bounds, slew, energy), basis)
+    longest, limits = _common(duration, bounds, slew, energy, ends, joint)
+    _require_room(limits, "degree", degree, 2)
+    return _timed(_Linear(longest, limits, basis), duration)
 
 
 def spline(
     intervals: int,
-    duration: ArrayLike,
+    duration: Duration,
     bounds: ArrayLike = _UNIT_BOUNDS,
     *,
     slew: Limit = None,
     energy: Limit = None,
+    ends: Ends = None,
+    joint: Joint = None,
 ) -> Family:
     """Cubic splines on equal intervals, with two continuous derivatives.
 
     Args:
         intervals: How many.
-        duration: The length of every drive.
+        duration: The length of every drive, or (shortest, longest) to search that too.
         bounds: (low, high), or one such pair for each control.
         slew, energy: Limits on |du/dt| and on ∫u²dt: one number, or one for each control.
+        ends: The value at which the controls begin and end, or one for each, with None if free.
+        joint: Pairs (controls, limit). The root of the sum of their squares keeps to the limit.
 
     Returns:
         A `Family`, for `optimize`.
@@ -329,12 +433,5 @@ def spline(
     7
     """
     count = integer(intervals, "intervals", 1, _MAX_BASIS)
-    knots = np.pad(np.linspace(0, 1, count + 1), 3, mode="edge")
-    splines = scipy.interpolate.BSpline(knots, np.eye(count + 3), 3)
-    return _Linear(*_common(duration, bounds, slew, energy), _basis(splines, count, 3))
-
-
-def starting_points(family: Family, starts: int, seed: int) -> Float[Array, "starts size"]:
-    """The parameters from which a search with this seed begins."""
-    drawn = quickly_compiled(lambda key: jax.vmap(family.sample)(jax.random.split(key, starts)))
-    return drawn(jax.random.key(seed))
+    basis = _basis(scipy.interpolate.BSpline(_knots(count), np.eye(count + 3), 3), count, 3)
+    return _timed(_Spline(*_common(duration, bounds, slew, energy, ends, joint), basis), duration)

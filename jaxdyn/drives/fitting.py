@@ -1,27 +1,33 @@
 """From a drive to the parameters of the nearest one in a family."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from jaxdyn.drives.drive import Drive, as_drive
-from jaxdyn.drives.families import Family
+from jaxdyn.drives.domains import Domain, Fit, Parameters, Point
+from jaxdyn.drives.drive import Drive
+from jaxdyn.drives.smooth import Smooth
 from jaxdyn.support.checks import warn
+from jaxdyn.support.pytrees import replaced
+
+if TYPE_CHECKING:
+    from jaxdyn.drives.family import Family
 
 _SAMPLES = 2048
 
 
-def parameters_of(family: Family, drive: Drive) -> Float[Array, " size"]:
-    """The parameters that come closest to `drive`, with a warning if they do not give it."""
-    drive = as_drive(drive, family.n_controls)
-    if not np.isclose(drive.duration, family.duration, 1e-6, 0):
-        raise ValueError(
-            f"The initial drive lasts {drive.duration:g}, but the family's last "
-            f"{family.duration:g}. Make them agree."
-        )
-    found, miss = nearest(family, drive)
+def parameters_of(family: Domain, point: Point) -> Parameters:
+    """The parameters that come closest to `point`, with a warning if they do not give it.
+
+    A `Fit` is taken as it is.
+    """
+    if isinstance(point, Fit):
+        return point.parameters
+    found, miss = family._nearest(point)
     if miss > 1e-6:
         warn(
             "The initial drive is not in the family, or is beyond its limits. The search starts "
@@ -30,8 +36,8 @@ def parameters_of(family: Family, drive: Drive) -> Float[Array, " size"]:
     return found
 
 
-def nearest(family: Family, drive: Drive) -> tuple[Float[Array, " size"], float]:
-    """The parameters that come closest to `drive`, and their mean miss, in half ranges."""
+def nearest(family: "Family", drive: Drive) -> Fit:
+    """The best fit to a drive of the family's own duration."""
     times = family.duration * (np.arange(_SAMPLES) + 0.382) / _SAMPLES
     wanted, half = drive(times), jnp.maximum((family.limits.high - family.limits.low) / 2, 1e-300)
 
@@ -44,4 +50,11 @@ def nearest(family: Family, drive: Drive) -> tuple[Float[Array, " size"], float]
         fit = scipy.optimize.least_squares
         found = fit(value, np.zeros(family.size), slopes, (-1, 1), max_nfev=60, **tight).x
     found = jnp.clip(jnp.asarray(found), -1, 1)
-    return found, float(jnp.sqrt(jnp.mean(misses(found) ** 2)))
+    return Fit(found, float(jnp.sqrt(jnp.mean(misses(found) ** 2))))
+
+
+def stretched(drive: Drive, duration: Float[Array, ""]) -> Drive:
+    """The same amplitudes, played over another duration."""
+    if isinstance(drive, Smooth):
+        return Smooth(lambda t: drive._at(t * (drive.duration / duration)), duration)
+    return replaced(drive, edges=drive.edges / drive.duration * duration)

@@ -1,19 +1,20 @@
-"""The fidelity of two states."""
+"""The fidelity of two states, operators or channels."""
 
 import math
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxdyn.measures.gates import Subspace, choi_states
 from jaxdyn.measures.mixed import eigenvalue_floor, if_positive, refuse_if_open
 from jaxdyn.precision.linalg import safe_eigh
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, unless
 from jaxdyn.spectra.matrices import svd_rounding
 from jaxdyn.spectra.singular_values import singular_values
 from jaxdyn.states.abilities import Feature
-from jaxdyn.states.matrices import DensityMatrix
+from jaxdyn.states.matrices import DensityMatrix, Operator
 from jaxdyn.states.measurable import BoundedState, check_state
 from jaxdyn.states.state import State
 from jaxdyn.support.bound import NOISE
@@ -38,12 +39,23 @@ def _(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     return (basis * roots[None]) @ basis.conj().T, basis @ change @ basis.conj().T
 
 
-def fidelity(x: BoundedState, y: BoundedState) -> Float[Array, "*batch"]:
+def fidelity(
+    x: BoundedState | Operator | ArrayLike,
+    y: BoundedState | Operator | ArrayLike,
+    *,
+    subspace: Subspace | None = None,
+) -> Float[Array, "*batch"]:
     """|<x|y>|² for pure states, and Uhlmann's (tr √(√ρ σ √ρ))² for mixed ones.
+
+    For operators and channels it is the process fidelity, that of their Choi states: |tr U†V|²/d²
+    for two unitaries on d states. What leaks out of a subspace counts as lost. Without leaks, the
+    average gate fidelity is (dF + 1)/(d + 1).
 
     Args:
         x, y: Each a `State` or a `DensityMatrix`, or a stack of them. A pure `MPS` may meet any
-            pure state. Neither is normalised.
+            pure state. An `Operator` meets another, or the matrix of a gate. None is normalised.
+        subspace: For operators, the orthonormal states on which to compare them: each a `State`,
+            the labels of a product state, or the index of a basis state.
 
     Returns:
         One number for each member of the stack.
@@ -51,7 +63,20 @@ def fidelity(x: BoundedState, y: BoundedState) -> Float[Array, "*batch"]:
     >>> plus, zero = (jd.product_state(jd.Lattice((2,)), label) for label in "+0")
     >>> print(f"{fidelity(plus, zero):.2f}")
     0.25
+    >>> gate = jd.propagator(jd.Hamiltonian(plus.lattice, jd.terms("11", [(0, 1)])), np.pi)
+    >>> print(f"{fidelity(gate, np.diag([1, 1, 1, -1])):.2f}")
+    1.00
     """
+    if isinstance(x, Operator):
+        return _of_states(*choi_states(x, cast(Operator, y), subspace))
+    if isinstance(y, Operator):
+        return _of_states(*choi_states(y, cast(Operator, x), subspace))
+    if subspace is not None:
+        raise TypeError("subspace is for an Operator, from propagator(). Leave it out for states.")
+    return _of_states(cast(BoundedState, x), cast(BoundedState, y))
+
+
+def _of_states(x: BoundedState, y: BoundedState) -> Float[Array, "*batch"]:
     for state in (x, y):
         check_state(state, "fidelity")
         if not isinstance(state, BoundedState) or (isinstance(state, MPS) and state.is_mixed):

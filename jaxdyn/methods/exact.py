@@ -39,8 +39,8 @@ from jaxdyn.support.pytrees import replaced
 if TYPE_CHECKING:
     from jaxdyn.methods.experiment import Experiment
 
-_OF_A_MATRIX = Feature.TRACING | Feature.SCHMIDT | Feature.ANY_CUT
-_OF_A_STATE = _OF_A_MATRIX | Feature.EXPECTATION | Feature.REDUCED | Feature.FIDELITY
+_OF_A_MATRIX = Feature.TRACING | Feature.SCHMIDT | Feature.ANY_CUT | Feature.FIDELITY
+_OF_A_STATE = _OF_A_MATRIX | Feature.EXPECTATION | Feature.REDUCED | Feature.SAMPLE
 _OF_A_VECTOR = _OF_A_STATE | Feature.SECTOR | Feature.CHARGE
 
 

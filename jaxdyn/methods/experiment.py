@@ -12,10 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxdyn.drives.domains import starting_points
 from jaxdyn.drives.drive import Drive, Piecewise, recorded
-from jaxdyn.drives.families import Family, starting_points
+from jaxdyn.drives.family import Family
 from jaxdyn.drives.smooth import Smooth
 from jaxdyn.measures.expectation import expectation
+from jaxdyn.measures.sampling import sample
 from jaxdyn.measures.schmidt import schmidt
 from jaxdyn.methods.calls import evolve, first_order, propagator, request_for
 from jaxdyn.methods.exact import Exact
@@ -100,6 +102,7 @@ class Experiment:
         observables: Sums of terms whose means are asked for too.
         raises_digits: Whether the precision may rise until the answers stand.
         report: Takes a line about each choice that is made.
+        apparatus: From the drive that is asked for to the one that the model feels.
     """
 
     model: Model
@@ -111,6 +114,7 @@ class Experiment:
     observables: tuple[Terms, ...] = ()
     raises_digits: bool = True
     report: Callable[[str], None] = lambda line: None
+    apparatus: Callable[[Drive], Drive] = lambda drive: drive
     # The compiled readings, which copies with another method share.
     _programs: dict[Hashable, Callable[[Drive], Reading]] = dataclasses.field(default_factory=dict)
 
@@ -150,13 +154,15 @@ class Experiment:
     @property
     def has_spectrum(self) -> bool:
         """Whether the method gives a spectrum at all. If not, only means can be asked for."""
-        return supports(self.method.abilities, self.task, Feature.SCHMIDT)
+        has_a_cut = self.model.lattice.size > 1
+        return has_a_cut and supports(self.method.abilities, self.task, Feature.SCHMIDT)
 
     def result(
         self, drive: Drive | float, model: Model | None = None, times: ArrayLike | None = None
     ) -> Measurable:
         """The state or the operator, perhaps under another model."""
         model = model or self.model
+        drive = self.apparatus(drive) if isinstance(drive, Drive) else drive
         if self.start is None:
             return propagator(model, drive, method=self.method)
         if self.probe == "first_order":
@@ -216,9 +222,16 @@ class Experiment:
         }
 
     def scanned(
-        self, drive: Drive, times: Float[np.ndarray, " times"], cuts: Sequence[Cut]
+        self,
+        drive: Drive,
+        times: Float[np.ndarray, " times"],
+        cuts: Sequence[Cut],
+        shots: tuple[int, int] | None = None,
     ) -> dict[str, Array]:
-        """The spectra and the answers at each time and cut, and the means at each time."""
+        """The spectra and the answers at each time and cut, and the means at each time.
+
+        `shots` is a count of them for each time, and a seed.
+        """
         states, shape = self.result(drive, times=times), (len(times), len(cuts))
         if not self.has_spectrum:
             spectra = Spectrum(np.full((*shape, 1), np.nan), np.full(shape, np.nan))
@@ -231,7 +244,8 @@ class Experiment:
             if self.observables
             else jnp.zeros((len(times), 0))
         )
-        return {
+        drawn = {} if shots is None else {"shots": sample(cast(BoundedState, states), *shots)}
+        return drawn | {
             "schmidt_values": spectra.values,
             "floor": spectra.floor,
             "answers": jax.vmap(jax.vmap(self.questions.answers))(spectra),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxdyn.drives.drive import Drive, as_drive, recorded
-from jaxdyn.drives.families import Family
+from jaxdyn.drives.family import Family
 from jaxdyn.locality.cone import OutOfReach
 from jaxdyn.methods.exact import Exact
 from jaxdyn.methods.experiment import Experiment, Probe, Survey

@@ -56,7 +56,9 @@ _CHANGE = 0.03
 # A search may have so many times the error that would resolve its answers.
 _SEARCH_SLACK = 30
 
-_OF_A_CHAIN = Feature.TRACING | Feature.SCHMIDT | Feature.EXPECTATION | Feature.REDUCED
+_OF_A_CHAIN = (
+    Feature.TRACING | Feature.SCHMIDT | Feature.EXPECTATION | Feature.REDUCED | Feature.SAMPLE
+)
 _OF_AN_EVOLUTION = Feature.TIMES | Feature.VECTOR_START | Feature.MPS_START
 
 

@@ -53,7 +53,7 @@ class WindowSizes:
         if survey.bounds is None:
             self.cells = cone.exposure(first, survey.times).cells
         else:
-            self.cells = cells_within(survey.bounds, float(first.duration))
+            self.cells = cells_within(survey.bounds, max(float(x.duration) for x in survey.drives))
         power = experiment.task.copies
         room = amplitudes_that_fit(experiment.digits) / (4 if survey.gradients else 1)
         self.widths = np.arange(2, cone.widest(place, room ** (1 / power)) + 1)

@@ -44,6 +44,7 @@ class Feature(enum.Flag):
     EXPECTATION = enum.auto()
     REDUCED = enum.auto()
     FIDELITY = enum.auto()
+    SAMPLE = enum.auto()
 
 
 WORDS = {
@@ -60,6 +61,7 @@ WORDS = {
     Feature.EXPECTATION: "`expectation`",
     Feature.REDUCED: "`reduced` or `mutual_information`",
     Feature.FIDELITY: "`fidelity`",
+    Feature.SAMPLE: "`sample`",
 }
 Abilities = Mapping[Task, Feature]
 

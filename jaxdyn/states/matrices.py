@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from jaxdyn.model.lattice import Cut, Lattice, LocalDim, Sides, per_site, sublattice
 from jaxdyn.model.terms import Terms
@@ -19,6 +19,7 @@ from jaxdyn.spectra.matrices import check_not_zero, spectrum_of
 from jaxdyn.spectra.spectrum import Spectrum, of_an_operator, read_from, shortened
 from jaxdyn.states.abilities import Feature, Task
 from jaxdyn.states.measurable import BoundedState, Measurable
+from jaxdyn.states.shots import drawn, levels_of
 from jaxdyn.support.bound import Bound, exact_in, pickled_bound
 from jaxdyn.support.checks import SameArray, known, numbers
 from jaxdyn.support.printing import brief, counted, largest, stack_of
@@ -149,6 +150,10 @@ class DensityMatrix(BoundedState):
     def _mean(self, observable: Terms) -> Complex[Array, "*times"]:
         image = image_of(observable, Full(self.lattice.dims), self.matrix.swapaxes(-1, -2))
         return jnp.trace(image, axis1=-2, axis2=-1)
+
+    def _shots(self, shots: int, key: PRNGKeyArray) -> tuple[Int[Array, "shots sites"], Array]:
+        weights = jnp.diagonal(self.matrix).real
+        return levels_of(drawn(weights, shots, key), self.lattice.dims), weights.sum()
 
     def _reduced(self, sites: tuple[int, ...]) -> "DensityMatrix":
         return _reduced(self, sites)

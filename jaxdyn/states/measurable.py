@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from jaxdyn.model.lattice import Cut, Lattice
 from jaxdyn.model.lindbladian import Model, check_model
@@ -90,6 +90,10 @@ class BoundedState(Measurable, Stackable):
     @abc.abstractmethod
     def _mean(self, observable: Terms) -> Complex[Array, "*stack"]:
         """The mean of an observable that is fitted to the lattice."""
+
+    @abc.abstractmethod
+    def _shots(self, shots: int, key: PRNGKeyArray) -> tuple[Int[Array, "shots sites"], Array]:
+        """Measured levels of one state, and its size in the norm of its error."""
 
     def _may_leave_open(self, observables: Sequence[Terms]) -> bool:
         """Whether the error of some of these means may be of first order in that of the state."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from jaxdyn.model.lattice import Cut, Lattice, sublattice
 from jaxdyn.model.terms import Terms
@@ -167,6 +167,12 @@ class State(BoundedState):
 
     def _mean(self, observable: Terms) -> Complex[Array, "*times"]:
         return _means(self, observable)
+
+    def _shots(self, shots: int, key: PRNGKeyArray) -> tuple[Int[Array, "shots sites"], Array]:
+        space = self._storage.space.unfolded
+        if space is not self._storage.space:
+            require_memory(space.bytes_for(3), f"Sampling {sites_in(space)}", "Use fewer sites.")
+        return self._storage.unfolded().shots(shots, key), jnp.asarray(self._storage.norm())
 
     def _reduced(self, sites: tuple[int, ...]) -> DensityMatrix:
         if (space := self._storage.space.unfolded) is not self._storage.space:

@@ -5,20 +5,22 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, Shaped
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray, Shaped
 
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.precision import fixed as fx
-from jaxdyn.spaces.basis import charges_of
+from jaxdyn.spaces.basis import charges_of, on_device
 from jaxdyn.spaces.full import Full, Sharded
 from jaxdyn.spaces.sector import Sector
 from jaxdyn.spaces.signs import exchange_signs, sign_of
 from jaxdyn.spaces.space import Space, Split
 from jaxdyn.spectra.matrices import extended_spectrum_of
 from jaxdyn.spectra.spectrum import Spectrum, padded, shortened
+from jaxdyn.states.shots import drawn, levels_of
 from jaxdyn.support.checks import is_traced
 
 
@@ -80,6 +82,12 @@ class Storage(eqx.Module):
         """The Schmidt spectrum, for a state that is known to within `error`."""
         return self.space.spectrum(self.amplitudes_in(self.space), error, split, count)
 
+    def shots(self, count: int, key: PRNGKeyArray) -> Int[Array, "shots sites"]:
+        """The levels that a measurement of an unfolded state gives."""
+        places = drawn(jnp.abs(self.amplitudes_in(self.space)) ** 2, count, key)
+        codes = places if self.space.is_whole else on_device(self.space.codes)[places]
+        return levels_of(codes, self.space.dims)
+
     @property
     def vectors(self) -> int:
         """The size of one state's amplitudes, in complex128 vectors."""
@@ -102,6 +110,10 @@ class Product(Storage):
 
     def norm(self) -> Float[ArrayLike, ""]:
         return 1.0
+
+    def shots(self, count: int, key: PRNGKeyArray) -> Int[Array, "shots sites"]:
+        keys = jax.random.split(key, len(self.factors))
+        return jax.vmap(drawn, (0, None, 0), 1)(jnp.abs(self.factors) ** 2, count, keys).astype(int)
 
     def levels(self) -> Int[np.ndarray, " sites"] | None:
         """The level of each site, if this is known to be a basis state."""

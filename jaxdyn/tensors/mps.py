@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from jaxdyn.model.lattice import Cut, Lattice, sublattice
 from jaxdyn.model.terms import Terms
@@ -45,6 +45,7 @@ from jaxdyn.tensors.guide import (
     with_changes_of,
     with_slopes_of,
 )
+from jaxdyn.tensors.shots import shots_of
 from jaxdyn.tensors.traces import mean_of, reduced_matrix, trace
 from jaxdyn.tensors.trains import root_of_size
 from jaxdyn.tensors.variational.stationary import Stationary
@@ -250,6 +251,9 @@ class MPS(BoundedState):
             return value + state._stationary.doubt(state._chain, observable, self.lattice.dims)
 
         return for_each(one, self)
+
+    def _shots(self, shots: int, key: PRNGKeyArray) -> tuple[Int[Array, "shots sites"], Array]:
+        return shots_of(self._chain, shots, key)
 
     def _may_leave_open(self, observables: Sequence[Terms]) -> bool:
         # The error of a mean that is stationary is of second order in that of the state.

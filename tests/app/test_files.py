@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxdyn as jd
 from jaxdyn.app.config import read_config
-from jaxdyn.app.pulse_files import format_pulse
+from jaxdyn.app.pulse_export import format_pulse
 from tests.systems import SMALL_CONFIG, problem_in
 
 NAMES = ["s", "Höhe"]

@@ -38,6 +38,7 @@ MEASURES = (
     | Feature.EXPECTATION
     | Feature.REDUCED
     | Feature.FIDELITY
+    | Feature.SAMPLE
 )
 
 
@@ -120,6 +121,11 @@ class Case:
         elif self.measure is Feature.REDUCED:
             value = jnp.sum(jd.reduced(x, self.pair).matrix * self.operator).real
             value += jd.mutual_information(x, self.pair[:1], self.pair[1:], 2.0)
+        elif self.measure is Feature.SAMPLE:
+            # Shots have no gradient. tests/spectra/test_sampling.py checks their cells.
+            value = jd.sample(x, 1, 0)
+        elif self.measure is Feature.FIDELITY and isinstance(x, jd.Operator):
+            value = jd.fidelity(x, self.system.unitary(jd.Pulse(np.ones((1, 2)), 0.1)))
         elif self.measure is Feature.FIDELITY:
             value = jd.fidelity(x, jd.State(x.lattice, self.other))
         else:
@@ -154,6 +160,14 @@ class Case:
             )
             purities = [np.trace(x @ x).real / np.trace(x).real ** 2 for x in (a, b, both)]
             return np.sum(both * self.operator).real + np.log(purities) @ [-1, -1, 1]
+        if self.measure is Feature.FIDELITY and self.task in (Task.PROPAGATOR, Task.CHANNEL):
+            gate = self.system.unitary(jd.Pulse(np.ones((1, 2)), 0.1))
+            x = (
+                np.vdot(np.kron(gate.conj(), gate), x)
+                if len(x) > 2**n
+                else abs(np.vdot(gate, x)) ** 2
+            )
+            return x.real / 4**n
         if self.measure is Feature.FIDELITY:
             return (self.other.conj() @ rho @ self.other).real
         legs = x.reshape((2,) * (x.size.bit_length() - 1))
@@ -185,7 +199,11 @@ def _name(cell):
 
 @pytest.mark.parametrize(
     "cell",
-    [pytest.param(x, id=_name(x), marks=() if x in QUICK else pytest.mark.slow) for x in DECLARED],
+    [
+        pytest.param(x, id=_name(x), marks=() if x in QUICK else pytest.mark.slow)
+        for x in DECLARED
+        if x[2] is not Feature.SAMPLE
+    ],
 )
 def test_a_declared_cell_agrees_with_dense_scipy(cell):
     case = Case(*cell)

@@ -29,6 +29,11 @@ def main(problem: Problem, where: Destination) -> None:
         experiment_for(problem, section, gradients=True),
         problem.timed(problem.samples()),
     )
+    if samples.degree is not None:
+        raise ValueError(
+            "drive.file holds a polynomial, and gradient differentiates in amplitudes. Give it "
+            "samples, such as pulse.csv."
+        )
     with at_key("drive"):
         pulse = samples.drive(samples.values)
     if not experiment.questions.labels:

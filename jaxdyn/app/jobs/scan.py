@@ -49,7 +49,9 @@ def _cuts(problem: Problem, section: SpectrumSection) -> list[Cut]:
 def main(problem: Problem, section: SpectrumSection, where: Destination) -> None:
     """Write each measure at each time and cut, and each observable at each time."""
     if section.random is not None or section.file is not None or section.probe != "state":
-        raise ValueError('times, cuts and observables are for one drive, and probe = "state".')
+        raise ValueError(
+            'times, cuts, observables and shots are for one drive, and probe = "state".'
+        )
     observables, cuts = _observables(problem, section), _cuts(problem, section)
     experiment = experiment_for(
         problem, section, gradients=False, observables=[*observables.values()]
@@ -57,7 +59,8 @@ def main(problem: Problem, section: SpectrumSection, where: Destination) -> None
     drive = problem.pulse()
     times = _times(section, float(drive.duration))
     experiment = fitted(experiment, Survey([drive], times=jnp.asarray(times)))
-    scanned = jax.jit(lambda drive: experiment.scanned(drive, times, cuts))
+    shots = None if section.shots is None else (section.shots, section.seed)
+    scanned = jax.jit(lambda drive: experiment.scanned(drive, times, cuts, shots))
     scanned.eval_shape(drive)
     seconds = experiment.method._seconds(experiment, drive)
 
@@ -91,6 +94,15 @@ def _finish(
         header = ["t", *(f"{part} {name}" for name in names for part in ("Re", "Im"))]
         parts = np.stack([means.real, means.imag], axis=-1).reshape(len(times), -1)
         files["observables.csv"] = format_table(header, np.column_stack([times, parts]))
+    if "shots" in data:
+        if (data["shots"] < 0).any():
+            say(
+                "Warning: the state is too uncertain to sample, and -1 stands for its levels."
+                + experiment.method.cure
+            )
+        sites = [f"site {i}" for i in range(data["shots"].shape[-1])]
+        rows = ([t, *shot] for t, own in zip(times, data["shots"], strict=True) for shot in own)
+        files["shots.csv"] = format_table(["t", *sites], rows)
     files["scan.png"] = _plot(
         experiment, times, cuts, answers, dict(zip(names, means.real.T, strict=True))
     )

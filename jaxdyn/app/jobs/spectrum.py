@@ -99,7 +99,7 @@ def main(problem: Problem, where: Destination) -> None:
     section = problem.config.spectrum or inherited(
         problem, SpectrumSection, {*ROUTE_KEYS, "rank", "epsilon"}
     )
-    if section.times or section.cuts or section.observables:
+    if section.times or section.cuts or section.observables or section.shots:
         return scan.main(problem, section, where)
     experiment = experiment_for(problem, section, gradients=False)
     samples, is_batch = _drives(problem, section)
