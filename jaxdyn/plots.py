@@ -88,7 +88,7 @@ def spectra(
     """
     ax, hidden, mixed = _axis(ax), [], False
     for label, one in (spectra if isinstance(spectra, Mapping) else {"spectrum": spectra}).items():
-        values, floor = np.asarray(one.values), float(one.floor)
+        values, floor = np.asarray(one.values), float(getattr(one, "_lowest_floor", one.floor))
         shown = values[values > floor]
         size = 3.5 if len(shown) < 80 else 1.5
         label = str(label) + ", uncertified" * (

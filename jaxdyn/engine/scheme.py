@@ -57,12 +57,11 @@ def prepared(
     tolerance: ArrayLike | None = None,
     digits: int | None = None,
     kernel: bool = True,
-    probe: bool = False,
 ) -> Prepared:
     """The scheme that suits a model and a drive."""
     # Only the kernel's double precision follows a polynomial as quickly as its stand-in pulse.
     if isinstance(drive, Sketch) and (
-        digits or probe or machine.device().platform != "cpu" or not native.available()
+        digits or machine.device().platform != "cpu" or not native.available()
     ):
         drive = as_pulse(drive, drive.stand_in_intervals)
     piecewise, error = as_piecewise(drive, model.controls, tolerance, digits)

@@ -5,11 +5,15 @@ import math
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from jaxtyping import Array
 
+from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.engine.advance import explain_failure
 from jaxdyn.engine.evolution import evolve_mixed, evolve_pure
-from jaxdyn.engine.probe.integral import first_order_state
+from jaxdyn.engine.probe.factors import capacity_for, is_worth_halving
+from jaxdyn.engine.probe.integral import first_order_in_half_the_digits, first_order_state
+from jaxdyn.engine.probe.pieces import Integral
 from jaxdyn.engine.probe.reordering import model_in_front
 from jaxdyn.engine.propagators import operator_over, rows_of
 from jaxdyn.engine.scheme import prepared
@@ -28,6 +32,7 @@ from jaxdyn.spaces.space import Space
 from jaxdyn.spaces.tables import whole_space
 from jaxdyn.states.abilities import Feature, Need, Task
 from jaxdyn.states.matrices import DensityMatrix, Operator
+from jaxdyn.states.product import factors_of
 from jaxdyn.states.sharding import warn_if_sharded
 from jaxdyn.states.state import State, in_front, sites_in
 from jaxdyn.support.checks import integer, is_traced, require_memory
@@ -168,9 +173,7 @@ class Exact(Method):
             self._digits(request),
         )
         sides = model.lattice.sides(cast(Cut, request.cut))
-        scheme, drive, drive_error = prepared(model, request.drive, digits=digits, probe=True)
-        vectors = (4 if space.is_whole else 16) if digits is None else 24 * limbs_for(digits)
-        self._require_memory(request, space.bytes_for(vectors), f"χ on {sites_in(space)}")
+        scheme, drive, drive_error = prepared(model, request.drive, digits=digits)
         # Fermions are brought into the order in which the cut's sites come first, and back after.
         signed = (
             model_in_front(model, sides[0]) if exchanges_fermions(model.lattice, sides[0]) else None
@@ -183,18 +186,46 @@ class Exact(Method):
                     sides[0],
                 ),
             )
-        joined = digits is not None and isinstance(drive, Pulse) and not is_traced(drive)
         # In the whole space only the two sides evolve, and most of the work is to join them.
         products = products_for(model, drive, state) / (5 if space.is_whole else 0.5)
+        joined = digits is not None and isinstance(drive, Pulse) and not is_traced(drive)
+        integral = Integral(scheme, space, sides, joined, scheme.arithmetic.unit)
+        inputs = (request, integral, model, state, drive, drive_error)
         result = waited(
             f"χ on {sites_in(space)}",
             seconds_for(space, products, digits),
-            lambda: first_order_state(
-                model, state, drive, drive_error, scheme, space, sides, joined
-            ),
+            lambda: self._integrated(*inputs, is_reordered=signed is not None),
         )
         explain_failure(result.error, self._is_vouched)
         return result if signed is None else in_front(result, sides[0])
+
+    def _integrated(
+        self,
+        request: Request,
+        integral: Integral,
+        model: Hamiltonian,
+        state: State,
+        drive: Piecewise,
+        drive_error: Array,
+        *,
+        is_reordered: bool,
+    ) -> State:
+        """χ, from two factors of half the precision where it has them."""
+        space, digits, capacity = integral.space, integral.scheme.digits, 0
+        has_factors = space.is_whole and factors_of(state) is not None and not is_reordered
+        what = f"χ on {sites_in(space)}"
+        if has_factors and digits is None:
+            capacity = capacity_for(model, drive, integral.sides)
+            # A product of two factors is known to the square of their precision.
+            integral = integral._replace(unit=integral.unit**2) if capacity else integral
+        elif has_factors and digits and is_worth_halving(model, drive, state, integral.sides):
+            self._require_memory(request, space.bytes_for(10 * limbs_for(digits)), what)
+            rule = integral._replace(unit=10.0 ** -(digits + 4))
+            if (chi := first_order_in_half_the_digits(rule, model, state, drive)) is not None:
+                return chi
+        vectors = (4 if space.is_whole else 16) if digits is None else 24 * limbs_for(digits)
+        self._require_memory(request, space.bytes_for(vectors), what)
+        return first_order_state(integral, capacity, model, state, drive, drive_error)
 
     def _propagator(self, request: Request) -> Operator:
         model = request.model

@@ -93,7 +93,9 @@ class Questions:
         lower, upper = spectrum.renyi_bounds(np.array(self.alpha, float))
         ranks = np.array(self.rank, int)
         tails = jnp.where(spectrum._exhausts(ranks), np.inf, spectrum.tail(ranks))
-        deep = [MARGIN * depth > spectrum.floor for depth in (tails, np.array(self.epsilon))]
+        deep = [
+            MARGIN * depth > spectrum._floor_at(depth) for depth in (tails, jnp.array(self.epsilon))
+        ]
         return jnp.concatenate([deep[0], upper - lower < ENTROPY_MARGIN, deep[1]])
 
 

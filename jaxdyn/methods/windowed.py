@@ -34,7 +34,7 @@ from jaxdyn.model.lattice import Cut, Lattice, fermions_of, sublattice
 from jaxdyn.model.lindbladian import Model
 from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.margins import ABSOLUTE_MARGIN, refuse, unless
-from jaxdyn.spectra.spectrum import Spectrum, padded, shortened
+from jaxdyn.spectra.spectrum import Spectrum, padded, shortened, widened
 from jaxdyn.states.abilities import Feature, Task
 from jaxdyn.states.matrices import DensityMatrix, assemble_mixed
 from jaxdyn.states.measurable import Measurable
@@ -213,9 +213,8 @@ class Windowed(Measurable, Stackable):
             )
             shells = jnp.broadcast_to(shells, found.floor.shape + shells.shape[-2:])
         return replaced(
-            found,
+            widened(found, jnp.broadcast_to(opening.leaks(), found.floor.shape)),
             values=opening.guarded(found.values),
-            bound=replaced(found.bound, value=found.floor + opening.leaks()),
             _log_size=power * float(size),
             _cure=_CURE,
             _shells=shells,

@@ -59,13 +59,13 @@ def tail_of(spectrum: "Spectrum", rank: Array) -> tuple[Array, Array]:
     exact = spectrum._exhausts(rank)
     vague = ~exact & ~(spectrum.floor <= ABSOLUTE_MARGIN * spectrum._norm) & (top != 0)
     vague |= ~exact & ~listed & spectrum._shortened
-    return unless(vague | (rank < 0), tail, top), ~exact & (tail <= spectrum.floor)
+    return unless(vague | (rank < 0), tail, top), ~exact & (tail <= spectrum._lowest_floor)
 
 
 def log_tail_of(spectrum: "Spectrum", rank: Array) -> Array:
     squares = _squared_tails(spectrum)[0]
     listed = rank < len(squares)
-    least = spectrum.floor / jnp.where(spectrum._coarse, RELATIVE_MARGIN, 1)
+    least = spectrum._lowest_floor / jnp.where(spectrum._coarse, RELATIVE_MARGIN, 1)
     sound = listed & (squares[rank] > least**2) & (rank >= 0)
     log = jnp.where(sound, jnp.log(jnp.where(sound, squares[rank], 1)) / 2, -jnp.inf)
     return unless(~sound & ~spectrum._exhausts(rank), log, spectrum.values[0])
@@ -74,15 +74,16 @@ def log_tail_of(spectrum: "Spectrum", rank: Array) -> Array:
 def _open_count(spectrum: "Spectrum", eps: Array, each: Callable[[Array], Array]) -> Array:
     """Whether the floor leaves open a count, to which `each` tail adds more as it grows."""
     squares, noise, _ = lax.stop_gradient(_squared_tails(spectrum))
+    floors = spectrum._floor_at(jnp.sqrt(squares))
     low, high = (
-        each(jnp.where(noise, 0, jnp.maximum(jnp.sqrt(squares) + sign * spectrum.floor, 0))).sum()
+        each(jnp.where(noise, 0, jnp.maximum(jnp.sqrt(squares) + sign * floors, 0))).sum()
         for sign in (-1, 1)
     )
     vague = spectrum._coarse & (high - low > jnp.maximum(RELATIVE_MARGIN * low, 1))
     # The tails beyond the list are anywhere between zero and the last one.
     unseen = float(spectrum._unlisted - 1) * each(spectrum._rest_norm)
     vague |= spectrum._shortened & (unseen > ABSOLUTE_MARGIN)
-    return vague | ~(eps > spectrum.floor) | ~jnp.isfinite(squares[0])
+    return vague | ~(eps > spectrum._lowest_floor) | ~jnp.isfinite(squares[0])
 
 
 def rank_of(spectrum: "Spectrum", eps: Array) -> Array:
@@ -130,10 +131,10 @@ def renyi_of(spectrum: "Spectrum", alpha: Array) -> tuple[Array, Array, Array]:
 
 
 def renyi_bounds_of(spectrum: "Spectrum", alpha: Array) -> tuple[Array, Array]:
-    margin = spectrum.floor + spectrum._relative * spectrum.values
+    margin = spectrum.floors + spectrum._relative * spectrum.values
     if spectrum._rest is None:
         return entropy_bounds(spectrum.values, margin, alpha, spectrum._log_size, spectrum._shells)
     rest = spectrum._rest_norm
-    slack = spectrum.floor + spectrum._relative * rest
+    slack = spectrum._floor_at(rest[None])[0] + spectrum._relative * rest
     log_count = spectrum._log_size or math.log(spectrum._unlisted)
     return bounds_with_rest(spectrum.values, margin, rest, slack, log_count, alpha)

@@ -7,6 +7,8 @@ and Σ f(λ_i) + f''(λ_i) q_i / 2 has the right second derivative. Values benea
 fixed, and their spread is the whole weight that they gain.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -31,17 +33,20 @@ def _reciprocal(x: Array, leave_out: Array) -> Array:
     return jnp.where(leave_out, 0, 1 / jnp.where(leave_out, 1, x))
 
 
-@jax.custom_jvp
-def _decompose(matrix: Matrix, floor: Array) -> Arrays:
-    return safe_svd(matrix)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _decompose(is_diagonal: bool, matrix: Matrix, floor: Array) -> Arrays:
+    if not is_diagonal:
+        return safe_svd(matrix)
+    one = jnp.eye(len(matrix)) + 0 * matrix
+    return one, jnp.diagonal(matrix).real, one
 
 
 @_decompose.defjvp
 def _decompose_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    is_diagonal: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Arrays, Arrays]:
     (matrix, floor), (moved, _) = primals, tangents
-    u, values, vh = _decompose(matrix, floor)
+    u, values, vh = _decompose(is_diagonal, matrix, floor)
     tied, null = _ties(values, floor)
     # First-order perturbation theory, without the pairs whose gap is zero.
     rows = u.conj().T @ moved
@@ -75,19 +80,19 @@ def _departure_jvp(primals: Arrays, tangents: Arrays) -> tuple[Matrix, Matrix]:
     return _departure(matrix, *basis), _couplings(change, *basis)
 
 
-@jax.custom_jvp
-def _values(matrix: Matrix, floor: Array) -> tuple[Array, Array]:
-    values = safe_svdvals(matrix)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _values(is_diagonal: bool, matrix: Matrix, floor: Array) -> tuple[Array, Array]:
+    values = jnp.diagonal(matrix).real if is_diagonal else safe_svdvals(matrix)
     # A constant would not be batched by vmap, as its derivative is, and grad would misread it.
     return values, 0 * values
 
 
 @_values.defjvp
 def _values_jvp(
-    primals: Arrays, tangents: Arrays
+    is_diagonal: bool, primals: Arrays, tangents: Arrays
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (matrix, floor), (tangent, _) = primals, tangents
-    u, values, vh = _decompose(matrix, floor)
+    u, values, vh = _decompose(is_diagonal, matrix, floor)
     change = jnp.sum((u.conj().T @ tangent) * vh.conj(), axis=1).real
     basis = lax.stop_gradient((u, values, vh, floor))
     moved = _departure(matrix, *basis)
@@ -100,4 +105,9 @@ def _values_jvp(
 def singular_values(matrix: Matrix, floor: Float[Array, ""]) -> tuple[Array, Array]:
     """The singular values, descending, and their spreads."""
     wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
-    return _values(wide, lax.stop_gradient(floor))
+    return _values(False, wide, lax.stop_gradient(floor))
+
+
+def values_of_diagonal(matrix: Matrix, floor: Float[Array, ""]) -> tuple[Array, Array]:
+    """The same for a matrix that is square, diagonal and descending, though its changes are not."""
+    return _values(True, matrix, lax.stop_gradient(floor))

@@ -24,7 +24,7 @@ from jaxdyn.support.checks import (
     require_float64,
     warn,
 )
-from jaxdyn.support.printing import brief, counted, stack_of
+from jaxdyn.support.printing import brief, counted, largest, stack_of
 from jaxdyn.support.pytrees import Stackable, replaced
 
 SOFT_WIDTH = 0.5
@@ -52,7 +52,8 @@ class Spectrum(BaseSpectrum, Stackable):
     Attributes:
         values: The Schmidt values. Their squares are the weights.
         floor: A bound on the absolute error of each value. Values computed at extended precision
-            are rounded to float64, which adds a relative error of at most 1e-9.
+            are rounded to float64, which adds a relative error of at most 1e-9. The small values of
+            a first-order state are known far better: see `floors`.
         error_is_estimate: Whether the floor rests on the estimated gap of a `ground_state`.
         bound: The floor as one object, with whether it is proved and certified.
 
@@ -81,6 +82,8 @@ class Spectrum(BaseSpectrum, Stackable):
     _mixed: bool = eqx.field(static=True, default=False)
     # The summed spreads of the values that follow the list. They are part of `_rest` too.
     _rest_spread: Float[Array, "*batch"] | None = None
+    # For a factored state: slopes and offsets, each of which bounds the error of a value or a tail.
+    _lines: Float[Array, "*batch 2 lines"] | None = None
 
     def __init__(
         self,
@@ -100,7 +103,7 @@ class Spectrum(BaseSpectrum, Stackable):
         require_float64()
         self.values = jnp.asarray(values, float)
         self.bound, self._mixed = Bound(jnp.asarray(floor, float), "each value"), False
-        self._rest_spread = _rest_spread if _unlisted else None
+        self._rest_spread, self._lines = _rest_spread if _unlisted else None, None
         self._spread = jnp.zeros_like(self.values) if spread is None else spread
         self._relative, self._noise, self._log_size, self._cure = relative, _noise, _log_size, _cure
         self._rest, self._unlisted, self._shells = _rest if _unlisted else None, _unlisted, _shells
@@ -108,6 +111,8 @@ class Spectrum(BaseSpectrum, Stackable):
     def __repr__(self) -> str:
         size = stack_of(self.floor) + counted(self.values.shape[-1], "value")
         kind = ", operator entanglement of a density matrix" * self._mixed
+        if self._lines is not None:
+            kind += f", falling to {largest(self._lowest_floor)}"
         return f"Spectrum({brief(self.values)}, {size}, {self.bound.in_words('floor')}{kind})"
 
     @staticmethod
@@ -118,6 +123,35 @@ class Spectrum(BaseSpectrum, Stackable):
     def floor(self) -> Float[Array, "*batch"]:
         """A bound on the absolute error of each value."""
         return self.bound.value
+
+    @property
+    def floors(self) -> Float[Array, "*batch n"]:
+        """A bound on the error of each value. For a first-order state it falls with the value."""
+        return self._floor_at(self.values)
+
+    def _floor_at(self, sizes: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+        """A bound on the error of values, or of tails, of these sizes."""
+        floor = jnp.broadcast_to(self.floor[..., None], sizes.shape)
+        if self._lines is None:
+            return floor
+        slopes, offsets = self._lines[..., :1, :], self._lines[..., 1:, :]
+        return jnp.minimum(
+            floor, jnp.min(slopes * lax.stop_gradient(sizes)[..., None] + offsets, axis=-1)
+        )
+
+    @property
+    def _lowest_floor(self) -> Float[Array, "*batch"]:
+        """The size at which a value is no larger than its floor."""
+        return self._size_above_floor(1)
+
+    def _size_above_floor(self, times: float) -> Float[Array, "*batch"]:
+        """The least size that is so many times its floor."""
+        if self._lines is None:
+            return times * self.floor
+        room, offsets = 1 / times - self._lines[..., 0, :], self._lines[..., 1, :]
+        return jnp.minimum(
+            times * self.floor, jnp.where(room <= 0, jnp.inf, offsets / room).min(axis=-1)
+        )
 
     @property
     def error_is_estimate(self) -> bool:
@@ -192,7 +226,7 @@ class Spectrum(BaseSpectrum, Stackable):
 
     @property
     def _clear_depth(self) -> float:
-        return depth_of(jnp.maximum(100 * self.floor, 2 * self._rest_norm))
+        return depth_of(jnp.maximum(self._size_above_floor(100), 2 * self._rest_norm))
 
     @property
     def _norm(self) -> Float[Array, "*batch"]:
@@ -206,7 +240,7 @@ class Spectrum(BaseSpectrum, Stackable):
     @property
     def _shortened(self) -> Bool[Array, "*batch"]:
         """Whether `count=` has left out more than the floor hides."""
-        return self._rest_norm > self.floor
+        return self._rest_norm > self._lowest_floor
 
     @property
     def _coarse(self) -> Bool[Array, "*batch"]:
@@ -214,7 +248,7 @@ class Spectrum(BaseSpectrum, Stackable):
 
     @property
     def _noise_level(self) -> Float[Array, "*batch"]:
-        return jnp.minimum(self.floor, self._noise * self._norm)
+        return jnp.minimum(self._lowest_floor, self._noise * self._norm)
 
     def _exhausts(self, rank: AnyArray | int) -> Bool[Array, ""]:
         """Whether the true spectrum has no more than `rank` values."""
@@ -227,7 +261,10 @@ class Spectrum(BaseSpectrum, Stackable):
         margins.refuse(open_, lambda: self._explain(question, depth) + _MIXED * self._mixed)
 
     def _explain(self, question: str, depth: Array | None = None) -> str:
-        values, floor = np.asarray(known(self.values)), np.max(np.asarray(known(self.floor)))
+        values, floor = (
+            np.asarray(known(self.values)),
+            np.max(np.asarray(known(self._lowest_floor))),
+        )
         if np.isnan(floor) or not np.isfinite(values).all():
             return f"{question} has no answer: the state is not finite."
         if not values.any(axis=-1).all():
@@ -245,7 +282,7 @@ class Spectrum(BaseSpectrum, Stackable):
             return "Raise count=, or leave it out."
         if self._cure is not None:
             return self._cure
-        floor = np.max(np.asarray(known(self.floor)))
+        floor = np.max(np.asarray(known(self._lowest_floor)))
         target = min(floor, 1e-12) * 1e-12 if depth is None else np.min(np.asarray(known(depth)))
         digits = f"digits={margins.more_digits(target)} to evolve()."
         if np.any(known(self._coarse)):
@@ -256,6 +293,15 @@ class Spectrum(BaseSpectrum, Stackable):
 def read_from(spectrum: Spectrum, source: Bound) -> Spectrum:
     """The spectrum, as proved and as certified as the state that it was read from."""
     return replaced(spectrum, bound=source.for_measure(spectrum.floor, "each value"))
+
+
+def widened(spectrum: Spectrum, error: Float[Array, "*batch"]) -> Spectrum:
+    """The spectrum of a state that is so much less certain."""
+    lines = spectrum._lines
+    lines = None if lines is None else lines.at[..., 1, :].add(error[..., None])
+    return replaced(
+        spectrum, bound=replaced(spectrum.bound, value=spectrum.floor + error), _lines=lines
+    )
 
 
 def of_an_operator(spectrum: Spectrum) -> Spectrum:
@@ -292,6 +338,7 @@ def stacked(spectra: Sequence[Spectrum]) -> Spectrum:
         "_log_size": max((x._log_size for x in spectra if x._log_size is not None), default=None),
         "_unlisted": max(x._unlisted for x in spectra),
         "_cure": spectra[0]._cure,
+        **({} if len(spectra) == 1 else {"_lines": None}),
     }
 
     def alike(x: Spectrum) -> Spectrum:

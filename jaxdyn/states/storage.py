@@ -13,11 +13,13 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArr
 
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.precision import fixed as fx
+from jaxdyn.precision import peeling, wide_form
 from jaxdyn.spaces.basis import charges_of, on_device
 from jaxdyn.spaces.full import Full, Sharded
 from jaxdyn.spaces.sector import Sector
 from jaxdyn.spaces.signs import exchange_signs, sign_of
 from jaxdyn.spaces.space import Space, Split
+from jaxdyn.spectra.factored import Factors, factored_spectrum
 from jaxdyn.spectra.matrices import extended_spectrum_of
 from jaxdyn.spectra.spectrum import Spectrum, padded, shortened
 from jaxdyn.states.shots import drawn, levels_of
@@ -200,6 +202,62 @@ class InLimbs(Dense):
         blocks, norm = self.space.blocks_across(self.limbs, split), jnp.linalg.norm(self.amplitudes)
         found = extended_spectrum_of(blocks, error, self.digits, norm)
         return shortened(padded(found, self.space.n_values(split)), count)
+
+
+class Factored(Dense):
+    """A product of two factors across the cut around `side`, beside its amplitudes."""
+
+    factors: Factors
+    side: tuple[int, ...] = eqx.field(static=True)
+
+    def spectrum(self, error: Float[Array, ""], split: Split, count: int | None) -> Spectrum:
+        if not _is_around(split, self.side):
+            return super().spectrum(error, split, count)
+        return shortened(factored_spectrum(self.factors, error), count)
+
+
+class HalfDigits(Dense):
+    """Amplitudes in fixed point, whose spectrum across one cut has twice the digits that they have.
+
+    Attributes:
+        limbs: The amplitudes over 2^exponent. They are widened only when they are worked with.
+        values, floor: That spectrum.
+    """
+
+    limbs: Float[Array, "limbs 2 dim"]
+    exponent: Int[Array, ""]
+    values: Float[Array, " n"]
+    floor: Float[Array, ""]
+    digits: int = eqx.field(static=True)
+    side: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def precision(self) -> int:
+        return self.digits
+
+    @property
+    def vectors(self) -> int:
+        return 2 * self.limbs.shape[-3]
+
+    @property
+    def _widened(self) -> InLimbs:
+        wide = wide_form.widen(self.limbs, self.exponent, 3 * len(self.limbs))
+        return InLimbs(self.space, self.amplitudes, wide, self.digits)
+
+    def start_in(self, space: Space) -> Start:
+        return self._widened.start_in(space)
+
+    def weighted_by(self, weights: Shaped[Array, " dim"]) -> Storage:
+        return self._widened.weighted_by(weights)
+
+    def spectrum(self, error: Float[Array, ""], split: Split, count: int | None) -> Spectrum:
+        if not _is_around(split, self.side):
+            return self._widened.spectrum(error, split, count)
+        return shortened(Spectrum(self.values, self.floor, None, peeling.RELATIVE_ERROR), count)
+
+
+def _is_around(split: Split, side: tuple[int, ...]) -> bool:
+    return split.charge is None and side in (tuple(sorted(x)) for x in split.sides)
 
 
 def pickled_storage(fields: dict[str, Any]) -> Storage:

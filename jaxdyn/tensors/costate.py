@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxdyn.tensors.dense import joined_legs, times
+from jaxdyn.precision.dense import joined_legs, times
 from jaxdyn.tensors.frames import Gates, Stack, absorbed, across, acted, idle, joined, overlap_of
 
 

@@ -18,9 +18,9 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxdyn.precision import ROUNDOFF
+from jaxdyn.precision.dense import joined_legs, leading_range, qr, random_phases, times
 from jaxdyn.precision.linalg import safe_svd
 from jaxdyn.support.checks import AnyArray, array_module, on_host
-from jaxdyn.tensors.dense import joined_legs, leading_range, qr, random_phases, times
 
 Stack = Complex[Array, "sites bond d bond"]
 Gates = Complex[Array, "sites rows rows"]

@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 
 import jaxdyn  # noqa: F401
-from jaxdyn.tensors.dense import qr, times
+from jaxdyn.precision.dense import qr, times
 from jaxdyn.tensors.variational.environments import Effective
 from jaxdyn.tensors.variational.krylov import exponential
 from tests.systems import complex_normal

@@ -37,6 +37,15 @@ class _Numbers(NamedTuple):
 class _Carry(NamedTuple):
     carried: list[Array]
     chi: Array
+    kept: list[Array]
+
+
+class Summed(NamedTuple):
+    """χ = Σ_i leftᵢ ⊗ rightᵢ + rest, over the rows i that the first pieces gave."""
+
+    left: Array
+    right: Array
+    rest: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +66,10 @@ class BySides:
         return 1 if self.is_product else min(x.layout.dim for x in self.steppers)
 
     def __call__(self, limbs: int, timing: Timing, inputs: Inputs) -> Array:
+        return join_sites(self.summed(limbs, timing, inputs, 0).rest, self.sides, self.site_dims)
+
+    def summed(self, limbs: int, timing: Timing, inputs: Inputs, capacity: int) -> Summed:
+        """χ as a matrix. The vectors of up to `capacity` pieces of a product are kept apart."""
         steppers = tuple(s.with_limbs(limbs) for s in self.steppers)
         ar, d = steppers[0].ar, self.site_dims
         dims = [s.layout.dim for s in steppers]
@@ -76,7 +89,9 @@ class BySides:
         generators = [steppers[0].generator(left), steppers[1].generator(right)]
         numbers = _Numbers(generators, self.boundary.couplings(ar, across), across)
         piece = _Piece(dataclasses.replace(self, steppers=steppers), max(fx.BITS * limbs, 64))
-        carry = _Carry(carried, ar.lift(jnp.zeros(dims)))
+        rows = self.nodes * len(self.boundary.left.sources)
+        kept = [jnp.zeros((capacity, rows, dim), complex) for dim in dims]
+        carry = _Carry(carried, ar.lift(jnp.zeros(dims)), kept if capacity else [])
         undo = dataclasses.replace(piece, undo=True)
         # Sides of one structure are twins if their numbers are equal too, and then evolve as one.
         alike = (
@@ -95,8 +110,9 @@ class BySides:
             )
             twins = jnp.stack([jnp.array_equal(x, y) for x, y in zip(a, b, strict=True)]).all()
         shortcut = dataclasses.replace(piece, shortcut=alike)
-        chi = loop(piece, undo, 0, grids[0].ends[-1], (grids, twins), numbers, carry, shortcut).chi
-        return join_sites(chi, self.sides, d)
+        end = loop(piece, undo, 0, grids[0].ends[-1], (grids, twins), numbers, carry, shortcut)
+        first, second = (x.reshape(capacity * rows, x.shape[-1]) for x in end.kept or kept)
+        return Summed(first, second, end.chi)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +125,7 @@ class _Piece:
     def __call__(
         self, i: Array, fixed: tuple[list[Grid], Array], numbers: _Numbers, carry: _Carry
     ) -> _Carry:
-        (grids, twins), (carried, chi) = fixed, carry
+        (grids, twins), (carried, chi, kept) = fixed, carry
 
         def move(s: int) -> Array:
             stepper = self.probe.steppers[s]
@@ -120,12 +136,21 @@ class _Piece:
         first = move(0)
         second = lax.cond(twins, lambda: first, lambda: move(1)) if self.shortcut else move(1)
         # χ is only ever added to, so the reverse pass has no use for its earlier values.
-        chi = chi if self.undo else chi + self._integral(i, grids, numbers, carried)
-        return _Carry([first, second], chi)
+        if self.undo:
+            return _Carry([first, second], chi, kept)
+        left, right = vectors = self._vectors(i, grids, numbers, carried)
+        if not kept:
+            chi += self.probe.steppers[0].ar.matmul(left.swapaxes(-1, -2), right)
+            return _Carry([first, second], chi, kept)
+        is_kept = i < len(kept[0])
+        kept = [x.at[i].add(new, mode="drop") for x, new in zip(kept, vectors, strict=True)]
+        chi = lax.cond(is_kept, lambda x: x, lambda x: x + left.T @ right, chi)
+        return _Carry([first, second], chi, kept)
 
-    def _integral(
+    def _vectors(
         self, i: Array, grids: list[Grid], numbers: _Numbers, carried: list[Array]
-    ) -> Array:
+    ) -> list[Array]:
+        """Those of each side at a piece's nodes, at time 0. The second have the weights and V."""
         probe, (generators, couplings, across) = self.probe, numbers
         ar, zero = probe.steppers[0].ar, probe.steppers[0].ar.lift(0.0)
         nodes, weights = map(ar.constants, gauss_legendre(probe.nodes, self.bits))
@@ -161,7 +186,7 @@ class _Piece:
                 vectors[s] = ar.matmul(x, ar.conj(carried[s][..., rank:, :]).swapaxes(-1, -2))
             else:
                 vectors[s] = probe.steppers[s].rewind(i, grids[s], generators[s], x)
-        return ar.matmul(vectors[0].swapaxes(-1, -2), vectors[1])
+        return vectors
 
 
 def _rows(x: Array) -> Array:

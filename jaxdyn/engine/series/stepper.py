@@ -87,7 +87,9 @@ class Stepper:
 
     def with_limbs(self, limbs: int) -> "Stepper":
         """The same in that many limbs, or in double precision for none."""
-        return Stepper(dataclasses.replace(self.scheme, arithmetic=with_limbs(limbs)), self.layout)
+        return type(self)(
+            dataclasses.replace(self.scheme, arithmetic=with_limbs(limbs)), self.layout
+        )
 
     @property
     def n_terms(self) -> int:

@@ -18,9 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
+from jaxdyn.precision.dense import joined_legs, qr, times
 from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.pytrees import Tree
-from jaxdyn.tensors.dense import joined_legs, qr, times
 from jaxdyn.tensors.frames import Stack, across, mirrored
 from jaxdyn.tensors.generators.generator import Cores, adjoint_cores, mirrored_cores
 from jaxdyn.tensors.variational.environments import (

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdyn.precision.dense import joined_legs, times
 from jaxdyn.precision.linalg import safe_eigh
-from jaxdyn.tensors.dense import joined_legs, times
 from jaxdyn.tensors.frames import Stack, across, mirrored, right_form
 from jaxdyn.tensors.generators.blocks import AFTER, CROSSING
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from jaxdyn.tensors.dense import joined_legs, times
+from jaxdyn.precision.dense import joined_legs, times
 from jaxdyn.tensors.frames import Stack, mirrored
 from jaxdyn.tensors.generators.blocks import AFTER, BEFORE, CROSSING
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxdyn.tensors.dense import joined_legs, leading_range, qr, random_phases, times
+from jaxdyn.precision.dense import joined_legs, leading_range, qr, random_phases, times
 from jaxdyn.tensors.frames import Stack, mirrored
 from jaxdyn.tensors.generators.generator import Cores, mirrored_cores
 from jaxdyn.tensors.variational.environments import Effective, extended, opened, outer, turned

@@ -1,4 +1,4 @@
-"""Products and QRs of a chain's small matrices. On a CPU the kernel is the quicker at both."""
+"""Products and QRs of small matrices. On a CPU the kernel is the quicker at both."""
 
 import dataclasses
 import functools
