@@ -115,10 +115,40 @@ def reproduce(
     quick: Annotated[bool, Parameter(help="Run a small size, in a minute or so.")] = False,
     resume: Resume = False,
     overwrite: Overwrite = False,
+    sizes: Annotated[
+        list[int] | None,
+        Parameter(
+            help="crossover: the sites a side under random drives. The later ones check the first.",
+            consume_multiple=True,
+        ),
+    ] = None,
+    ranks: Annotated[
+        list[int] | None,
+        Parameter(help="crossover: the ranks whose tails are optimised.", consume_multiple=True),
+    ] = None,
+    seeds: Annotated[
+        int | None, Parameter(help="crossover, amplification: the random drives at each rate.")
+    ] = None,
+    redraw: Annotated[
+        Path | None,
+        Parameter(help="crossover, amplification: run nothing, and draw from this data.h5."),
+    ] = None,
 ) -> None:
     """Run a study of the paper."""
+    given = {"sizes": sizes, "ranks": ranks, "seeds": seeds, "redraw": redraw}
+    options = {key: value for key, value in given.items() if value is not None}
+    taken = {"crossover": set(given), "amplification": {"seeds", "redraw"}}.get(name, set())
+    if other := sorted(set(options) - taken):
+        raise ValueError(f"The study {name} takes no --{other[0]}. Leave it out.")
+    if empty := [key for key, value in options.items() if value == []]:
+        raise ValueError(f"--{empty[0]} needs one or more numbers.")
     study = importlib.import_module(f"jaxdyn.app.studies.{name}")
-    study.main(Destination(out, resume, overwrite), quick)
+    if redraw is None:
+        study.main(Destination(out, resume, overwrite), quick, **options)
+    elif quick or resume or len(options) > 1:
+        raise ValueError("--redraw takes its settings from the data. Give only --out beside it.")
+    else:
+        study.redraw(Destination(out, overwrite=overwrite), redraw)
 
 
 @app.command

@@ -48,6 +48,9 @@ _OF_A_MATRIX = Feature.TRACING | Feature.SCHMIDT | Feature.ANY_CUT | Feature.FID
 _OF_A_STATE = _OF_A_MATRIX | Feature.EXPECTATION | Feature.REDUCED | Feature.SAMPLE
 _OF_A_VECTOR = _OF_A_STATE | Feature.SECTOR | Feature.CHARGE
 
+# The first-order state in half the digits takes about this many times less than its size suggests.
+_GAIN_OF_HALVING = 12
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Exact(Method):
@@ -188,6 +191,8 @@ class Exact(Method):
             )
         # In the whole space only the two sides evolve, and most of the work is to join them.
         products = products_for(model, drive, state) / (5 if space.is_whole else 0.5)
+        if digits and space.is_whole and factors_of(state) is not None and signed is None:
+            products /= _GAIN_OF_HALVING if is_worth_halving(model, drive, state, sides) else 1
         joined = digits is not None and isinstance(drive, Pulse) and not is_traced(drive)
         integral = Integral(scheme, space, sides, joined, scheme.arithmetic.unit)
         inputs = (request, integral, model, state, drive, drive_error)

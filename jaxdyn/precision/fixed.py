@@ -100,9 +100,12 @@ def pad(x: Array, before: int, after: int) -> Array:
 @jax.jit
 def carry(x: Array) -> Array:
     """The same number in tidy form. Two rounds of carries suffice, and neither is sequential."""
+    # Padding the carries at either end would be plainer. But where a sum follows, jaxlib 0.10.2
+    # fuses two paddings of one array into CPU code that reads memory it has not written.
+    is_later = _places(len(x), x.ndim) > 0
     for _ in range(2):
-        up = jnp.round(x[1:] / BASE)
-        x = x - pad(up * BASE, 1, 0) + pad(up, 0, 1)
+        up = jnp.round(x * (is_later / BASE))
+        x = x - up * BASE + jnp.roll(up, -1, axis=0)
     return x
 
 

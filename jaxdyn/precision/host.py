@@ -3,6 +3,8 @@
 Here a limb is one complex number, so an array has shape (limbs, ...).
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Complex, Float
 
@@ -52,21 +54,34 @@ def shifted(x: HostLimbs, bits: int, limbs: int) -> HostLimbs:
     return carried(result)[1:-1]
 
 
+def unit(limbs: int) -> float:
+    """The value of the last of so many limbs."""
+    return BASE ** (1 - limbs)
+
+
+def lost(result: HostLimbs) -> float:
+    """A bound on the norm of what a product with this result has cut off."""
+    return math.sqrt(2 * math.prod(result.shape[1:])) * unit(len(result))
+
+
 def product(a: HostLimbs, b: HostLimbs, limbs: int) -> HostLimbs:
-    """The matrix product, to within (inner size) · len(a) units of the last limb but one."""
+    """The matrix product, to within one `unit` in each real number."""
     (_, rows, inner), columns = a.shape, b.shape[2]
-    total, terms = np.zeros((limbs + 1, rows, columns), complex), 0
+    # Two more limbs take in all the products that could add up to half a unit.
+    total, terms = np.zeros((limbs + 2, rows, columns), complex), 0
     used = [np.flatnonzero(x.any(axis=(1, 2))) for x in (a, b)]
     if not (len(used[0]) and len(used[1])):
         return total[:limbs]
     low, high = used[1][0], used[1][-1] + 1
     for first in range(0, inner, _EXACT_TERMS):
         part, count = slice(first, first + _EXACT_TERMS), min(inner - first, _EXACT_TERMS)
-        for i in used[0][used[0] + low <= limbs]:
+        for i in used[0][used[0] + low < len(total)]:
             if (terms := terms + count) > _EXACT_TERMS:
                 total, terms = carried(total), count
-            last = min(high, limbs + 1 - i)
-            total[i + low : i + last] += a[i, :, part] @ b[low:last, part]
+            # Small rows begin with limbs of zeros, and tend to come last.
+            end = np.flatnonzero(a[i].any(axis=1))[-1] + 1
+            for j in range(low, min(high, len(total) - i)):
+                total[i + j, :end] += a[i, :end, part] @ b[j, part]
     return carried(total)[:limbs]
 
 

@@ -48,18 +48,10 @@ class _Rest(NamedTuple):
     first: Int[Array, ""]
 
 
-class _Rows(NamedTuple):
-    """What is left of two factors, and their norms along each pair of vectors that was peeled."""
-
-    factors: tuple[Limbs, Limbs]
-    norms: Float[Array, "2 size"]
-
-
 class _Progress(NamedTuple):
     rest: _Rest
     rounds: _Round | None
     done: Int[Array, ""]
-    rows: _Rows | None
 
 
 def _inverse(pivot: Limbs, diagonal: Array, used: Array) -> Limbs:
@@ -82,27 +74,11 @@ def _short(x: Array) -> Limbs:
 
 def _peel(wide: wide_form.Wide, floor: Array, record: bool) -> tuple[Array, _Round | None, Array]:
     """The values and, if they are recorded, the rounds and their number."""
-    top = wide_form.exponent_of(wide)
-    end = _peeled(wide_form.narrow(wide, top, len(wide) // 3), top, floor, record, None)
-    return jnp.where(jnp.isfinite(wide).all(), end.rest.values, jnp.nan), end.rounds, end.done
-
-
-def _followed(rows: _Rows, this: _Round) -> _Rows:
-    """Two factors after the projections of a round."""
-    (a, b), limbs = rows.factors, len(rows.factors[0])
-    along = product(_short(this.u.conj().T), a), product(_short(this.v.T), b.swapaxes(2, 3))
-    a = a - product(this.left[:limbs], along[0])
-    b = b - product(along[1].swapaxes(2, 3), this.right[:limbs])
-    found = jnp.stack([jnp.linalg.norm(fx.to_float(x), axis=1) for x in along])
-    norms = rows.norms.at[:, _slots(this, rows.norms.shape[1])].set(found, mode="drop")
-    return _Rows((fx.carry(a), fx.carry(b)), norms)
-
-
-def _peeled(matrix: Limbs, top: Array, floor: Array, record: bool, rows: _Rows | None) -> _Progress:
-    """The end of the rounds for matrix · 2^top."""
-    limbs, size = len(matrix), min(matrix.shape[2:])
+    limbs, size = len(wide) // 3, min(wide.shape[2:])
     width = min(size, max(4, min(size // 4, 48)))
     most = min(size, size // width + math.ceil(limbs * fx.BITS / -math.log2(_ACCEPTED))) + 1
+
+    top = wide_form.exponent_of(wide)
 
     def one_round(
         block: Limbs, exponent: Array, values: Array, first: Array
@@ -124,7 +100,7 @@ def _peeled(matrix: Limbs, top: Array, floor: Array, record: bool, rows: _Rows |
         right = product(inverse, rows, used)
         kept = (
             _Round(u, v, product(columns, inverse, used), right, accepted, first)
-            if record or rows is not None
+            if record
             else None
         )
         # Once the whole block is far under the floor, its float64 values are as good as any.
@@ -132,38 +108,22 @@ def _peeled(matrix: Limbs, top: Array, floor: Array, record: bool, rows: _Rows |
         return _Rest(fx.carry(block - product(columns, right, used)), exponent, values, first), kept
 
     def body(carry: _Progress) -> _Progress:
-        state, kept = one_round(*carry.rest)
-        rounds = carry.rounds and jax.tree.map(
-            lambda xs, x: xs.at[carry.done].set(x), carry.rounds, kept
-        )
+        state, rounds, count = carry
+        state, kept = one_round(*state)
         return _Progress(
-            state, rounds, carry.done + 1, carry.rows and kept and _followed(carry.rows, kept)
+            state, jax.tree.map(lambda all, x: all.at[count].set(x), rounds, kept), count + 1
         )
 
-    start = _Rest(matrix, top, jnp.zeros(2 * size), jnp.zeros((), int))
-    shapes = jax.eval_shape(one_round, *start)[1] if record else None
+    start = _Rest(wide_form.narrow(wide, top, limbs), top, jnp.zeros(2 * size), jnp.zeros((), int))
+    shapes = jax.eval_shape(one_round, *start)[1]
     empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
-    end = lax.while_loop(
+    (*_, values, first), rounds, count = lax.while_loop(
         lambda c: (c.rest.first < size) & (c.done < most),
         body,
-        _Progress(start, empty, jnp.zeros((), int), rows),
+        _Progress(start, empty, jnp.zeros((), int)),
     )
-    values = jnp.where(end.rest.first >= size, end.rest.values[:size], jnp.nan)
-    return end._replace(rest=end.rest._replace(values=values))
-
-
-def values_with_rows(
-    matrix: Limbs, floor: Float[Array, ""], factors: tuple[Limbs, Limbs]
-) -> tuple[Float[Array, " n"], Float[Array, "2 n+1"]]:
-    """The singular values, and the norms of a left and a right factor along their vectors.
-
-    The last norms are those along all the directions that were not peeled. Nothing has derivatives.
-    """
-    rows = _Rows(factors, jnp.zeros((2, min(matrix.shape[2:]))))
-    end = _peeled(matrix, jnp.zeros((), int), floor, False, rows)
-    assert end.rows is not None
-    rests = jnp.stack([jnp.linalg.norm(fx.to_float(x)) for x in end.rows.factors])
-    return end.rest.values, jnp.column_stack([end.rows.norms, rests])
+    sound = (first >= size) & jnp.isfinite(wide).all()
+    return jnp.where(sound, values[:size], jnp.nan), rounds, count
 
 
 def _slots(this: _Round, size: int) -> Array:

@@ -1,15 +1,19 @@
-"""The spectrum, in fixed point, of a product whose factors are known to half as many digits."""
+"""The spectrum of a product whose factors are known to half as many digits, and its floor."""
 
+import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
 
-from jaxdyn.precision import fixed as fx
-from jaxdyn.precision import peeling
-from jaxdyn.precision.fixed import Limbs
+from jaxdyn.precision import ROUNDOFF, graded, host
+from jaxdyn.precision.graded import Graded, Matrix, Scaled, Sizes
+from jaxdyn.precision.host import HostLimbs
+from jaxdyn.precision.peeling import RELATIVE_ERROR
 from jaxdyn.spectra.factored import floor_lines
+
+# A second round mends what cancellation did to the first rotations. A third is seldom needed.
+_ROUNDS = 3
 
 
 class DeepFactor(NamedTuple):
@@ -17,34 +21,125 @@ class DeepFactor(NamedTuple):
 
     Attributes:
         vectors: A basis of the side, as rows in limbs.
+        mixed: The small vector of this side that multiplies each of the other side's basis.
         spread, remainder: Whatever multiplies the other side's error is, along any directions, at
             most `spread` times as large as these vectors, plus `remainder`.
         error: The norm of this side's error.
     """
 
-    vectors: Limbs
+    vectors: HostLimbs
+    mixed: Matrix
     spread: float
     remainder: float
     error: float
 
 
-@jax.jit
-def values_and_floor(
-    matrix: Limbs, left: DeepFactor, right: DeepFactor, noise: Float[Array, ""]
-) -> tuple[Float[Array, " n"], Float[Array, ""]]:
-    """The singular values, and what the factors' errors add to them beyond a relative 5e-10.
+class DeepProduct(NamedTuple):
+    """χ = Aᵀ core B + Mᵀ B + Aᵀ N + rest, with A and M in `left`. `rest_error` is of `rest`."""
 
-    Values far under `noise` are not worked out.
+    left: DeepFactor
+    core: HostLimbs
+    right: DeepFactor
+    rest: Matrix
+    rest_error: float
+
+    def matrix(self) -> tuple[HostLimbs, float]:
+        """χ in the limbs of the factors, which is as well as they know it, and its error."""
+        (a, b), limbs = (self.left.vectors, self.right.vectors), len(self.core)
+        small = self.left.mixed.T @ host.to_float(b) + host.to_float(a).T @ self.right.mixed
+        right = host.product(self.core, b, limbs)
+        chi = host.product(a.swapaxes(1, 2), right, limbs) + host.from_float(
+            small + self.rest, limbs
+        )
+        error = self.rest_error + 2 * host.lost(chi)
+        for own, other in ((self.left, self.right), (self.right, self.left)):
+            rounding = (len(own.mixed) + 8) * ROUNDOFF * np.linalg.norm(own.mixed) + host.lost(
+                right
+            )
+            size = other.spread * math.sqrt(len(own.mixed)) + other.remainder + other.error
+            error += (own.error + rounding) * size
+        return host.carried(chi), float(error)
+
+
+def _padded(x: np.ndarray, columns: int) -> np.ndarray:
+    return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, columns - x.shape[-1])])
+
+
+def _scaled(
+    product: DeepProduct, frames: tuple[Graded, Graded], lowest: float
+) -> tuple[Scaled, float]:
+    """χ in the frames of its bases, padded to a square, and a bound on the norm of its core."""
+    (a, b), size = frames, max(product.rest.shape)
+    norm = float(graded.power_above(np.linalg.norm(host.to_float(product.core)) * 1.01 + 1))
+    m, n = product.left.mixed @ a.frame, product.right.mixed @ b.frame
+    rest = a.frame.T @ product.rest @ b.frame
+    least = max(math.sqrt(np.abs(rest).max()), lowest)
+    images = [host.to_float(x.vectors) for x in frames]
+    rows, columns = (
+        graded.power_above(np.maximum(np.linalg.norm(np.vstack(x), axis=0), least))
+        for x in zip(images, (m, n), strict=True)
+    )
+    right = host.product(
+        graded.over(product.core, np.array(norm)), graded.over(b.vectors, columns), graded.LIMBS
+    )
+    entries = host.product(graded.over(a.vectors, rows).swapaxes(1, 2), right, graded.LIMBS)
+    small = (m.T @ images[1] + images[0].T @ n + rest) / (norm * rows[:, None]) / columns
+    entries = host.carried(entries + host.from_float(small, graded.LIMBS))
+    if len(rows) != len(columns):
+        entries = _padded(_padded(entries, size).swapaxes(1, 2), size).swapaxes(1, 2)
+    rows, columns = (
+        np.pad(x, (0, size - len(x)), constant_values=x.min()) for x in (rows, columns)
+    )
+    error = 16 * (sum(product.core.shape[1:]) + 1) * host.unit(graded.LIMBS)
+    return Scaled(entries, norm * rows, columns, error), norm
+
+
+def values_and_floor(product: DeepProduct, noise: float) -> tuple[Sizes, float]:
+    """The singular values, and their error beyond `RELATIVE_ERROR`, which may be infinite.
+
+    Values under `noise` are not worked out.
     """
-    # A factor's rows are wanted only down to the root of the noise, and so in half the limbs.
-    limbs = len(matrix) // 2 + 1
-    factors = (left.vectors[:limbs].swapaxes(2, 3), right.vectors[:limbs])
-    values, (alpha, beta) = peeling.values_with_rows(matrix, noise, factors)
-    rounding = fx.unit(limbs) * 2**10
-    alpha, beta = (x.spread * (1.01 * y + rounding) for x, y in ((left, alpha), (right, beta)))
-    rest = left.error * (right.remainder + right.error) + right.error * left.remainder
-    # The last row stands for all the directions that were not peeled.
-    peeled = jnp.append(jnp.where(values > noise, values, 0), 0)
-    slopes, offsets = floor_lines(peeled, left.error * beta, right.error * alpha, rest)
-    floor = jnp.where(slopes <= peeling.RELATIVE_ERROR / 2, offsets, jnp.inf).min()
-    return jnp.sort(values, descending=True), floor
+    factors, size, lowest = (product.left, product.right), max(product.rest.shape), math.sqrt(noise)
+    # Beneath the size of the mixed terms, the bases no longer decide how large an entry is.
+    level = max(min(np.linalg.norm(x.mixed) for x in factors), lowest)
+    a = graded.graded(product.left.vectors, level)
+    b = (
+        a
+        if product.right.vectors is product.left.vectors
+        else graded.graded(product.right.vectors, level)
+    )
+    scaled, norm = _scaled(product, (a, b), lowest)
+    images, drift = [_padded(host.to_float(x.vectors), size) for x in (a, b)], a.drift + b.drift
+    for _ in range(_ROUNDS):
+        u, v = graded.rotations(scaled.rounded, noise)
+        scaled, images = scaled.rotated(u, v), [images[0] @ u.conj(), images[1] @ v]
+        values, relative, offset = scaled.diagonal(noise)
+        drift += graded.drift_of(u) + graded.drift_of(v)
+        if relative + drift <= RELATIVE_ERROR / 2:
+            break
+    else:
+        return values, math.inf
+
+    # The norm of each basis along each singular vector, and the most that it could have been had
+    # nothing cancelled, which is what rounding is in proportion to.
+    order, worst = np.argsort(-values), (scaled.rows / norm, scaled.columns)
+    along, errors = [], []
+    for own, frame, image, most in zip(factors, (a, b), images, worst, strict=True):
+        along.append(
+            own.spread
+            * (1.01 * np.linalg.norm(image, axis=0) + 4 * size * ROUNDOFF * most + frame.error)
+        )
+        errors.append(
+            own.error + frame.error * norm + 4 * size * ROUNDOFF * np.linalg.norm(own.mixed)
+        )
+    by_column, by_row = (
+        errors[k] * along[1 - k]
+        + (len(x.mixed) + 8) * ROUNDOFF * np.linalg.norm(x.mixed) * worst[1 - k]
+        for k, x in enumerate(factors)
+    )
+    rest = errors[0] * (product.right.remainder + errors[1]) + errors[1] * product.left.remainder
+    rest += product.rest_error + 8 * size * ROUNDOFF * np.linalg.norm(product.rest) + offset
+    known = jnp.where(values > noise, values, 0)[order]
+    slopes, offsets = np.asarray(floor_lines(known, by_column[order], by_row[order], rest))
+    floor = np.where(slopes <= RELATIVE_ERROR / 2, offsets, np.inf).min()
+    return values[order][: min(product.rest.shape)], float(floor)

@@ -9,7 +9,6 @@ A derivative cancels from 1/√λ down to order 1. It is right only because it i
 numbers that gave the rotations. Factors computed again, with new roundings, would not do.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -68,8 +67,8 @@ def _graded(factor: Complex[Array, "terms own"], error: Array, size: int) -> _Gr
     """The frame has no derivatives: any fixed one gives the same values. It is padded to `size`."""
     terms, own = factor.shape
     frozen = jnp.pad(lax.stop_gradient(factor), ((0, max(own - terms, 0)), (0, 0)))
-    by_lapack = functools.partial(singly, functools.partial(jnp.linalg.qr, mode="r"))
-    _, sizes, frame = safe_svd(qr(frozen)[1] if own <= _SMALL else by_lapack(frozen))
+    triangle = qr(frozen)[1] if own <= _SMALL else singly(lambda x: jnp.linalg.qr(x, "r"), frozen)
+    _, sizes, frame = safe_svd(triangle)
     norm, frame = jnp.linalg.norm(sizes), jnp.pad(frame.conj().T, ((0, 0), (0, size - own)))
     error += ROUNDOFF * (4 + 4 * own**0.5) * norm
     return _Graded(

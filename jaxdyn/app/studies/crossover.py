@@ -1,109 +1,230 @@
-"""From static to driven: the best deep tail against the number of switches and the bandwidth."""
+"""From static to driven: what switching rate, or bandwidth, a rank costs."""
 
-import functools
-import warnings
+from collections.abc import Sequence
+from pathlib import Path
 
-import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
-from jaxdyn.app import plots
 from jaxdyn.app.files.tables import format_table
-from jaxdyn.app.run import Destination, open_run, progress, say
-from jaxdyn.control.batch import batched
-from jaxdyn.control.optimize import optimize
-from jaxdyn.drives import families
-from jaxdyn.drives.drive import Drive
-from jaxdyn.drives.pulse import Pulse
-from jaxdyn.measures.schmidt import schmidt
-from jaxdyn.methods.calls import first_order
-from jaxdyn.model.lattice import Lattice
-from jaxdyn.model.named import mixed_field_ising
-from jaxdyn.states.product import product_state
-from jaxdyn.support.checks import PrecisionError, PrecisionWarning
+from jaxdyn.app.run import Destination, Run, open_run, say
+from jaxdyn.app.storage import Json
+from jaxdyn.app.studies import crossover_figures, draws, half_rates, searches
+from jaxdyn.app.studies.stages import Arrays, Done, Stage, data_of, run_stages, settings_for
+from jaxdyn.support.checks import integer
 
-_FULL: dict = {"sites": 10, "rank": 9, "seeds": 3, "starts": 6, "steps": 60}
-_FULL |= {"switches": [1, 2, 4, 8, 16], "bandwidth": [2, 4, 8, 16, 32]}
-_QUICK = {
-    "sites": 6,
-    "rank": 4,
-    "seeds": 1,
-    "starts": 4,
-    "steps": 30,
-    "switches": [2],
-    "bandwidth": [8],
+_OCTAVES = [2**k for k in range(10)]
+# At the top are the searches at one rank. The sizes after the first only check it, with one draw.
+_FULL: Json = {"sites": 10, "rank": 9, "seeds": 1, "starts": 3, "steps": 60}
+_FULL |= {"switches": _OCTAVES[:6], "bandwidth": _OCTAVES[1:8]}
+_FULL["random"] = {
+    "sizes": [9, 8, 10],
+    "draws": 8,
+    "depths": [20, 30, 40, 50, 65, 80, 100, 120, 150],
+    "intervals": _OCTAVES,
+    "digits": 70,
+    "wave_sites": 7,
+    "bandwidth": _OCTAVES[:9],
+    "wave_digits": None,
 }
+_FULL["by_rank"] = {
+    "ranks": [6, 10, 16, 28, 48],
+    "sites_a_side": 6,
+    "duration": 3.0,
+    "phases": _OCTAVES[3:8],
+    "steps": 20,
+    "digits": 60,
+}
+_QUICK: Json = {"sites": 6, "rank": 4, "seeds": 1, "starts": 2, "steps": 20}
+_QUICK |= {"switches": [2], "bandwidth": [8]}
+_QUICK["random"] = {
+    "sizes": [5],
+    "draws": 4,
+    "depths": [20, 30, 40],
+    "intervals": [1, 4, 16],
+    "digits": None,
+    "wave_sites": 5,
+    "bandwidth": [],
+    "wave_digits": None,
+}
+_QUICK["by_rank"] = None
+
+# Releases up to 0.1 had only the searches at one rank. Their unfinished runs go on as they began.
+_RELEASED_FULL: Json = {"sites": 10, "rank": 9, "seeds": 3, "starts": 6, "steps": 60}
+_RELEASED_FULL |= {"switches": _OCTAVES[:5], "bandwidth": _OCTAVES[1:6]}
+_RELEASED_QUICK: Json = {"sites": 6, "rank": 4, "seeds": 1, "starts": 4, "steps": 30}
+_RELEASED_QUICK |= {"switches": [2], "bandwidth": [8]}
+
+_RATES = {"signs": "intervals", "waves": "bandwidth"}
+_FITS = ("exponent_in_plateau", "exponent_in_depth", "slope_in_root_depth", "octaves_per_log_depth")
 
 
-def main(where: Destination, quick: bool) -> None:
-    """Optimise in each family from each seed, with a checkpoint after each search."""
-    size: dict = _QUICK if quick else _FULL
-    chain = Lattice((size["sites"],))
-    model, start = mixed_field_ising(chain), product_state(chain, "+")
-
-    def tail(drive: Drive | float, digits: int | None = None) -> jax.Array:
-        probe = first_order(model, start, drive, cut=chain.size // 2, digits=digits)
-        return schmidt(probe, chain.size // 2).log_tail(size["rank"])
-
-    def static() -> dict[str, jax.Array]:
-        """The static tail alone may lie beneath float64."""
-        value = jax.jit(tail)(1.0)
-        return {"value": value if np.isfinite(value) else tail(1.0, digits=24)}
-
-    def constant() -> dict[str, np.floating]:
-        amplitudes = np.linspace(-1, 1, 201)[:, None]
-        return {"value": np.fmax.reduce(batched(lambda s: tail(Pulse(s, 1.0)))(amplitudes))}
-
-    def search(family: families.Family, seed: int) -> dict[str, ArrayLike]:
-        # Weak drives lie beneath the floor too, and a start that meets one steps back.
-        options = {"starts": size["starts"], "steps": size["steps"], "seed": seed, "random": 16}
-        try:
-            with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
-                best = optimize(tail, family, learning_rate=0.1, **options)
-        except PrecisionError:
-            say(f"Every start of seed {seed} lies beneath the floor, so its point is left out.")
-            return {"best": np.nan, "random": np.nan}
-        return {"best": best.value, "random": best.random_value}
-
-    cases = {("switches", n): families.bang_bang(n, 1.0) for n in size["switches"]}
-    cases |= {("bandwidth", w): families.fourier(w, 1.0) for w in size["bandwidth"]}
+def main(
+    where: Destination,
+    quick: bool,
+    sizes: Sequence[int] | None = None,
+    ranks: Sequence[int] | None = None,
+    seeds: int | None = None,
+) -> None:
+    """Run every stage, with a checkpoint after each, and report."""
+    size = chosen(quick, sizes, ranks, seeds)
+    if (sizes, ranks, seeds) == (None, None, None):
+        size = settings_for(where, "crossover", size, _RELEASED_QUICK if quick else _RELEASED_FULL)
     with open_run(where, "crossover", size) as run:
-        rows = []
-        with progress("Searches", len(cases) * size["seeds"]) as show:
-            for (kind, x), family in cases.items():
-                for seed in range(size["seeds"]):
-                    found = run.once(f"{kind}/{x}/{seed}", functools.partial(search, family, seed))
-                    rows.append([kind, x, seed, float(found["best"]), float(found["random"])])
-                    show(len(rows))
-        arrays = {
-            kind: np.array([r[3:] for r in rows if r[0] == kind]).reshape(-1, size["seeds"], 2)
-            for kind, _ in cases
+        _report(run, _gathered(size, run_stages(run, stages_of(size))))
+
+
+def redraw(where: Destination, data: Path) -> None:
+    """The fits, tables and figures of a finished study, from its data alone."""
+    size, arrays = data_of(data, "crossover")
+    with open_run(where, "crossover", size) as run:
+        _report(run, arrays)
+
+
+def chosen(
+    quick: bool, sizes: Sequence[int] | None, ranks: Sequence[int] | None, seeds: int | None
+) -> Json:
+    """The settings of the study, with the options of the command line."""
+    size = dict(_QUICK if quick else _FULL)
+    random = size["random"] = dict(size["random"])
+    if sizes is not None:
+        random["sizes"] = list(dict.fromkeys(integer(n, "Each of --sizes", 3, 12) for n in sizes))
+        random["wave_sites"] = min(random["wave_sites"], sizes[0])
+    if seeds is not None:
+        random["draws"] = integer(seeds, "--seeds", 1)
+    if ranks is not None:
+        few = {"phases": [8], "steps": 3, "sites_a_side": 4, "digits": 30} if quick else {}
+        own = size["by_rank"] = _FULL["by_rank"] | few
+        own["ranks"] = sorted({integer(rank, "Each of --ranks", 1, 255) for rank in ranks})
+        own["sites_a_side"] = max(own["sites_a_side"], own["ranks"][-1].bit_length())
+    return size
+
+
+def stages_of(size: Json) -> dict[str, Stage]:
+    """All the work. Stages that share a compiled program follow each other."""
+    stages = dict[str, Stage]()
+    if random := size.get("random"):
+        for k, sites in enumerate(random["sizes"]):
+            stages |= {
+                f"{sites} sites {m} signs {draw}": draws.stage_of_signs(
+                    sites, m, draw, random["digits"]
+                )
+                for m in random["intervals"]
+                for draw in range(1 if k else random["draws"])
+            }
+        stages |= {
+            f"{w} waves {draw}": draws.stage_of_waves(
+                random["wave_sites"], w, draw, random["wave_digits"]
+            )
+            for w in random["bandwidth"]
+            for draw in range(random["draws"])
         }
-        headline = {
-            "static": run.once("static", static)["value"],
-            "best_constant": run.once("constant", constant)["value"],
-        }
-        figure, axes = plots.panels(1, 2, height=4.2, sharey=True)
-        for ax, kind in zip(axes, ("switches", "bandwidth"), strict=True):
-            headline[f"best_by_{kind}"] = np.fmax.reduce(arrays[kind][..., 0], axis=1)
-            for i, label in enumerate(("optimised", "best random")):
-                best = np.fmax.reduce(arrays[kind][..., i], axis=1)
-                ax.plot(size[kind], best, "-", color=f"C{i}", label=label)
-                ax.plot(size[kind], arrays[kind][..., i], "o", color=f"C{i}", ms=4, alpha=0.6)
-            ax.axhline(headline["best_constant"], color="C2", ls="--", label="best constant")
-            ax.axhline(headline["static"], color="grey", ls=":", label="static")
-            ax.set_xscale("log")
-            ax.set_xticks(size[kind], size[kind])
-            ax.minorticks_off()
-        axes[0].set(
-            xlabel="switches of a bang-bang drive", ylabel=f"ln $ε_D$ of χ at D = {size['rank']}"
+    if size.get("by_rank"):
+        stages |= searches.stages_by_rank(size["by_rank"])
+    return stages | searches.stages_at_one_rank(size)
+
+
+def _gathered(size: Json, done: Done) -> Arrays:
+    """What was measured, as whole arrays. All the rest follows from these."""
+    data = {"static": done["static"]["value"], "best_constant": done["constant"]["value"]}
+    data["wall_and_cpu_seconds"] = np.sum(
+        [x["seconds"] for x in done.values() if "seconds" in x], 0
+    )
+    for kind in ("switches", "bandwidth"):
+        found = [[done[f"{kind}/{x}/{seed}"] for seed in range(size["seeds"])] for x in size[kind]]
+        data[kind] = np.array([[[x["best"], x["random"]] for x in row] for row in found])
+
+    if random := size.get("random"):
+
+        def ranks(name: str, rates: list[int], count: int) -> np.ndarray:
+            found = [[done[f"{name.format(x)} {draw}"] for draw in range(count)] for x in rates]
+            return np.array(
+                [
+                    [draws.ranks_at(x["values"], x["floor"], random["depths"]) for x in row]
+                    for row in found
+                ]
+            )
+
+        first, intervals = random["sizes"][0], random["intervals"]
+        data["ranks_by_signs"] = ranks(f"{first} sites {{}} signs", intervals, random["draws"])
+        data["ranks_by_size"] = np.array(
+            [ranks(f"{n} sites {{}} signs", intervals, 1) for n in random["sizes"]]
         )
-        axes[1].set(xlabel="bandwidth (angular frequency)")
-        axes[0].legend()
-        say("\n".join(f"{name}: {np.round(value, 3)}" for name, value in headline.items()))
-        table = format_table(["family", "size", "seed", "optimised", "best random"], rows)
-        run.finish(
-            headline,
-            headline | arrays,
-            {"crossover.csv": table, "crossover.png": plots.png(figure)},
+        if random["bandwidth"]:
+            data["ranks_by_waves"] = ranks("{} waves", random["bandwidth"], random["draws"])
+    if own := size.get("by_rank"):
+        data["constant_by_rank"] = done["constants"]["values"]
+        data["best_by_phase_and_rank"] = np.array(
+            [
+                [done[f"phase {x} rank {rank}"]["best"] for rank in own["ranks"]]
+                for x in own["phases"]
+            ]
         )
+    return data
+
+
+def _fitted(random: Json, data: Arrays) -> Arrays:
+    """The half rates and their fits, under the names of their drives."""
+    depths, fits = np.array(random["depths"], float), Arrays()
+    for name, key in _RATES.items():
+        if random[key]:
+            found = half_rates.analysed(
+                np.array(random[key], float), depths, data[f"ranks_by_{name}"]
+            )
+            fits |= {f"{name}_{reading}": x for reading, x in found.items()}
+    intervals = np.array(random["intervals"], float)
+    fits["half_rate_by_size"] = np.array(
+        [half_rates.analysed(intervals, depths, x)["half_rate"] for x in data["ranks_by_size"]]
+    )
+    return fits
+
+
+def _tables(size: Json, data: Arrays) -> dict[str, bytes]:
+    rows = [
+        [kind, x, seed, *data[kind][i, seed]]
+        for kind in ("switches", "bandwidth")
+        for i, x in enumerate(size[kind])
+        for seed in range(size["seeds"])
+    ]
+    tables = {
+        "crossover.csv": format_table(["family", "size", "seed", "optimised", "best random"], rows)
+    }
+    if random := size.get("random"):
+        rows = [
+            [key, x, draw, *ranks]
+            for name, key in _RATES.items()
+            for i, x in enumerate(random[key])
+            for draw, ranks in enumerate(data[f"ranks_by_{name}"][i])
+        ]
+        names = ["rate of", "rate", "draw", *(f"D at L={x}" for x in random["depths"])]
+        tables["crossover-random.csv"] = format_table(names, rows)
+    if own := size.get("by_rank"):
+        rows = [
+            [
+                rank,
+                x / own["duration"],
+                data["best_by_phase_and_rank"][i, k],
+                data["constant_by_rank"][k],
+            ]
+            for k, rank in enumerate(own["ranks"])
+            for i, x in enumerate(own["phases"])
+        ]
+        names = ["rank", "bandwidth", "optimised", "best constant"]
+        tables["crossover-ranks.csv"] = format_table(names, rows)
+    return tables
+
+
+def _report(run: Run, data: Arrays) -> None:
+    size = run.settings
+    headline = {name: data[name] for name in ("static", "best_constant")}
+    for kind in ("switches", "bandwidth"):
+        headline[f"best_by_{kind}"] = np.fmax.reduce(data[kind][..., 0], axis=1)
+    say("\n".join(f"{name}: {np.round(value, 3)}" for name, value in headline.items()))
+    if size.get("by_rank"):
+        headline |= {name: data[name] for name in ("constant_by_rank", "best_by_phase_and_rank")}
+    if size.get("random"):
+        headline |= _fitted(size["random"], data)
+        for key in (f"{name}_{fit}" for name in _RATES for fit in _FITS):
+            if key in headline:
+                say(f"{key}: {headline[key]:.2f} ± {headline[f'{key}_error']:.2f}")
+    data = data | headline
+    run.finish(headline, data, _tables(size, data) | crossover_figures.drawn(size, data))

@@ -30,16 +30,21 @@ _LAWS = {
 def protocol_curves() -> dict[str, np.ndarray]:
     """(x, y) of the four laws, from the protocols' formulas."""
     depths, inverse = np.geomspace(5, 1e4, 60), np.geomspace(2, 4e3, 80)
-    static = protocols.weak_pairs_spectrum(1000)
+    # A depth L reaches about √L pairs, and an order α a few times 1/α. These are far more.
+    static, longer = protocols.weak_pairs_spectrum(1000), protocols.weak_pairs_spectrum(40_000)
     # Each depth and each order has its own best block size, so the driven curves are envelopes.
     driven = [
         protocols.driven_spectrum(b)
         for b in np.unique(np.geomspace(1, 450, 120).astype(int)).tolist()
     ]
+    driven_rank = np.array([_flat_point(spectrum) for spectrum in driven]).T
+    deeper = np.geomspace(depths[-1], driven_rank[0].max(), 40)[1:]
     return {
-        "static_rank": np.array([depths, static.log_rank(depths)]),
-        "driven_rank": np.array([_flat_point(spectrum) for spectrum in driven]).T,
-        "static_entropy": np.array([inverse, static.renyi(1 / inverse)])[:, inverse <= 300],
+        "static_rank": np.hstack(
+            [[depths, static.log_rank(depths)], [deeper, longer.log_rank(deeper)]]
+        ),
+        "driven_rank": driven_rank,
+        "static_entropy": np.array([inverse, longer.renyi(1 / inverse)]),
         "driven_entropy": np.array(
             [inverse, np.max([s.renyi(1 / inverse) for s in driven], axis=0)]
         ),
@@ -90,7 +95,7 @@ def _fermions(quick: bool) -> dict[str, np.ndarray]:
 def main(where: Destination, quick: bool) -> None:
     """Fit the five exponents, and mark which points were simulated."""
     with open_run(where, "laws", {"quick": quick}) as run:
-        formula = run.once("formula", protocol_curves)
+        formula = run.once("formulas", protocol_curves)
         simulated = run.once("simulated", lambda: _simulated(quick)) | run.once(
             "fermions", lambda: _fermions(quick)
         )

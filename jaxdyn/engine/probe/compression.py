@@ -19,13 +19,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Complex, Int
+from jaxtyping import Int
 
 from jaxdyn.precision import ROUNDOFF, host
 from jaxdyn.precision.fixed import BASE
+from jaxdyn.precision.graded import Matrix
 from jaxdyn.precision.host import HostLimbs
+from jaxdyn.spectra.deep_factors import DeepFactor, DeepProduct
 
-Matrix = Complex[np.ndarray, "rows columns"]
 Indices = Int[np.ndarray, " vectors"]
 
 # So many limbs hold the coefficients of a decomposition.
@@ -49,8 +50,13 @@ class Compression(NamedTuple):
     remainders: Matrix
 
 
-def _norm(x: Matrix | HostLimbs) -> float:
-    return float(np.linalg.norm(host.to_float(x) if x.ndim == 3 else x))
+def _norm(x: Matrix) -> float:
+    return float(np.linalg.norm(x))
+
+
+def _size(x: HostLimbs) -> float:
+    """A bound on the norm, from the first three limbs."""
+    return _norm(host.to_float(x[:3])) + math.sqrt(x[0].size) * BASE**-2
 
 
 def _stretch(gram: Matrix) -> float:
@@ -58,34 +64,47 @@ def _stretch(gram: Matrix) -> float:
     return math.sqrt(min(np.abs(gram).sum(axis=1).max(initial=0), _norm(gram)))
 
 
-def _lost(result: HostLimbs, inner: int) -> float:
-    """The norm of what a product with this result has cut off."""
-    return math.sqrt(2 * result[0].size) * (1 + inner * len(result)) * BASE ** (1 - len(result))
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Matrices, or matrices in limbs, along the diagonal of one."""
+    corners = np.cumsum([(0, 0), *(x.shape[-2:] for x in blocks)], axis=0)
+    whole = np.zeros((*blocks[0].shape[:-2], *corners[-1]), complex)
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        whole[..., top:bottom, left:right] = block
+    return whole
 
 
 @dataclasses.dataclass
 class Basis:
-    """One side's vectors: `counts` of them in each tier, and then those that are new.
+    """One side's vectors.
 
     Attributes:
-        levels: No vector is left in the tier after tier k unless its norm is under about levels[k].
+        tiers: That of each vector. A new one is in the first.
+        levels: No vector falls out of tier k unless its norm is under about levels[k].
         error: The summed squares of the errors that the vectors have gained since it was reset.
         history: The Gram matrix of all earlier bases, as combinations of these vectors.
         remainder: The norm of what those combinations leave out.
     """
 
     vectors: HostLimbs
+    tiers: Indices
     levels: Sequence[float]
-    counts: list[int]
     history: Matrix
     remainder: float = 0.0
     error: float = 0.0
 
     @staticmethod
-    def empty(limbs: int, dim: int, levels: Sequence[float]) -> "Basis":
+    def of(vectors: HostLimbs, levels: Sequence[float], error: float = 0.0) -> "Basis":
+        count = vectors.shape[1]
         return Basis(
-            np.zeros((limbs, 0, dim), complex), levels, [0] * len(levels), np.zeros((0, 0), complex)
+            vectors, np.zeros(count, int), levels, np.zeros((count, count), complex), 0.0, error
         )
+
+    def append(self, other: "Basis") -> None:
+        self.vectors = np.concatenate([self.vectors, other.vectors], axis=1)
+        self.tiers = np.append(self.tiers, other.tiers)
+        self.history = block_diagonal([self.history, other.history])
+        self.remainder = math.hypot(self.remainder, other.remainder)
+        self.error += other.error
 
     @property
     def spread(self) -> float:
@@ -93,26 +112,30 @@ class Basis:
         return math.hypot(_stretch(self.history), 1)
 
     def compress(self) -> Compression:
-        """Take the new vectors down through the tiers."""
-        size, ends = self.vectors.shape[1], np.cumsum([0, *self.counts])
-        history = np.pad(self.history, (0, size - len(self.history))) + np.eye(size)
-        falling, eliminations, rounding = np.arange(ends[-1], size), [], 0.0
-        for level, first, last in zip(self.levels, ends, ends[1:], strict=False):
-            step = self._eliminated(np.append(np.arange(first, last), falling), level)
+        """Take what each tier can do without down to the next."""
+        size = len(self.tiers)
+        history, falling, eliminations, rounding = (
+            self.history + np.eye(size),
+            np.arange(0),
+            [],
+            0.0,
+        )
+        for tier, level in enumerate(self.levels):
+            step = self._eliminated(np.append(np.flatnonzero(self.tiers == tier), falling), level)
             weights, falling = host.to_float(step.weights), step.others
             history[step.pivots] += weights @ history[falling]
             history[:, step.pivots] += history[:, falling] @ weights.conj().T
             history += np.eye(size)
             eliminations.append(step)
             # A residual is cut off at the last limb, which is an error of the vector that it was.
-            rounding += _lost(self.vectors[:, falling], 1)
+            rounding += host.lost(self.vectors[:, falling])
         kept = np.concatenate([step.pivots for step in eliminations])
         remainders = host.to_float(self.vectors[:, falling])
         self.error = (math.sqrt(self.error) + rounding) ** 2
         self.remainder += _stretch(history[np.ix_(falling, falling)]) * _norm(remainders)
         self.remainder += _stretch(history) * math.sqrt(self.error)
         self.vectors, self.history = self.vectors[:, kept], history[np.ix_(kept, kept)]
-        self.counts = [len(step.pivots) for step in eliminations]
+        self.tiers = np.repeat(np.arange(len(self.levels)), [len(x.pivots) for x in eliminations])
         return Compression(eliminations, kept, falling, remainders)
 
     def _eliminated(self, members: Indices, level: float) -> _Elimination:
@@ -149,26 +172,18 @@ class Products:
     rest_error: float = 0.0
 
     @staticmethod
-    def empty(limbs: int, dims: Sequence[int]) -> "Products":
-        mixed = [np.zeros((0, dim), complex) for dim in dims]
-        return Products(
-            np.zeros((limbs, 0, 0), complex), mixed, np.zeros(dims, complex), [0.0, 0.0]
-        )
+    def of(core: HostLimbs, dims: Sequence[int], error: float = 0.0) -> "Products":
+        """A plain sum, whose core has an error of this norm."""
+        mixed = [np.zeros((core.shape[2 - side], dims[side]), complex) for side in (0, 1)]
+        return Products(core, mixed, np.zeros(dims, complex), [core.shape[1] * error**2, 0.0])
 
-    def extend(self, blocks: Sequence[HostLimbs]) -> None:
-        """Add new vectors to both sides, with these blocks of weights along the diagonal."""
-        rows, columns = (
-            np.cumsum([self.core.shape[k], *(x.shape[k] for x in blocks)]) for k in (1, 2)
-        )
-        self.core = np.pad(
-            self.core, ((0, 0), (0, rows[-1] - rows[0]), (0, columns[-1] - columns[0]))
-        )
-        for k, block in enumerate(blocks):
-            self.core[:, rows[k] : rows[k + 1], columns[k] : columns[k + 1]] = block
-        counts = (columns[-1], rows[-1])
-        self.mixed = [
-            np.pad(x, ((0, n - len(x)), (0, 0))) for x, n in zip(self.mixed, counts, strict=True)
-        ]
+    def append(self, other: "Products") -> None:
+        """Add another sum, whose bases have been appended to these."""
+        self.core = block_diagonal([self.core, other.core])
+        self.mixed = [np.concatenate(x) for x in zip(self.mixed, other.mixed, strict=True)]
+        self.errors = [x + y for x, y in zip(self.errors, other.errors, strict=True)]
+        self.rest += other.rest
+        self.rest_error += other.rest_error + ROUNDOFF * _norm(self.rest)
 
     def follow(
         self, side: int, basis: Basis, change: Compression, frame: Matrix, frame_error: float
@@ -179,16 +194,16 @@ class Products:
         """
         core = np.ascontiguousarray(self.core.swapaxes(1, 2)) if side else self.core
         own, partner, size = self.mixed[side], self.mixed[1 - side], math.sqrt(core.shape[1])
-        largest, rounding, partner_error = [_norm(core), _norm(partner)], 0.0, 0.0
+        largest, rounding, partner_error = [_size(core), _norm(partner)], 0.0, 0.0
         for pivots, others, weights in change.eliminations:
             gain, plain = host.product(weights, core[:, others], len(core)), host.to_float(weights)
             core[:, pivots] = host.carried(np.add(core[:, pivots], gain, order="C"))
             partner[pivots] += plain @ partner[others]
-            rounding += _lost(gain, 1)
+            rounding += host.lost(gain)
             # Each row rounds by a few units of its terms, which are the weights times the others.
             terms = np.abs(plain) @ np.linalg.norm(partner[others], axis=1)
             partner_error += ROUNDOFF * (_norm(partner) + (4 + size) * _norm(terms))
-            largest = np.maximum(largest, [_norm(core), _norm(partner)]).tolist()
+            largest = np.maximum(largest, [_size(core), _norm(partner)]).tolist()
 
         coordinates, weights = (
             change.remainders @ frame.conj().T,
@@ -207,19 +222,25 @@ class Products:
         self.mixed[1 - side], core = partner[change.kept], core[:, change.kept]
         self.core = core.swapaxes(1, 2) if side else core
 
-    def multiplied(
-        self, bases: Sequence[Basis], frames: Sequence[Matrix], frame_error: float, limbs: int
-    ) -> HostLimbs:
-        """χ as one matrix of so many limbs. The errors of forming it are booked too."""
-        (a, b), own = (x.vectors for x in bases), len(self.core)
-        mixed = [x @ frame for x, frame in zip(self.mixed, frames, strict=True)]
-        right = host.product(self.core, b, own) + host.from_float(mixed[1], own)
-        left = np.concatenate([a, host.from_float(mixed[0], own)], axis=1)
-        for side in (0, 1):
-            self.errors[side] += (frame_error * _norm(mixed[side]) + 2 * _lost(right, 1)) ** 2
-        chi = host.product(
-            left.swapaxes(1, 2), np.concatenate([host.carried(right), b], axis=1), limbs
+    def product(
+        self, bases: Sequence[Basis], frames: Sequence[Matrix], frame_error: float
+    ) -> DeepProduct:
+        """χ with its bases, and with the float64 vectors out of their frames."""
+        # The evolution needed the last limbs, but what they hold lies far under the errors.
+        widest = max((self.core, *(x.vectors for x in bases)), key=np.size)
+        slack = math.sqrt(min(self.errors)) / (100 * max(_size(self.core), 1))
+        limbs = next((n for n in range(1, len(widest)) if host.lost(widest[:n]) < slack), None)
+        core, factors = self.core[:limbs], list[DeepFactor]()
+        for basis, mixed, frame, error in zip(bases, self.mixed, frames, self.errors, strict=True):
+            is_twin = bool(factors) and basis is bases[0]
+            vectors = factors[0].vectors if is_twin else basis.vectors[:limbs]
+            cut = _size(core) * host.lost(vectors) + _size(vectors) * host.lost(core)
+            remainder = basis.remainder + basis.spread * host.lost(vectors)
+            error = math.sqrt(error) + frame_error * _norm(mixed) + cut
+            factors.append(DeepFactor(vectors, mixed @ frame, basis.spread, remainder, error))
+        rest = frames[0].T @ self.rest @ frames[1]
+        rest_error = self.rest_error + 2 * frame_error * _norm(self.rest)
+        rest_error += sum(
+            _norm(x.mixed) * host.lost(y.vectors) for x, y in (factors, factors[::-1])
         )
-        chi += host.from_float(frames[0].T @ self.rest @ frames[1], limbs)
-        self.rest_error += 2 * frame_error * _norm(self.rest) + 2 * _lost(chi, 1)
-        return host.carried(chi)
+        return DeepProduct(factors[0], core, factors[1], rest, rest_error)

@@ -38,9 +38,10 @@ def capacity_for(model: Hamiltonian, drive: Piecewise, sides: Sides) -> int:
 
 
 def is_worth_halving(model: Hamiltonian, drive: Piecewise, state: State, sides: Sides) -> bool:
-    """Whether the factors of a product can have half the digits, and the sides are large enough."""
-    small = min(math.prod(model.lattice.dims[site] for site in side) for side in sides)
-    return small >= _LEAST_TO_HALVE and not is_traced((model, drive, state, jnp.zeros(())))
+    """Whether the factors of a product can have half the digits, and the sides suit that."""
+    small, large = sorted(math.prod(model.lattice.dims[site] for site in side) for side in sides)
+    suits = small >= _LEAST_TO_HALVE and large <= 4 * small
+    return suits and not is_traced((model, drive, state, jnp.zeros(())))
 
 
 def _most_pieces(model: Hamiltonian, drive: Piecewise) -> float:
@@ -78,7 +79,7 @@ def sizes_of(
     strengths = jnp.abs(core.boundary.couplings(core.steppers[0].ar, coupling)).sum(axis=-1)
     each = jnp.where((pieces < grid.ends[-1])[:, None], (amplitudes @ strengths)[steps], 0)
     weights = np.polynomial.legendre.leggauss(core.nodes)[1] / 2
-    return lax.stop_gradient(weights[None, :, None] * each[:, None]).ravel()
+    return lax.stop_gradient(each[:, None] * weights[None, :, None]).ravel()
 
 
 def balanced(

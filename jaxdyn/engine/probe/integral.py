@@ -7,6 +7,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jaxtyping import Array, Float
 
 from jaxdyn.drives.drive import Piecewise
@@ -27,6 +28,12 @@ from jaxdyn.spectra.matrices import svd_rounding
 from jaxdyn.states.state import State, assemble_state, stray_part
 from jaxdyn.states.storage import Factored, HalfDigits
 from jaxdyn.support.guards import nan_with
+
+# Values under this share of 10^-digits are not worked out.
+_NOISE = 0.02
+# The digits that the factors carry beyond half, for a relative error of 1e-9 and the bound's slack.
+# The second is for a product in which much cancels.
+_GUARD_DIGITS = (11, 17)
 
 
 def _relative_error(core: BySides | Whole, pieces: Pieces) -> Float[Array, ""]:
@@ -120,28 +127,33 @@ def first_order_in_half_the_digits(
     if not np.isfinite(pieces.inputs.coupling.lengths).all() or not pieces.action > 0:
         return None
     scale, core = 2.0 ** int(pieces.exponent), cast(BySides, integral.core(model, drive, True))
-    halved = in_half_the_digits(core, pieces, digits, fx.limbs_for(digits))
-    if halved is None:
+    allowed, count = 10.0**-digits, fx.limbs_for(digits)
+    rest = float(pieces.action * (integral.unit + state.error))
+    for guard in _GUARD_DIGITS:
+        target = 10.0 ** -(digits / 2 + guard) / math.sqrt(max(scale, 1))
+        # The host's matrices are small, and idle threads of BLAS would spin on the kernel's cores.
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            if (product := in_half_the_digits(core, pieces, target, count)) is None:
+                return None
+        values, floor = values_and_floor(product, _NOISE * allowed / scale)
+        if (floor := floor * scale + rest) < allowed:
+            break
+    else:
         return None
-    matrix, (left, right), allowed = (
-        jnp.asarray(host.as_planes(halved.matrix)),
-        halved.factors,
-        10.0**-digits,
-    )
-    rest = halved.rest_error * scale + float(pieces.action * (integral.unit + state.error))
-    del halved
-    values, floor = values_and_floor(matrix, left, right, jnp.asarray(0.1 * allowed / scale))
-    # The second term covers the peeling, and the values that it did not work out.
-    floor = floor * scale + rest + allowed * (0.2 + 1e-6 * values[0] * scale)
-    if not floor < allowed:
-        return None
-    sizes = [
-        x.spread * math.sqrt(x.vectors.shape[2]) + x.remainder + x.error for x in (left, right)
-    ]
-    error = scale * (left.error * sizes[1] + right.error * sizes[0]) + rest
-    limbs, side = join_sites(matrix, core.sides, space.dims), tuple(sorted(integral.sides[0]))
+    matrix, error = product.matrix()
+    planes = jnp.pad(host.as_planes(matrix), ((0, count - len(matrix)), (0, 0), (0, 0), (0, 0)))
+    limbs, side = join_sites(planes, core.sides, space.dims), tuple(sorted(integral.sides[0]))
     amplitudes = fx.to_float(limbs, pieces.exponent)
     storage = HalfDigits(
-        space, amplitudes, limbs, pieces.exponent, values * scale, floor, digits, side
+        space,
+        amplitudes,
+        limbs,
+        pieces.exponent,
+        jnp.asarray(values * scale),
+        jnp.asarray(floor),
+        digits,
+        side,
     )
-    return assemble_state(model.lattice, state.bound.with_value(jnp.asarray(error)), storage)
+    return assemble_state(
+        model.lattice, state.bound.with_value(jnp.asarray(error * scale + rest)), storage
+    )
