@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BUILD = pyproject.toml setup.py $(wildcard jaxdyn/kernel/*)
 
-.PHONY: demo test test-slow test-gpu-form test-oldest test-newest lint docs gpu-check notebooks bench studies
+.PHONY: demo test test-slow test-gpu-form test-oldest test-newest lint docs site gpu-check notebooks bench studies wheel
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxdyn optimize configs/optimize.toml --out results/demo --overwrite
@@ -39,8 +39,19 @@ gpu-check:
 	$(MAKE) .venv-gpu/.has-compiler VENV=.venv-gpu
 	.venv-gpu/bin/python -m benchmarks.gpu
 
-notebooks: $(VENV)/.has-test
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -q --nbmake --nbmake-timeout=1800 notebooks
+notebooks: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute \
+		--output-dir build/notebooks notebooks/*.ipynb
+
+# The site with the outputs of the notebooks, which `make docs` alone does not wait for.
+site: notebooks
+	$(MAKE) docs
+
+# For this machine's Linux. The hosted workflow builds those of all platforms, with cibuildwheel.
+wheel: $(VENV)/.has-wheel
+	rm -rf build/wheel
+	JAXDYN_REQUIRE_KERNEL=1 $(BIN)/python -m build --outdir build/wheel
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/auditwheel repair --wheel-dir dist build/wheel/*.whl
 
 # Choose tables with, say, make bench TABLES="speed precision".
 bench: $(VENV)/.has-bench $(if $(filter long_range,$(or $(TABLES),long_range)),.venv-emu/.has-emu-mps)

@@ -1,47 +1,68 @@
-"""What `make docs` adds to the pages: the README as the front page, and the docstrings."""
+"""What `make docs` adds to the pages: the README, the reference, the notebooks and the formulas."""
 
-import inspect
+import html
 import re
 import types
 from pathlib import Path
 
+import nbformat
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
+from nbconvert import MarkdownExporter
 
 import jaxdyn
 
-_SECTION = re.compile(r"(?m)^(Args|Returns|Attributes):\n((?:    .*\n?)+)")
+ROOT = Path(__file__).parents[1]
+# `make notebooks` leaves them here with their outputs.
+EXECUTED = ROOT / "build/notebooks"
+MODULES = [x for x in map(vars(jaxdyn).get, jaxdyn.__all__) if isinstance(x, types.ModuleType)]
 
 
-def _section(found):
-    entries = [" ".join(x.split()) for x in re.split(r"\n(?=    \S)", found[2].strip("\n"))]
-    if found[1] == "Returns":
-        return f"**Returns:** {' '.join(entries)}\n"
-    return f"**{found[1]}:**\n\n" + "".join("- `{}`:{}\n".format(*x.split(":", 1)) for x in entries)
+def _from_the_root(name):
+    """A page from beside the README, with its links made to lead into the site."""
+    text = (ROOT / name).read_text("utf-8").replace("](docs/", "](").replace(".ipynb)", ".md)")
+    return re.sub(r"\]\((CHANGELOG|CONTRIBUTING)\.md", lambda x: f"]({x[1].lower()}.md", text)
 
 
-def _entry(name, thing, level):
-    text = _SECTION.sub(_section, inspect.getdoc(thing) or "")
-    text = re.sub(r"(?ms)^>>>.*?(?=\n\n|\Z)", lambda x: f"```pycon\n{x[0]}\n```", text)
-    own = inspect.isfunction(thing) or inspect.isfunction(getattr(thing, "__init__", None))
-    call = f"```python\n{name.rpartition('.')[2]}{inspect.signature(thing)}\n```\n" if own else ""
-    return f"{'#' * level} `{name}`\n\n{call}\n{text}\n"
+def _reference(module):
+    yield f"# `{module.__name__}`\n\n{module.__doc__}\n"
+    yield "The examples have `jd`, `jax`, `jnp` and `np` imported.\n"
+    for name in module.__all__:
+        if callable(thing := getattr(module, name)) and thing.__module__.startswith("jaxdyn"):
+            heading = f"    options: {{heading: {name}, toc_label: {name}}}"
+            yield f"::: {thing.__module__}.{thing.__name__}\n{heading}\n"
 
 
-def _reference():
-    things = {name: getattr(jaxdyn, name) for name in jaxdyn.__all__}
-    yield "# Reference\n\nThe examples have `jd`, `jax`, `jnp` and `np` imported.\n"
-    for module in [jaxdyn, *(x for x in things.values() if isinstance(x, types.ModuleType))]:
-        yield f"## `{module.__name__}`\n\n{inspect.getdoc(module)}\n"
-        for name in (x for x in module.__all__ if callable(getattr(module, x))):
-            yield _entry(name, thing := getattr(module, name), 3)
-            for key in vars(thing) if inspect.isclass(thing) else ():
-                member = getattr(thing, key, None)
-                if key[0] != "_" and (inspect.isfunction(member) or isinstance(member, property)):
-                    yield _entry(f"{name}.{key}", member, 4)
+def _notebook(path):
+    """Its page, and the figures that the page shows."""
+    done = EXECUTED / path.name
+    is_current = done.exists() and done.stat().st_mtime >= path.stat().st_mtime
+    notebook = nbformat.read(done if is_current else path, 4)
+    text, made = MarkdownExporter().from_notebook_node(notebook, {"unique_key": path.stem})
+    if not is_current:
+        text += "\n\n*`make site` runs this notebook, and shows what it prints and draws.*\n"
+    return {f"{path.stem}.md": text.replace("](../docs/", "](../"), **made["outputs"]}
 
 
 def on_files(files, config):
-    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8").replace("](docs/", "](")
-    readme = re.sub(r"\[([^\]]+)\]\((notebooks|CONTRIBUTING.md)\)", r"\1", readme)
-    for name, content in (("index.md", readme), ("reference.md", "\n".join(_reference()))):
+    pages = {"index.md": _from_the_root("README.md")}
+    pages |= {name.lower(): _from_the_root(name) for name in ("CHANGELOG.md", "CONTRIBUTING.md")}
+    for module in [jaxdyn, *MODULES]:
+        pages[f"reference/{module.__name__.split('.')[-1]}.md"] = "\n".join(_reference(module))
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        pages |= {f"notebooks/{name}": content for name, content in _notebook(path).items()}
+    for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
+
+
+def on_page_markdown(markdown, **_):
+    return re.sub(r"\]\(\.\./(notebooks/\w+)\.ipynb\)", r"](\1.md)", markdown)
+
+
+def on_page_content(content, **_):
+    """Formulas become MathML, which a browser draws with no script and no network."""
+
+    def drawn(found):
+        return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
+
+    return re.sub(r'(?s)<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', drawn, content)

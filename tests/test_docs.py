@@ -4,28 +4,51 @@ import importlib
 import inspect
 import json
 import re
+import tomllib
 import types
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import jaxdyn as jd
 from jaxdyn.app import config
+from tests import manual
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-SLOW = {"laboratory"}
+SLOW = {"laboratory", "tutorial"}
 
 
 @pytest.mark.parametrize(
     "page", [pytest.param(x, id=x.stem, marks=[pytest.mark.slow] * (x.stem in SLOW)) for x in PAGES]
 )
-def test_examples_run_and_links_lead_somewhere(page):
-    text = page.read_text("utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)[#)]", text))
+def test_examples_print_what_the_page_shows(page):
+    names = {}
+    for example in manual.EXAMPLE.finditer(page.read_text("utf-8")):
+        printed = manual.printed_by(example["code"], names)
+        plt.close("all")
+        assert manual.agree(example["shown"] or "", printed), f"{example['code']}\n{printed}"
+
+
+def test_a_wrong_output_is_noticed():
+    assert manual.agree("tail 1.23e-05, rank 7", "tail  1.24e-05, rank 7")
+    for wrong in ("tail 1.27e-05, rank 7", "tail 1.23e-05, rank 8", "tail nan, rank 7", ""):
+        assert not manual.agree("tail 1.23e-05, rank 7", wrong)
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda x: x.stem)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_version_is_one():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
 def test_public_modules_are_real():

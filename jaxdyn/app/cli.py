@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import importlib.resources
 import os
 import sys
 import warnings
@@ -156,9 +155,9 @@ def examples(
     *, out: Annotated[Path | None, Parameter(help="Write them to this folder.")] = None
 ) -> None:
     """List the example configs, or write them to a folder."""
-    files = sorted(
-        (importlib.resources.files("jaxdyn.app") / "examples").iterdir(), key=lambda f: f.name
-    )
+    # A wheel has its own copy of the checkout's folder.
+    packed, in_checkout = Path(__file__).parent / "examples", Path(__file__).parents[2] / "configs"
+    files = sorted((packed if any(packed.glob("*.toml")) else in_checkout).iterdir())
     if out is not None:
         if changed := [
             f.name

@@ -2,10 +2,10 @@
 
 import ctypes
 import functools
-import importlib.util
 import os
 import weakref
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxdyn.support import machine
 from jaxdyn.support.checks import warn
 from jaxdyn.support.pytrees import Tree
 
+_PATH = Path(__file__).parents[1] / "_kernel.so"
 _TARGETS = (
     "propagate",
     "pull_back",
@@ -42,11 +43,11 @@ def _notice(cause: str, cure: str) -> None:
 def _library() -> ctypes.CDLL | None:
     if os.environ.get("JAXDYN_KERNEL") in ("jax", "gpu"):
         return None
-    if (spec := importlib.util.find_spec("jaxdyn._kernel")) is None:
+    if not _PATH.exists():
         _notice("its C++ kernel was not built", "Reinstall it with GCC or Clang at hand")
         return None
     try:
-        library = ctypes.CDLL(spec.origin)
+        library = ctypes.CDLL(str(_PATH))
         # With the backend running, a kernel that this jaxlib cannot call fails here and not later.
         jax.devices("cpu")
         for name in (f"jaxdyn_{target}" for target in _TARGETS):

@@ -35,7 +35,7 @@ def test_a_key_without_effect(job, text, key):
     assert f"{key} has no effect" in warning
 
 
-@pytest.mark.parametrize("path", sorted(Path(jd.__file__).parent.glob("app/examples/*.toml")))
+@pytest.mark.parametrize("path", sorted(Path(__file__).parents[2].glob("configs/*.toml")))
 def test_the_examples_have_no_such_key(path):
     assert not idle_keys(read_config(path), path.stem.split("_")[0])
 
