@@ -1,5 +1,6 @@
 site_name: jaxdyn
 strict: true
+use_directory_urls: false
 hooks: [docs/site.py]
 exclude_docs: |
   *.py

@@ -151,7 +151,9 @@ def prepare(
     later = max(chain.growth(w[: plan.overlap], "loss") for w in plan.windows) if several else 1.0
     share = (budget - plan.localisation) / later / (1.5 if several else 1) / (2 if frobenius else 1)
     widening = 1.0 if frobenius else chain.widening(plan.windows[-1])
-    estimate = estimated(chain, plan, share / (10 * len(plan.windows) * widening))
+    estimate = estimated(
+        chain, plan, share / (10 * len(plan.windows) * widening), is_widened=not frobenius
+    )
     return Construction(chain, plan, estimate, norm, allowed, inputs, share, later)
 
 

@@ -14,6 +14,11 @@ from jaxdyn.support.machine import host_memory
 
 # Operations in a second, as two cores do them in these factorisations.
 _RATE = 3e10
+# Whatever its size, a gate costs as much as so many, to build it and to split off its site.
+_EACH_GATE = 1.5e8
+# The probe is too narrow to show a bond at the errors that the operator norm asks for. The bonds
+# are about this much larger, and merging two factors takes the sixth power of that.
+_DEEPER = 1.5
 _MOST_SECONDS = 24 * 3600
 # The rows of the dense gate that shows the bond.
 _PROBE = 256
@@ -91,7 +96,8 @@ def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> _Cost:
             bond, float(legs) ** np.arange(steps_of(chain, sites, plan.overlap)).clip(0, 20)
         )
         work = 8 * legs * rows**2 * np.sum(bonds * (rows + 3 * np.minimum(bond, legs * bonds)))
-        return _Cost(work + 30 * (legs**0.5 * rows) ** 3, 64 * legs * rows**2 * bonds.max())
+        work += 30 * (legs**0.5 * rows) ** 3 + _EACH_GATE * len(bonds)
+        return _Cost(work, 64 * legs * rows**2 * bonds.max())
     # A product with the generator has about 8 times the bond, and so has a train with degrees.
     bonds = np.minimum(8 * bond, (8 if plan.block else 4) * _ranks(chain, sites))
     strokes = math.ceil(chain.action(chain.within(sites)) / 4) + np.count_nonzero(
@@ -103,20 +109,29 @@ def _factor(chain: Chain, plan: Plan, sites: range, bond: float) -> _Cost:
     )
 
 
-def estimated(chain: Chain, plan: Plan, error: float) -> Estimate:
-    """The cost of factors with about this normalised Frobenius error. A hopeless one is refused."""
-    bond = min(_bond(chain, error), _ranks(chain, plan.windows[-1]).max())
+def _costs(chain: Chain, plan: Plan, bond: float) -> list[_Cost]:
+    """Those of each kind of factor, and of each kind of overlap between two."""
     legs = max(chain.dims) ** 2
     kinds = {(chain.key(sites), sites.start > 0): sites for sites in plan.windows}
     costs = [_factor(chain, plan, sites, bond) for sites in kinds.values()]
-    if len(plan.windows) > 1:
-        wide = min(bond**2 / 3, bond * float(legs) ** min(plan.overlap // 2, 20))
-        merging = _Cost(8 * legs * wide**3, 100 * legs * wide**2)
-        costs += [merging] * min(len(kinds), len(plan.windows) - 1)
+    wide = min(bond**2 / 3, bond * float(legs) ** min(plan.overlap // 2, 20))
+    merging = _Cost(8 * legs * wide**3, 100 * legs * wide**2)
+    return costs + [merging] * min(len(kinds), len(plan.windows) - 1)
+
+
+def estimated(chain: Chain, plan: Plan, error: float, *, is_widened: bool) -> Estimate:
+    """The cost of factors with about this normalised Frobenius error. A hopeless one is refused.
+
+    It `is_widened` if that error has to be small enough to bound one in the operator norm.
+    """
+    most = _ranks(chain, plan.windows[-1]).max()
+    bond, legs = min(_bond(chain, error), most), max(chain.dims) ** 2
+    working = min(bond * _DEEPER, most) if is_widened and plan.by_gates else bond
+    work = sum(x.operations for x in _costs(chain, plan, working))
     bonds = np.minimum(bond * min(len(plan.windows), 2), _ranks(chain, range(chain.size)))
     result = 64 * legs * (bonds @ np.append(bonds[1:], 1))
-    work, memory = zip(*costs, strict=True)
-    total = Estimate(float(sum(work)) / _RATE, float(max(memory) + result))
+    memory = max(x.memory for x in _costs(chain, plan, bond)) + result
+    total = Estimate(float(work) / _RATE, float(memory))
     what = f"This MPO, with overlaps of {plan.overlap} sites and bonds near {bond:.2g},"
     # An estimate may be too high, and each product checks its own memory too.
     if total.memory > 2 * host_memory():

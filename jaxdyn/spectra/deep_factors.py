@@ -94,22 +94,58 @@ def _scaled(
     return Scaled(entries, norm * rows, columns, error), norm
 
 
+class _Turned(NamedTuple):
+    """A factor in the singular bases of χ.
+
+    Attributes:
+        along: The norm, along each singular vector, of whatever multiplies the other side's error.
+        uncancelled: The most that the basis could have had there, which rounding follows.
+        error: That of the factor.
+        rounding: That of the product of its mixed vectors with the other basis, over `uncancelled`.
+    """
+
+    along: Sizes
+    uncancelled: Sizes
+    error: float
+    rounding: float
+
+
+def _turned(own: DeepFactor, frame: Graded, image: Matrix, most: Sizes, norm: float) -> _Turned:
+    """`image` is the basis in the singular vectors, and `norm` a bound on that of the core."""
+    mixed, slack = float(np.linalg.norm(own.mixed)), 4 * len(most) * ROUNDOFF
+    return _Turned(
+        own.spread * (1.01 * np.linalg.norm(image, axis=0) + slack * most + frame.error),
+        most,
+        own.error + frame.error * norm + slack * mixed,
+        (len(own.mixed) + 8) * ROUNDOFF * mixed,
+    )
+
+
+def _floor(product: DeepProduct, known: Sizes, a: _Turned, b: _Turned) -> float:
+    """What the factors' errors add to the values, beyond half of `RELATIVE_ERROR`."""
+    order = np.argsort(-known)
+    by_column, by_row = (
+        x.error * y.along + x.rounding * y.uncancelled for x, y in ((a, b), (b, a))
+    )
+    rest = a.error * (product.right.remainder + b.error) + b.error * product.left.remainder
+    rest += product.rest_error + 8 * len(known) * ROUNDOFF * float(np.linalg.norm(product.rest))
+    ordered = jnp.asarray([known, by_column, by_row])[:, order]
+    slopes, offsets = np.asarray(floor_lines(ordered[0], ordered[1], ordered[2], rest))
+    return float(np.where(slopes <= RELATIVE_ERROR / 2, offsets, np.inf).min())
+
+
 def values_and_floor(product: DeepProduct, noise: float) -> tuple[Sizes, float]:
     """The singular values, and their error beyond `RELATIVE_ERROR`, which may be infinite.
 
     Values under `noise` are not worked out.
     """
-    factors, size, lowest = (product.left, product.right), max(product.rest.shape), math.sqrt(noise)
+    left, right, lowest = product.left, product.right, math.sqrt(noise)
     # Beneath the size of the mixed terms, the bases no longer decide how large an entry is.
-    level = max(min(np.linalg.norm(x.mixed) for x in factors), lowest)
-    a = graded.graded(product.left.vectors, level)
-    b = (
-        a
-        if product.right.vectors is product.left.vectors
-        else graded.graded(product.right.vectors, level)
-    )
-    scaled, norm = _scaled(product, (a, b), lowest)
-    images, drift = [_padded(host.to_float(x.vectors), size) for x in (a, b)], a.drift + b.drift
+    level = max(min(float(np.linalg.norm(x.mixed)) for x in (left, right)), lowest)
+    a = graded.graded(left.vectors, level)
+    b = a if right.vectors is left.vectors else graded.graded(right.vectors, level)
+    (scaled, norm), drift = _scaled(product, (a, b), lowest), a.drift + b.drift
+    images = [_padded(host.to_float(x.vectors), len(scaled.rows)) for x in (a, b)]
     for _ in range(_ROUNDS):
         u, v = graded.rotations(scaled.rounded, noise)
         scaled, images = scaled.rotated(u, v), [images[0] @ u.conj(), images[1] @ v]
@@ -119,27 +155,10 @@ def values_and_floor(product: DeepProduct, noise: float) -> tuple[Sizes, float]:
             break
     else:
         return values, math.inf
-
-    # The norm of each basis along each singular vector, and the most that it could have been had
-    # nothing cancelled, which is what rounding is in proportion to.
-    order, worst = np.argsort(-values), (scaled.rows / norm, scaled.columns)
-    along, errors = [], []
-    for own, frame, image, most in zip(factors, (a, b), images, worst, strict=True):
-        along.append(
-            own.spread
-            * (1.01 * np.linalg.norm(image, axis=0) + 4 * size * ROUNDOFF * most + frame.error)
-        )
-        errors.append(
-            own.error + frame.error * norm + 4 * size * ROUNDOFF * np.linalg.norm(own.mixed)
-        )
-    by_column, by_row = (
-        errors[k] * along[1 - k]
-        + (len(x.mixed) + 8) * ROUNDOFF * np.linalg.norm(x.mixed) * worst[1 - k]
-        for k, x in enumerate(factors)
+    floor = offset + _floor(
+        product,
+        np.where(values > noise, values, 0),
+        _turned(left, a, images[0], scaled.rows / norm, norm),
+        _turned(right, b, images[1], scaled.columns, norm),
     )
-    rest = errors[0] * (product.right.remainder + errors[1]) + errors[1] * product.left.remainder
-    rest += product.rest_error + 8 * size * ROUNDOFF * np.linalg.norm(product.rest) + offset
-    known = jnp.where(values > noise, values, 0)[order]
-    slopes, offsets = np.asarray(floor_lines(known, by_column[order], by_row[order], rest))
-    floor = np.where(slopes <= RELATIVE_ERROR / 2, offsets, np.inf).min()
-    return values[order][: min(product.rest.shape)], float(floor)
+    return np.sort(values)[::-1][: min(product.rest.shape)], floor

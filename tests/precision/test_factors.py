@@ -213,3 +213,16 @@ def test_graded_values_against_mpmath():
     np.testing.assert_allclose(
         np.sort(values)[::-1], np.array(exact.tolist(), float)[:, 0], rtol=relative + 1e-14
     )
+
+
+@slow
+@pytest.mark.parametrize("labels", ["000000", "+00000", "00+000", "00++00"])
+def test_half_the_digits_where_little_or_nothing_crosses(labels, monkeypatch):
+    """Nothing moves, so χ is t · n₂n₃ψ."""
+    monkeypatch.setattr(factors, "_LEAST_TO_HALVE", 2)
+    chain = jd.Lattice((6,))
+    model = jd.Hamiltonian(chain, jd.terms("11", [(2, 3)]) + jd.terms("Z", chain.sites))
+    chi = jd.first_order(model, jd.product_state(chain, labels), 0.7, cut=3, digits=40)
+    spectrum = jd.schmidt(chi, 3)
+    assert spectrum.floor < 1e-40 and np.all(spectrum.values[1:] <= spectrum.floor)
+    assert spectrum.values[0] == pytest.approx(0.35 * (labels[2:4] == "++"), rel=1e-9, abs=1e-40)

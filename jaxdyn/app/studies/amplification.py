@@ -28,7 +28,7 @@ _DRAWS = 4
 def main(where: Destination, quick: bool, seeds: int | None = None) -> None:
     """Compute each draw of each M in turn, with a checkpoint after each."""
     released = _QUICK if quick else _FULL
-    size = released | {"draws": _DRAWS if seeds is None else integer(seeds, "--seeds", 1)}
+    size: Json = released | {"draws": _DRAWS if seeds is None else integer(seeds, "--seeds", 1)}
     size = settings_for(where, "amplification", size, released) if seeds is None else size
     with open_run(where, "amplification", size) as run:
         done, shape = (

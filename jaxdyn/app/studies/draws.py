@@ -45,7 +45,7 @@ def random_waves(bandwidth: float, draw: int) -> Polynomial:
 # Draws of few intervals often coincide.
 @functools.lru_cache(16)
 def _under_signs(signs: tuple[float, ...], sites: int, digits: int | None) -> Arrays:
-    spectrum = spectrum_under(Pulse(signs, 1.0), sites, digits)
+    spectrum = spectrum_under(Pulse(np.array(signs), 1.0), sites, digits)
     floor = spectrum.floor if digits else spectrum.floors
     return {"values": np.asarray(spectrum.values), "floor": np.asarray(floor)}
 

@@ -7,6 +7,7 @@ rate (Efron, Ann. Statist. 7, 1 (1979)).
 import warnings
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxdyn.app.studies.stages import Arrays
@@ -26,11 +27,10 @@ def rises(means: Curves) -> Curves:
 
 
 def rate_at(level: float, rates: Rates, means: Curves) -> ByDepth:
-    """Where each rise first reaches `level`, interpolated in the logarithm of the rate."""
-    curves, columns = rises(means), np.arange(means.shape[1])
-    after = np.argmax(curves >= level, axis=0).clip(1)
-    low, high = curves[after - 1, columns], curves[after, columns]
-    return rates[after - 1] * (rates[after] / rates[after - 1]) ** ((level - low) / (high - low))
+    """Where each rise first reaches `level`, by monotone cubics in the logarithm of the rate."""
+    curves, logs = rises(means), np.linspace(*np.log(rates[[0, -1]]), 100 * len(rates))
+    fine = scipy.interpolate.PchipInterpolator(np.log(rates), np.nan_to_num(curves))(logs)
+    return np.where(np.isfinite(curves[0]), np.exp(logs[np.argmax(fine >= level, axis=0)]), np.nan)
 
 
 def scatter(rates: Rates, means: Curves, scales: ByDepth) -> float:

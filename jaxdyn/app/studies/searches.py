@@ -38,8 +38,8 @@ def stages_at_one_rank(size: Json) -> dict[str, Stage]:
         return spectrum_under(drive, size["sites"] // 2, digits).log_tail(size["rank"])
 
     def static(_: Done) -> dict[str, Array]:
-        value = jax.jit(tail)(Pulse([0.0], 1.0))
-        return {"value": value if np.isfinite(value) else tail(Pulse([0.0], 1.0), digits=24)}
+        value = jax.jit(tail)(Pulse(np.zeros(1), 1.0))
+        return {"value": value if np.isfinite(value) else tail(Pulse(np.zeros(1), 1.0), digits=24)}
 
     def constant(_: Done) -> dict[str, np.floating]:
         amplitudes = np.linspace(-1, 1, 201)[:, None]
@@ -71,8 +71,8 @@ def stages_by_rank(size: Json) -> dict[str, Stage]:
     def constant(_: Done) -> dict[str, np.ndarray]:
         """Its tails are far deeper than those of the searches."""
         spectra = [
-            spectrum_under(Pulse([s], duration), sites, size["digits"])
-            for s in np.linspace(-1, 1, 21)
+            spectrum_under(Pulse(s, duration), sites, size["digits"])
+            for s in np.linspace(-1, 1, 21)[:, None]
         ]
         tails = [jax.jit(type(x).log_tail)(x, np.array(ranks)) for x in spectra]
         return {"values": np.fmax.reduce(tails)}

@@ -142,4 +142,7 @@ def in_half_the_digits(
         bases, products = sweep.over(steps, [new * -(_RECENT // -(new * each)), new])
     except OverflowError:
         return None
+    # Where V leaves nothing of a side, there is no basis to work in.
+    if 0 in products.core.shape:
+        return None
     return products.product([bases[0], bases[-1]], sweep.frames, precision.frame_error)
