@@ -11,8 +11,12 @@ from jaxdyn.drives.drive import Piecewise
 from jaxdyn.drives.pulse import Pulse
 from jaxdyn.engine.advance import explain_failure
 from jaxdyn.engine.evolution import evolve_mixed, evolve_pure
-from jaxdyn.engine.probe.factors import capacity_for, is_worth_halving
-from jaxdyn.engine.probe.integral import first_order_in_half_the_digits, first_order_state
+from jaxdyn.engine.probe.factors import capacities_for, is_worth_halving
+from jaxdyn.engine.probe.integral import (
+    first_order_in_half_the_digits,
+    first_order_state,
+    has_overflowed,
+)
 from jaxdyn.engine.probe.pieces import Integral
 from jaxdyn.engine.probe.reordering import model_in_front
 from jaxdyn.engine.propagators import operator_over, rows_of
@@ -216,13 +220,13 @@ class Exact(Method):
         is_reordered: bool,
     ) -> State:
         """χ, from two factors of half the precision where it has them."""
-        space, digits, capacity = integral.space, integral.scheme.digits, 0
+        space, digits, capacities = integral.space, integral.scheme.digits, [0]
         has_factors = space.is_whole and factors_of(state) is not None and not is_reordered
         what = f"χ on {sites_in(space)}"
         if has_factors and digits is None:
-            capacity = capacity_for(model, drive, integral.sides)
+            capacities = capacities_for(model, drive, integral.sides)
             # A product of two factors is known to the square of their precision.
-            integral = integral._replace(unit=integral.unit**2) if capacity else integral
+            integral = integral._replace(unit=integral.unit**2) if capacities[0] else integral
         elif has_factors and digits and is_worth_halving(model, drive, state, integral.sides):
             self._require_memory(request, space.bytes_for(10 * limbs_for(digits)), what)
             rule = integral._replace(unit=10.0 ** -(digits + 4))
@@ -230,7 +234,11 @@ class Exact(Method):
                 return chi
         vectors = (4 if space.is_whole else 16) if digits is None else 24 * limbs_for(digits)
         self._require_memory(request, space.bytes_for(vectors), what)
-        return first_order_state(integral, capacity, model, state, drive, drive_error)
+        for capacity in capacities:
+            chi = first_order_state(integral, capacity, model, state, drive, drive_error)
+            if not has_overflowed(chi):
+                break
+        return chi
 
     def _propagator(self, request: Request) -> Operator:
         model = request.model

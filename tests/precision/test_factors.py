@@ -50,15 +50,19 @@ def crossing_system(seed, n):
 
 
 @slow
-@pytest.mark.parametrize("kind", ["pulse", "polynomial", "unequal", "scattered", "overflow"])
+@pytest.mark.parametrize(
+    "kind", ["pulse", "polynomial", "unequal", "scattered", "regrown", "overflow"]
+)
 def test_the_floors_hold_against_all_the_digits(kind, monkeypatch):
     system = crossing_system(3, 8 if kind == "polynomial" else 10)
     cut = {"unequal": 4, "scattered": (0, 1, 2, 3, 9)}.get(kind, system.lattice.size // 2)
     drive = jd.Pulse(system.rng.uniform(-1, 1, (7, 2)), 0.0137)
     if kind == "polynomial":
         drive = jd.Polynomial(system.rng.uniform(-1, 1, (2, 4, 2)), 0.0037)
-    if kind == "overflow":
+    if kind == "regrown":
         monkeypatch.setattr(factors, "_most_pieces", lambda *_: 4)
+    if kind == "overflow":
+        monkeypatch.setattr(factors, "_MOST_ENTRIES", 4 * 32)
     ours, exact = (
         jd.schmidt(jd.first_order(system.model, system.start, drive, cut=cut, digits=digits), cut)
         for digits in (None, 32)

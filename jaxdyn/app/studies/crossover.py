@@ -23,7 +23,7 @@ _FULL["random"] = {
     "intervals": _OCTAVES,
     "digits": 70,
     "wave_sites": 7,
-    "bandwidth": _OCTAVES[:9],
+    "bandwidth": _OCTAVES[:8],
     "wave_digits": None,
 }
 _FULL["by_rank"] = {
@@ -55,7 +55,7 @@ _RELEASED_QUICK: Json = {"sites": 6, "rank": 4, "seeds": 1, "starts": 4, "steps"
 _RELEASED_QUICK |= {"switches": [2], "bandwidth": [8]}
 
 _RATES = {"signs": "intervals", "waves": "bandwidth"}
-_FITS = ("exponent_in_plateau", "exponent_in_depth", "slope_in_root_depth", "octaves_per_log_depth")
+_FITS = ("exponent_in_plateau", "deep_exponent_in_plateau", "exponent_in_depth")
 
 
 def main(

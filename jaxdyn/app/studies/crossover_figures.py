@@ -121,24 +121,21 @@ def _rates(random: Json, data: Arrays) -> Figure:
 
 def _by_rank(own: Json, data: Arrays) -> Figure:
     figure, (tails, gains) = plots.panels(1, 2, height=4.2)
-    phases, best, constant = (
-        np.array(own["phases"]),
-        data["best_by_phase_and_rank"],
-        data["constant_by_rank"],
-    )
+    phases, constant = np.array(own["phases"]), data["constant_by_rank"]
     for k, (rank, colour) in enumerate(zip(own["ranks"], _colours(len(constant)), strict=True)):
-        tails.plot(phases, best[:, k], "o-", color=colour, label=f"D = {rank}")
+        # A constant, or a drive of less bandwidth, is allowed too. The lines take the best of all.
+        found = data["best_by_phase_and_rank"][:, k]
+        best = np.where(np.isnan(found), np.nan, np.fmax.accumulate(np.fmax(found, constant[k])))
+        tails.plot(phases, best, color=colour, label=f"D = {rank}")
+        tails.plot(phases, found, "o", color=colour, ms=4)
         tails.axhline(constant[k], color=colour, ls="--", lw=1)
-        gains.plot(
-            phases / rank,
-            (best[:, k] - constant[k]) / (np.fmax.reduce(best[:, k]) - constant[k]),
-            "o-",
-            color=colour,
-        )
+        gains.plot(phases / rank, best - constant[k], "o-", color=colour, ms=4)
     tails.plot([], [], "k--", lw=1, label="best constant")
     tails.set(xlabel="bandwidth × duration, ωT", ylabel="best ln $ε_D$ of χ")
     _octaves(tails, own["phases"])
     tails.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
-    gains.set(xlabel="ωT / D", ylabel="share of the greatest gain over a constant")
+    gains.set(xlabel="ωT / D", ylabel="gain in ln $ε_D$ over the best constant")
+    gains.set_yscale("symlog", linthresh=1)
+    gains.set_ylim(bottom=0)
     _octaves(gains, [0.25, 1, 4, 16])
     return figure

@@ -79,5 +79,5 @@ def ranks_at(
     ranks = np.interp(
         depths, -np.log(tails.clip(1e-300)), np.arange(len(values)), right=len(values)
     )
-    floors = np.broadcast_to(floor, values.shape)[np.minimum(ranks.astype(int), len(values) - 1)]
+    floors = np.interp(np.exp(-depths), values[::-1], np.broadcast_to(floor, values.shape)[::-1])
     return np.where(4 * floors < np.exp(-depths), ranks, np.nan)

@@ -58,11 +58,15 @@ def _slope(x: ByDepth, y: ByDepth) -> float:
 def _readings(rates: Rates, depths: ByDepth, means: Curves) -> Arrays:
     plateau, half = means.max(axis=0), rate_at(0.5, rates, means)
     width = np.log2(rate_at(0.75, rates, means) / rate_at(0.25, rates, means))
+    deep = slice(len(depths) // 2, None)
     readings = {
         "plateau": plateau,
         "half_rate": half,
         "octaves_of_rise": width,
         "exponent_in_plateau": _slope(np.log(plateau), np.log(half)),
+        "deep_exponent_in_plateau": _slope(np.log(plateau[deep]), np.log(half[deep])),
+        "deep_exponent_in_depth": _slope(np.log(depths[deep]), np.log(half[deep])),
+        "deep_octaves_per_log_depth": _slope(np.log(depths[deep]), width[deep]),
         "exponent_in_depth": _slope(np.log(depths), np.log(half)),
         "slope_in_root_depth": _slope(np.sqrt(depths), np.log(half)),
         "octaves_per_log_depth": _slope(np.log(depths), width),
@@ -73,7 +77,10 @@ def _readings(rates: Rates, depths: ByDepth, means: Curves) -> Arrays:
 
 
 def analysed(rates: Rates, depths: ByDepth, ranks: Ranks) -> Arrays:
-    """The plateaus, half rates, fits and collapse, each with its uncertainty as `<name>_error`."""
+    """The plateaus, half rates, fits and collapse, each with its uncertainty as `<name>_error`.
+
+    The fits that are `deep` take only the deeper half of the depths.
+    """
     generator, (count, draws, _) = np.random.default_rng(0), ranks.shape
     picks = generator.integers(draws, size=(_RESAMPLES, count, draws, 1))
     # A depth that is beneath the floor, or does not rise, is NaN throughout.
@@ -82,4 +89,5 @@ def analysed(rates: Rates, depths: ByDepth, ranks: Ranks) -> Arrays:
         others = [_readings(rates, depths, np.take_along_axis(ranks, x, 1).mean(1)) for x in picks]
         errors = {name: np.nanstd([x[name] for x in others], axis=0) for name in best}
     # One draw says nothing of the scatter among draws.
-    return best | {f"{name}_error": x if draws > 1 else x * np.nan for name, x in errors.items()}
+    errors = {name: x + (0 * best[name] if draws > 1 else np.nan) for name, x in errors.items()}
+    return best | {f"{name}_error": x for name, x in errors.items()}

@@ -29,12 +29,16 @@ _PIECE = 4.0
 _LEAST_TO_HALVE = 128
 
 
-def capacity_for(model: Hamiltonian, drive: Piecewise, sides: Sides) -> int:
-    """How many pieces the factors should have room for, or 0 if the sides are too large."""
+def capacities_for(model: Hamiltonian, drive: Piecewise, sides: Sides) -> list[int]:
+    """How many pieces the factors should have room for: a guess, and then more if that is too few.
+
+    It is 0 if the sides are too large.
+    """
     small, large = sorted(math.prod(model.lattice.dims[site] for site in side) for side in sides)
     if large > min(max(_SMALL_SIDE, 4 * small), _LARGEST_SIDE):
-        return 0
-    return min(2 ** math.ceil(math.log2(_most_pieces(model, drive))), _MOST_ENTRIES // large)
+        return [0]
+    guess = 2 ** math.ceil(math.log2(_most_pieces(model, drive)))
+    return sorted({min(guess * more, _MOST_ENTRIES // large) for more in (1, 4, 16)})
 
 
 def is_worth_halving(model: Hamiltonian, drive: Piecewise, state: State, sides: Sides) -> bool:
@@ -55,7 +59,9 @@ def _most_pieces(model: Hamiltonian, drive: Piecewise) -> float:
     action = np.append(1, sizes) @ norms * (1 if edges is None else edges[-1])
     # The rule suits the action of an interval at couplings near 1. Halving may double the pieces.
     each = min(max(4 * model.lattice.size / max(intervals, 1), 0.25), _PIECE)
-    pieces = max(2 * np.nan_to_num(action, posinf=0) / each, intervals + 1, intervals * degree / 2)
+    pieces = max(
+        2 * np.nan_to_num(action, posinf=0) / each, intervals + 1, 0.6 * intervals * degree
+    )
     return pieces * (1 if is_known((model, drive)) else 1.3)
 
 

@@ -27,6 +27,7 @@ from jaxdyn.spectra.factored import Factors
 from jaxdyn.spectra.matrices import svd_rounding
 from jaxdyn.states.state import State, assemble_state, stray_part
 from jaxdyn.states.storage import Factored, HalfDigits
+from jaxdyn.support.checks import known
 from jaxdyn.support.guards import nan_with
 
 # Values under this share of 10^-digits are not worked out.
@@ -80,6 +81,12 @@ def first_order_state(
     error += svd_rounding(factors.left) * action
     error *= nan_with(jnp.abs(factors.right).max() + jnp.abs(factors.rest).max())
     return assemble_state(model.lattice, state.bound.with_value(error), storage)
+
+
+def has_overflowed(chi: State) -> bool:
+    """Whether χ is known to have had more pieces than its factors had room for."""
+    rest = known(chi._storage.factors.rest) if isinstance(chi._storage, Factored) else None
+    return rest is not None and bool(np.any(np.abs(rest) > 0))
 
 
 def _factors(
