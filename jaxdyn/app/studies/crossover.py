@@ -224,7 +224,7 @@ def _report(run: Run, data: Arrays) -> None:
     if size.get("random"):
         headline |= _fitted(size["random"], data)
         for key in (f"{name}_{fit}" for name in _RATES for fit in _FITS):
-            if key in headline:
+            if np.isfinite(headline.get(key, np.nan)):
                 say(f"{key}: {headline[key]:.2f} ± {headline[f'{key}_error']:.2f}")
     data = data | headline
     run.finish(headline, data, _tables(size, data) | crossover_figures.drawn(size, data))

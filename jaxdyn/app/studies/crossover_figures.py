@@ -3,7 +3,9 @@
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxdyn.app import plots
 from jaxdyn.app.storage import Json
@@ -31,6 +33,13 @@ def _octaves(ax: Axes, ticks: list[float]) -> None:
     ax.set_xscale("log")
     ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
     ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+
+
+def _plain_logs(axis: Axis) -> None:
+    """Label a logarithmic axis with 1, 2, 5, 10 and so on."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def _colours(count: int) -> np.ndarray:
@@ -74,6 +83,7 @@ def _random(random: Json, data: Arrays) -> Figure:
                 scaled.plot(rates / half[k], rises[:, k], **style)
         plain.set(xlabel=label, ylabel="$D_ε$", yscale="log", title=f"Random {name}")
         _octaves(plain, random[key])
+        _plain_logs(plain.yaxis)
         if plain.containers:
             plain.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", reverse=True)
         scaled.set(xlabel=f"{label}, over its half rate", ylabel="share of the rise to the plateau")
@@ -113,6 +123,8 @@ def _rates(random: Json, data: Arrays) -> Figure:
     by_plateau.set(xlabel="rank of the plateau", ylabel="half rate", xscale="log", yscale="log")
     by_depth.set(xlabel="depth L = ln(1/ε)", yscale="log")
     _octaves(by_depth, random["depths"])
+    for axis in (by_plateau.xaxis, by_plateau.yaxis, by_depth.yaxis):
+        _plain_logs(axis)
     for ax in (by_plateau, by_depth):
         if ax.containers:
             ax.legend(fontsize="small")
@@ -120,7 +132,7 @@ def _rates(random: Json, data: Arrays) -> Figure:
 
 
 def _by_rank(own: Json, data: Arrays) -> Figure:
-    figure, (tails, gains) = plots.panels(1, 2, height=4.2)
+    figure, (tails, shortfalls) = plots.panels(1, 2, height=4.2)
     phases, constant = np.array(own["phases"]), data["constant_by_rank"]
     for k, (rank, colour) in enumerate(zip(own["ranks"], _colours(len(constant)), strict=True)):
         # A constant, or a drive of less bandwidth, is allowed too. The lines take the best of all.
@@ -129,13 +141,13 @@ def _by_rank(own: Json, data: Arrays) -> Figure:
         tails.plot(phases, best, color=colour, label=f"D = {rank}")
         tails.plot(phases, found, "o", color=colour, ms=4)
         tails.axhline(constant[k], color=colour, ls="--", lw=1)
-        gains.plot(phases / rank, best - constant[k], "o-", color=colour, ms=4)
+        shortfalls.plot(phases, best[-1] - best, "o-", color=colour, ms=4)
     tails.plot([], [], "k--", lw=1, label="best constant")
     tails.set(xlabel="bandwidth × duration, ωT", ylabel="best ln $ε_D$ of χ")
     _octaves(tails, own["phases"])
     tails.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
-    gains.set(xlabel="ωT / D", ylabel="gain in ln $ε_D$ over the best constant")
-    gains.set_yscale("symlog", linthresh=1)
-    gains.set_ylim(bottom=0)
-    _octaves(gains, [0.25, 1, 4, 16])
+    shortfalls.set(
+        xlabel="bandwidth × duration, ωT", ylabel="ln $ε_D$ lost against the widest band"
+    )
+    _octaves(shortfalls, own["phases"])
     return figure

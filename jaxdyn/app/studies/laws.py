@@ -39,10 +39,11 @@ def protocol_curves() -> dict[str, np.ndarray]:
     ]
     driven_rank = np.array([_flat_point(spectrum) for spectrum in driven]).T
     deeper = np.geomspace(depths[-1], driven_rank[0].max(), 40)[1:]
+    # There the histogram would be too coarse. Pair k costs a depth k, so the rank counts the
+    # partitions of L into distinct parts, whose logarithm tends to this.
+    by_partitions = np.pi * np.sqrt(deeper / 3)
     return {
-        "static_rank": np.hstack(
-            [[depths, static.log_rank(depths)], [deeper, longer.log_rank(deeper)]]
-        ),
+        "static_rank": np.hstack([[depths, static.log_rank(depths)], [deeper, by_partitions]]),
         "driven_rank": driven_rank,
         "static_entropy": np.array([inverse, longer.renyi(1 / inverse)]),
         "driven_entropy": np.array(

@@ -35,6 +35,8 @@ _NOISE = 0.02
 # The digits that the factors carry beyond half, for a relative error of 1e-9 and the bound's slack.
 # The second is for a product in which much cancels.
 _GUARD_DIGITS = (11, 17)
+# Those digits serve up to so many pieces.
+_FEW_PIECES = 160
 
 
 def _relative_error(core: BySides | Whole, pieces: Pieces) -> Float[Array, ""]:
@@ -136,8 +138,10 @@ def first_order_in_half_the_digits(
     scale, core = 2.0 ** int(pieces.exponent), cast(BySides, integral.core(model, drive, True))
     allowed, count = 10.0**-digits, fx.limbs_for(digits)
     rest = float(pieces.action * (integral.unit + state.error))
+    # Each compression leaves an error, so a long drive has to aim lower.
+    stricter = math.sqrt(max(scale, 1)) * max(int(pieces.grid.ends[-1]) / _FEW_PIECES, 1)
     for guard in _GUARD_DIGITS:
-        target = 10.0 ** -(digits / 2 + guard) / math.sqrt(max(scale, 1))
+        target = 10.0 ** -(digits / 2 + guard) / stricter
         # The host's matrices are small, and idle threads of BLAS would spin on the kernel's cores.
         with threadpoolctl.threadpool_limits(1, "blas"):
             if (product := in_half_the_digits(core, pieces, target, count)) is None:
