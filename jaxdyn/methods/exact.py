@@ -230,8 +230,8 @@ class Exact(Method):
         elif has_factors and digits and is_worth_halving(model, drive, state, integral.sides):
             self._require_memory(request, space.bytes_for(10 * limbs_for(digits)), what)
             rule = integral._replace(unit=10.0 ** -(digits + 4))
-            if (chi := first_order_in_half_the_digits(rule, model, state, drive)) is not None:
-                return chi
+            if (half := first_order_in_half_the_digits(rule, model, state, drive)) is not None:
+                return half
         vectors = (4 if space.is_whole else 16) if digits is None else 24 * limbs_for(digits)
         self._require_memory(request, space.bytes_for(vectors), what)
         for capacity in capacities:

@@ -71,7 +71,7 @@ def test_the_floors_hold_against_all_the_digits(kind, monkeypatch):
         np.abs(ours.values - exact.values) <= ours.floors + 1e-9 * exact.values + exact.floor
     )
     # The deepest floors lie far beneath the rounding of χ itself, unless the factors overflowed.
-    assert (ours.floors.min() < 1e-20 * exact.values[0]) != (kind == "overflow")
+    assert (ours.floors.min() < 1e-3 * ours.floor) != (kind == "overflow")
 
 
 @slow

@@ -28,7 +28,7 @@ def rises(means: Curves) -> Curves:
 
 def rate_at(level: float, rates: Rates, means: Curves) -> ByDepth:
     """Where each rise first reaches `level`, by monotone cubics in the logarithm of the rate."""
-    curves, logs = rises(means), np.linspace(*np.log(rates[[0, -1]]), 100 * len(rates))
+    curves, logs = rises(means), np.log(np.geomspace(rates[0], rates[-1], 100 * len(rates)))
     fine = scipy.interpolate.PchipInterpolator(np.log(rates), np.nan_to_num(curves))(logs)
     return np.where(np.isfinite(curves[0]), np.exp(logs[np.argmax(fine >= level, axis=0)]), np.nan)
 
