@@ -209,7 +209,9 @@ def test_examples_ship_with_the_package(tmp_path, capsys):
 def test_examples_run(tmp_path, path):
     assert main([path.stem.split("_")[0], str(path), "--out", str(tmp_path)]) == 0
     summary = jd.load(tmp_path)["summary"]
-    assert not summary.get("unresolved")
+    # That example is uncertified on purpose, so the error of its chain must leave its mean open.
+    expected = ["excited atoms"] * (path.stem == "spectrum_rydberg")
+    assert (summary.get("unresolved") or []) == expected
     if path.stem == "optimize_deep":
         assert summary["objective"] > summary["random_objective"] and jd.load(tmp_path)["history"][
             0

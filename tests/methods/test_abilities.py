@@ -68,6 +68,8 @@ class Case:
         self.side = (n // 2,) if feature is Feature.ANY_CUT else tuple(range(n // 2))
         self.pair = (1, 0) if task is Task.OPEN else (n // 2, n // 2 - 1)
         self.operator = complex_normal(system.rng, 4, 4)
+        if feature is Feature.FIDELITY:
+            self.gate = system.unitary(jd.Pulse(np.ones((1, 2)), 0.1))
 
     def _make_it_hop(self):
         """Complex hopping in a disordered potential, which is quadratic and keeps a charge."""
@@ -125,7 +127,7 @@ class Case:
             # Shots have no gradient. tests/spectra/test_sampling.py checks their cells.
             value = jd.sample(x, 1, 0)
         elif self.measure is Feature.FIDELITY and isinstance(x, jd.Operator):
-            value = jd.fidelity(x, self.system.unitary(jd.Pulse(np.ones((1, 2)), 0.1)))
+            value = jd.fidelity(x, self.gate)
         elif self.measure is Feature.FIDELITY:
             value = jd.fidelity(x, jd.State(x.lattice, self.other))
         else:
@@ -161,7 +163,7 @@ class Case:
             purities = [np.trace(x @ x).real / np.trace(x).real ** 2 for x in (a, b, both)]
             return np.sum(both * self.operator).real + np.log(purities) @ [-1, -1, 1]
         if self.measure is Feature.FIDELITY and self.task in (Task.PROPAGATOR, Task.CHANNEL):
-            gate = self.system.unitary(jd.Pulse(np.ones((1, 2)), 0.1))
+            gate = self.gate
             x = (
                 np.vdot(np.kron(gate.conj(), gate), x)
                 if len(x) > 2**n
