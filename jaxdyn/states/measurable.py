@@ -55,8 +55,13 @@ class Measurable:
         """A cut whose Schmidt values give the entropy of these sites, if the result has one."""
         return None
 
+    @property
+    def _origin(self) -> Task:
+        """The task that another method would have to do, to give this result."""
+        return self._task
+
     def _lacks(self, feature: Feature) -> TypeError:
-        need = Need(self._task, feature, self.lattice)
+        need = Need(self._origin, feature, self.lattice)
         return TypeError(
             f"This {type(self).__name__} does not support {in_words(feature)}. {advice(need)}"
         )

@@ -218,6 +218,10 @@ class MPS(BoundedState):
         return Task.OPEN if self.is_mixed else Task.STATE
 
     @property
+    def _origin(self) -> Task:
+        return self._task if self._stationary is None else Task.GROUND_STATE
+
+    @property
     def _as_start(self) -> Feature:
         return Feature.MPS_START
 
