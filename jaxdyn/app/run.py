@@ -173,11 +173,13 @@ def _finished(folder: Path) -> Json:
 
 def stored_settings(where: Destination, job: str) -> Json | None:
     """Those of the run of this job that `--resume` would go on with, if there is one."""
+    if not where.resume:
+        return None
     checkpoint, note = where.folder / "checkpoint.h5", _finished(where.folder)
     # A damaged checkpoint is explained when the run is opened.
     with contextlib.suppress(ValueError):
         note = storage.from_hdf5(checkpoint)[1] if checkpoint.exists() else note
-    return note.get("config") if where.resume and note.get("job") == job else None
+    return note.get("config") if note.get("job") == job else None
 
 
 def _saved(where: Destination, job: str, settings: Json) -> dict[str, np.ndarray]:

@@ -195,15 +195,16 @@ class Exact(Method):
             )
         # In the whole space only the two sides evolve, and most of the work is to join them.
         products = products_for(model, drive, state) / (5 if space.is_whole else 0.5)
-        if digits and space.is_whole and factors_of(state) is not None and signed is None:
-            products /= _GAIN_OF_HALVING if is_worth_halving(model, drive, state, sides) else 1
+        has_factors = space.is_whole and factors_of(state) is not None and signed is None
+        halves = has_factors and digits is not None and is_worth_halving(model, drive, state, sides)
+        products /= _GAIN_OF_HALVING if halves else 1
         joined = digits is not None and isinstance(drive, Pulse) and not is_traced(drive)
         integral = Integral(scheme, space, sides, joined, scheme.arithmetic.unit)
         inputs = (request, integral, model, state, drive, drive_error)
         result = waited(
             f"χ on {sites_in(space)}",
             seconds_for(space, products, digits),
-            lambda: self._integrated(*inputs, is_reordered=signed is not None),
+            lambda: self._integrated(*inputs, has_factors=has_factors, halves=halves),
         )
         explain_failure(result.error, self._is_vouched)
         return result if signed is None else in_front(result, sides[0])
@@ -217,17 +218,17 @@ class Exact(Method):
         drive: Piecewise,
         drive_error: Array,
         *,
-        is_reordered: bool,
+        has_factors: bool,
+        halves: bool,
     ) -> State:
         """χ, from two factors of half the precision where it has them."""
         space, digits, capacities = integral.space, integral.scheme.digits, [0]
-        has_factors = space.is_whole and factors_of(state) is not None and not is_reordered
         what = f"χ on {sites_in(space)}"
         if has_factors and digits is None:
             capacities = capacities_for(model, drive, integral.sides)
             # A product of two factors is known to the square of their precision.
             integral = integral._replace(unit=integral.unit**2) if capacities[0] else integral
-        elif has_factors and digits and is_worth_halving(model, drive, state, integral.sides):
+        elif halves and digits:
             self._require_memory(request, space.bytes_for(10 * limbs_for(digits)), what)
             rule = integral._replace(unit=10.0 ** -(digits + 4))
             if (half := first_order_in_half_the_digits(rule, model, state, drive)) is not None:

@@ -24,7 +24,6 @@ _FULL["random"] = {
     "digits": 70,
     "wave_sites": 7,
     "bandwidth": _OCTAVES[:8],
-    "wave_digits": None,
 }
 _FULL["by_rank"] = {
     "ranks": [6, 10, 16, 28, 48],
@@ -44,7 +43,6 @@ _QUICK["random"] = {
     "digits": None,
     "wave_sites": 5,
     "bandwidth": [],
-    "wave_digits": None,
 }
 _QUICK["by_rank"] = None
 
@@ -112,9 +110,7 @@ def stages_of(size: Json) -> dict[str, Stage]:
                 for draw in range(1 if k else random["draws"])
             }
         stages |= {
-            f"{w} waves {draw}": draws.stage_of_waves(
-                random["wave_sites"], w, draw, random["wave_digits"]
-            )
+            f"{w} waves {draw}": draws.stage_of_waves(random["wave_sites"], w, draw)
             for w in random["bandwidth"]
             for draw in range(random["draws"])
         }

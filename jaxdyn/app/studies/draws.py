@@ -58,14 +58,14 @@ def stage_of_signs(sites: int, intervals: int, draw: int, digits: int | None) ->
     )
 
 
-def stage_of_waves(sites: int, bandwidth: float, draw: int, digits: int | None) -> Stage:
+def stage_of_waves(sites: int, bandwidth: float, draw: int) -> Stage:
     """It gives the `values`, and a `floor` for each."""
 
     def compute(_: object) -> dict[str, ArrayLike]:
-        spectrum = spectrum_under(random_waves(bandwidth, draw), sites, digits)
+        spectrum = spectrum_under(random_waves(bandwidth, draw), sites)
         return {"values": spectrum.values, "floor": spectrum.floors}
 
-    return Stage(compute, 3.0 ** (sites - 7) * (1 + bandwidth / 30) * (10 if digits else 1))
+    return Stage(compute, 3.0 ** (sites - 7) * (1 + bandwidth / 30))
 
 
 def ranks_at(
