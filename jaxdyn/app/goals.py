@@ -154,10 +154,8 @@ def demands_of(problem: Problem, section: OptimizeSection, family: Family) -> li
     """The constraints. Each is measured by the method, the filter and the samples of the search."""
     demands = []
     for i, entry in enumerate(section.constraints or []):
-        key, shared = (
-            f"optimize.constraints[{i}]",
-            set(Constraint.model_fields) & set(OptimizeSection.model_fields),
-        )
+        key = f"optimize.constraints[{i}]"
+        shared = set(Constraint.model_fields) & set(OptimizeSection.model_fields)
         asked = {name: getattr(entry, name) for name in shared}
         asked |= {"objective": entry.measure, "total_variation": 0.0}
         asked |= {"probe": "state"} if entry.measure in ("fidelity", "observable") else {}

@@ -77,10 +77,8 @@ def _improved(programme: Programme, point: _Iterate) -> _Iterate:
         move = free + across @ force
         own = (aim.constraint - slack.constraint * force) / dual.constraint
         slacks = _Four(move, -move, own, (aim.excess + slack.excess * force) / dual.excess)
-        low, high = (
-            (aim.low - dual.low * move) / slack.low,
-            (aim.high + dual.high * move) / slack.high,
-        )
+        low = (aim.low - dual.low * move) / slack.low
+        high = (aim.high + dual.high * move) / slack.high
         return _Iterate(move, slacks, _Four(low, high, force, -force))
 
     predictor = newton(jax.tree.map(lambda s, z: -s * z, slack, dual))

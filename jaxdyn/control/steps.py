@@ -116,10 +116,6 @@ class Both(NamedTuple):
     memory: lbfgs.Memory
 
 
-# The name under which earlier releases pickled it.
-_Both = Both
-
-
 def _with_first(function: Callable[[Search], Search], search: Search) -> Search:
     """`function` of a search, which sees the state of the first optimiser alone."""
     if not isinstance(both := search.optimizer_state, Both):

@@ -84,9 +84,9 @@ def truncated(lattice: Lattice, parts: ArrayLike, regions: Sequence[Cut], eps: f
         raise PrecisionError(
             f"eps = {allowed:g} is beneath the rounding of this operator, {floor:.1g}."
         )
-    owners = np.repeat(np.arange(len(splits)), [len(s.values) for s in splits])[
-        np.argsort(-values, kind="stable")
-    ]
+    # The part to which each term belongs, with the largest terms first.
+    owners = np.repeat(np.arange(len(splits)), [len(s.values) for s in splits])
+    owners = owners[np.argsort(-values, kind="stable")]
 
     def ranks(total: int) -> list[int]:
         return np.bincount(owners[:total], minlength=len(splits)).tolist()

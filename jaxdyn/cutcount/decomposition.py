@@ -127,9 +127,8 @@ def _tails(actions: Array) -> Float[Array, " orders"]:
 
     series = lax.scan(term, jnp.eye(1, len(actions))[0], jnp.arange(1, last + 1))[1]
     beyond = jnp.exp(actions @ 1.5 ** np.arange(1, len(actions) + 1) - last * math.log(1.5))
-    return jnp.minimum(lax.cumsum(series, reverse=True) + beyond, jnp.expm1(actions.sum()))[
-        : MAX_ORDER + 1
-    ]
+    tails = lax.cumsum(series, reverse=True) + beyond
+    return jnp.minimum(tails, jnp.expm1(actions.sum()))[: MAX_ORDER + 1]
 
 
 def _bound(phi: Evolution, order: int) -> Float[Array, ""]:
@@ -172,13 +171,7 @@ def _order_for_derivatives(phi: Evolution, error: float, least: int) -> int:
     actions, weights = (np.asarray(known(_actions(phi, unit))) for unit in (False, True))
     weights = weights / (weights.max() or 1)
     if derivative_order(phi.model):
-        model = phi.model
-        parts = (
-            (*model.hamiltonian.parts, model.jumps)
-            if isinstance(model, Lindbladian)
-            else model.parts
-        )
-        crossed = crossings(parts, phi.regions, model.lattice.size).sum(axis=1)
+        crossed = crossings(phi.model._sums, phi.regions, phi.model.lattice.size).sum(axis=1)
         weights = np.where(
             np.isin(np.arange(1, len(weights) + 1), crossed) & (weights == 0), 1, weights
         )

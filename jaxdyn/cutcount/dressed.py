@@ -151,10 +151,8 @@ def _in_its_span(pair: Pair) -> Pair:
 
 
 def _of_several(halves: Halves, insertions: int, allowed: float) -> DressedIntegral:
-    found, (a, b) = (
-        time_ordered(halves, insertions, allowed),
-        (m.lattice.dim for m in halves.models),
-    )
+    found = time_ordered(halves, insertions, allowed)
+    a, b = (m.lattice.dim for m in halves.models)
     split = Split(found.matrix, ((0,), (1,)), (a, b))
     rank = max(int(np.sum(split.values > 1e-14 * split.values[0])), 1)
     error = float(np.linalg.norm(found.matrix - split.rest(rank) - found.exact, 2))

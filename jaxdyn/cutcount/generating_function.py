@@ -192,9 +192,8 @@ class Evolution(eqx.Module):
         result = stepper.run(
             grid, stepper.generator(series), ar.lift(start * poison), schedule.stops
         )[:, 0]
-        return result.swapaxes(1, 2) if self.start is None else result[:, 0], stepper.error(grid)[
-            -1
-        ]
+        coefficients = result.swapaxes(1, 2) if self.start is None else result[:, 0]
+        return coefficients, stepper.error(grid)[-1]
 
 
 def line_jet(

@@ -81,9 +81,8 @@ class Split:
     def factors(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
         """The first terms, as two stacks of matrices."""
         a, b = math.isqrt(len(self.u)), math.isqrt(self.vh.shape[1])
-        return (self.u * self.values)[:, :rank].T.reshape(rank, a, a), self.vh[:rank].reshape(
-            rank, b, b
-        )
+        left, right = (self.u * self.values)[:, :rank].T, self.vh[:rank]
+        return left.reshape(rank, a, a), right.reshape(rank, b, b)
 
 
 def fewest(error: Callable[[int], float], allowed: float, low: int, high: int) -> int:

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 from jaxdyn.cutcount.branches import MAX_BRANCHES, MAX_ORDER, phase_branches
 from jaxdyn.cutcount.generating_function import Evolution, line_jet
 from jaxdyn.support.checks import integer, known, require_memory
+from jaxdyn.support.guards import nan_unless
 
 Function = Callable[[Array], Array]
 
@@ -70,7 +71,7 @@ def _on_circle(phi: Function, point: Array, direction: Array, order: int) -> Arr
         raise ValueError(
             "Φ is not analytic out to |x| = 1, or varies too fast. Shorten the direction."
         )
-    return series[: order + 1] * jnp.where(converged, 1, jnp.nan)
+    return series[: order + 1] * nan_unless(converged)
 
 
 def _as_it_is(phi: Function) -> Function:

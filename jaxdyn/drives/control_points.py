@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdyn.drives.limits import SAFETY, Limits
+from jaxdyn.support.guards import clipped_rounding
 
 Points = Float[Array, "points controls"]
 
@@ -81,7 +82,7 @@ def points_of(limits: Limits, shape: Points, times: Float[Array, " points"]) -> 
     """
     ranges = _ranges(limits, times)
     points = (ranges.low + ranges.high) / 2 + shape * (ranges.high - ranges.low) / 2
-    points += lax.stop_gradient(jnp.clip(points, ranges.low, ranges.high) - points)
+    points = clipped_rounding(points, ranges.low, ranges.high)
     for linked in limits.linked:
         away = points - ranges.quietest
         probe = _off_centre(ranges, away, linked)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxdyn.drives.drive import Drive
 from jaxdyn.support.checks import known, numbers
+from jaxdyn.support.guards import clipped_rounding
 from jaxdyn.support.unstable import quickly_compiled
 
 if TYPE_CHECKING:
@@ -94,8 +95,7 @@ class Box(Domain):
     def drive(self, parameters: Parameters) -> Float[Array, "*shape"]:
         share = (jnp.reshape(parameters, self.low.shape) + 1) / 2
         values = (1 - share) * self.low + share * self.high
-        # Clipping removes the last bit of rounding, and must not block the gradient at a bound.
-        return values + jax.lax.stop_gradient(jnp.clip(values, self.low, self.high) - values)
+        return clipped_rounding(values, self.low, self.high)
 
     def _nearest(self, point: Point, *, stretch: bool = False) -> Fit:
         values = numbers(point, "The initial numbers of a box", real=True)
@@ -181,10 +181,8 @@ class Several(Domain):
         if not which:
             return None
         member, place = list(self._places())[which[0]]
-        own, parts = (
-            member._held(parameters[place]),
-            self.layout.flatten_up_to(self.drive(parameters)),
-        )
+        own = member._held(parameters[place])
+        parts = self.layout.flatten_up_to(self.drive(parameters))
         assert own is not None
 
         def point_with(drive: Drive) -> Point:

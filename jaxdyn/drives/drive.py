@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdyn.drives.mesh import resolve
 from jaxdyn.drives.polynomial import Polynomial
 from jaxdyn.drives.pulse import Pulse, splits_equally
-from jaxdyn.drives.recording import record
 from jaxdyn.drives.smooth import Smooth
 from jaxdyn.model.terms import Terms
 from jaxdyn.support.checks import PrecisionWarning, known, require_float64, warn
@@ -71,7 +70,7 @@ def as_piecewise(
         )
     norms = jnp.array([part.norm_bound for part in controls])
     allowed = jnp.asarray(SMOOTH_TOLERANCE if tolerance is None else tolerance, float)
-    function = record(lambda t: drive._at(t).astype(float), jnp.zeros(()))
+    function = drive._recording()
     polynomial, error, is_lost = resolve(
         function, drive.duration, norms, allowed, drive.resolution, drive.max_steps
     )
@@ -121,7 +120,7 @@ def recorded(drive: Drive) -> Drive:
     """The drive as it is now. A `Smooth` one no longer reads variables, and has them as leaves."""
     if not isinstance(drive, Smooth):
         return drive
-    return replaced(drive, function=record(lambda t: drive._at(t).astype(float), jnp.zeros(())))
+    return replaced(drive, function=drive._recording())
 
 
 def miscalibrated(drive: Drive, gain: ArrayLike = 1.0, offset: ArrayLike = 0.0) -> Drive:

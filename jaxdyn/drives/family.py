@@ -4,13 +4,14 @@ import abc
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax, random
+from jax import random
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdyn.drives.domains import Domain, Fit, Held, Parameters, Point
 from jaxdyn.drives.drive import Drive, as_drive
 from jaxdyn.drives.fitting import nearest, stretched
 from jaxdyn.drives.limits import Limits
+from jaxdyn.support.guards import clipped_rounding
 from jaxdyn.support.printing import brief, counted
 from jaxdyn.support.pytrees import replaced
 
@@ -34,7 +35,7 @@ class Family(Domain):
 
     @property
     def _name(self) -> str:
-        return type(self).__name__.lstrip("_")
+        return type(self).__name__
 
     @property
     def _span(self) -> str:
@@ -109,8 +110,7 @@ class FreeDuration(Family):
     def _at(self, parameter: ArrayLike) -> Family:
         share = (jnp.asarray(parameter) + 1) / 2
         duration = (1 - share) * self.shortest + share * self.duration
-        rounding = jnp.clip(duration, self.shortest, self.duration) - duration
-        return self.longest._lasting(duration + lax.stop_gradient(rounding))
+        return self.longest._lasting(clipped_rounding(duration, self.shortest, self.duration))
 
     def drive(self, parameters: Parameters) -> Drive:
         return self._at(parameters[-1]).drive(parameters[:-1])

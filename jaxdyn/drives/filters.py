@@ -12,7 +12,6 @@ from jaxdyn.drives.drive import SMOOTH_TOLERANCE, Drive, Piecewise, Sketch
 from jaxdyn.drives.mesh import resolve
 from jaxdyn.drives.polynomial import Polynomial, chebyshev_fit, chebyshev_nodes, chebyshev_sum
 from jaxdyn.drives.pulse import MAX_INTERVALS, Pulse
-from jaxdyn.drives.recording import record
 from jaxdyn.drives.smooth import Smooth
 from jaxdyn.support.checks import known, positive
 from jaxdyn.support.guards import nan_unless
@@ -26,7 +25,7 @@ def as_polynomials(drive: Drive) -> Piecewise:
     """The drive or, for a `Smooth` one, polynomials within 1e-12 of it in ∫|δu|dt."""
     if not isinstance(drive, Smooth):
         return drive
-    function = record(lambda t: drive._at(t).astype(float), jnp.zeros(()))
+    function = drive._recording()
     norms, allowed = jnp.ones(drive.n_controls), jnp.asarray(SMOOTH_TOLERANCE)
     found, error, _ = resolve(
         function, drive.duration, norms, allowed, drive.resolution, drive.max_steps
@@ -64,10 +63,8 @@ def low_passed(drive: Drive, bandwidth: ArrayLike, longest: ArrayLike | None) ->
     cutoff, source = positive(bandwidth, "bandwidth"), as_polynomials(drive)
     # The kernel's transform is exp(−σ²ω²/2), which is a half at the bandwidth.
     deviation = math.sqrt(2 * math.log(2)) / cutoff
-    ends, rate = (
-        known(drive.edges if isinstance(drive, Piecewise) else drive.duration),
-        known(cutoff),
-    )
+    ends = known(drive.edges if isinstance(drive, Piecewise) else drive.duration)
+    rate = known(cutoff)
     ends = known(longest) if ends is None and longest is not None else ends
     if ends is None or rate is None:
         return Smooth(jax.tree_util.Partial(_convolved, source, deviation), drive.duration)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
 from jaxdyn.drives.polynomial import chebyshev_nodes
 from jaxdyn.support.checks import integer, known, numbers, positive
+from jaxdyn.support.guards import clipped_rounding
 from jaxdyn.support.pytrees import Picklable
 
 Series = Float[Array, "intervals degree+1 controls"]
@@ -175,9 +175,7 @@ class Limits(Picklable):
             series = anchor + change * self.in_common(share)
         if series.shape[1] > 1:
             return series
-        # Clipping removes the last bit of rounding, and must not block the gradient at a bound.
-        low, high = self.low[None, None], self.high[None, None]
-        return series + stop_gradient(jnp.clip(series, low, high) - series)
+        return clipped_rounding(series, self.low[None, None], self.high[None, None])
 
 
 def _checked_ends(ends: Ends, count: int) -> tuple[PerControl | None, tuple[bool, ...]]:

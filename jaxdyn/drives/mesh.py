@@ -15,6 +15,7 @@ from jaxdyn.drives.jumps import DEEPEST, doubt_of, following_jumps, unexplained
 from jaxdyn.drives.polynomial import Padded, Polynomial, chebyshev_fit, chebyshev_nodes
 from jaxdyn.drives.recording import Recording
 from jaxdyn.drives.smooth import sample
+from jaxdyn.support.guards import nan_unless
 
 ORDER = 12
 _NOISE = 2.0**-48
@@ -65,7 +66,7 @@ def resolve(
     series = jnp.einsum("mn,inc->imc", chebyshev_fit(ORDER), values)
     lost = unexplained(frozen, fractions * length, length, jnp.abs(values).max(axis=(0, 1)))
     series += doubt_of(function, lost) * used[..., None]
-    series *= jnp.where(jnp.isnan(error), jnp.nan, 1)
+    series *= nan_unless(~jnp.isnan(error))
     return Padded(series, edges=edges), error, lost.any()
 
 

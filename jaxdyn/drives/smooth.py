@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdyn.drives.pulse import checked_duration
+from jaxdyn.drives.recording import Recording, record
 from jaxdyn.support.checks import integer
 from jaxdyn.support.printing import brief
 
@@ -59,6 +60,10 @@ class Smooth(eqx.Module):
 
     def _at(self, t: Array) -> Float[Array, " controls"]:
         return jnp.atleast_1d(jnp.asarray(self.function(t)))
+
+    def _recording(self) -> Recording:
+        """The function as it is now, with all that it reads."""
+        return record(lambda t: self._at(t).astype(float), jnp.zeros(()))
 
     @property
     def n_controls(self) -> int:

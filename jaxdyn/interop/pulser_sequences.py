@@ -184,11 +184,9 @@ def to_pulser(
         register = kind.from_coordinates(flat, prefix="q")
 
     values = _samples(drive, clock, math.ceil(least / clock) * clock)
-    amplitude, detuning, phases = (
-        np.hypot(values[:, 0], values[:, 1]),
-        values[:, 2],
-        _phases(values),
-    )
+    amplitude = np.hypot(values[:, 0], values[:, 1])
+    detuning = values[:, 2]
+    phases = _phases(values)
     edges, cure = _runs(phases, amplitude > 1e-7 * amplitude.max(), clock, least), ""
     if edges is None:
         # In the frame that turns with φ, the phase is constant and the detuning is δ − dφ/dt.

@@ -87,9 +87,8 @@ def to_tenpy(operator: MPO, sites: Sequence[Any]) -> object:
         )
         if i == len(sites) - 1:
             stray = carried.any(axis=1)
-            if np.linalg.norm(matrix[stray]) > operator.error_bound + 1e-10 * np.linalg.norm(
-                matrix
-            ):
+            allowed = operator.error_bound + 1e-10 * np.linalg.norm(matrix)
+            if np.linalg.norm(matrix[stray]) > allowed:
                 raise ValueError(
                     "The operator does not conserve the charge of these sites. Use conserve=None."
                 )

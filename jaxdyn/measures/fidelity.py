@@ -1,7 +1,7 @@
 """The fidelity of two states, operators or channels."""
 
 import math
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -108,14 +108,14 @@ def _uhlmann(x: DensityMatrix, y: DensityMatrix) -> tuple[Float[Array, ""], Floa
 def _fidelities(x: BoundedState, y: BoundedState) -> Float[Array, "*batch"]:
     """For states in the order MPS, State, DensityMatrix."""
 
-    def one(x: Any, y: Any) -> Float[Array, ""]:
+    def one(x: MPS | State | DensityMatrix, y: MPS | State | DensityMatrix) -> Float[Array, ""]:
         error = 2 * (x.bound.counted + y.bound.counted)
         if isinstance(x, DensityMatrix):
-            value, error = _uhlmann(x, y)
+            value, error = _uhlmann(x, cast(DensityMatrix, y))
         elif isinstance(y, DensityMatrix) and isinstance(x, State):
             value = jnp.vdot(x.vector, y.matrix @ x.vector).real
         else:
-            overlap = _overlap(x, y)
+            overlap = _overlap(x, cast(State | MPS, y))
             value = overlap.real**2 + overlap.imag**2
         return unless(~(error <= ABSOLUTE_MARGIN), value, value)
 

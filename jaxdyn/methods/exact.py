@@ -175,10 +175,8 @@ class Exact(Method):
             start = replaced(
                 start, _storage=replaced(start._storage, space=Full(start.lattice.dims))
             )
-        (space, model, state), digits = (
-            self._confined(request._replace(start=start)),
-            self._digits(request),
-        )
+        space, model, state = self._confined(request._replace(start=start))
+        digits = self._digits(request)
         sides = model.lattice.sides(cast(Cut, request.cut))
         scheme, drive, drive_error = prepared(model, request.drive, digits=digits)
         # Fermions are brought into the order in which the cut's sites come first, and back after.
@@ -186,13 +184,8 @@ class Exact(Method):
             model_in_front(model, sides[0]) if exchanges_fermions(model.lattice, sides[0]) else None
         )
         if signed is not None:
-            model, state = (
-                signed,
-                in_front(
-                    replaced(state, lattice=model.lattice, _storage=state._storage.unfolded()),
-                    sides[0],
-                ),
-            )
+            state = replaced(state, lattice=model.lattice, _storage=state._storage.unfolded())
+            model, state = signed, in_front(state, sides[0])
         # In the whole space only the two sides evolve, and most of the work is to join them.
         products = products_for(model, drive, state) / (5 if space.is_whole else 0.5)
         has_factors = space.is_whole and factors_of(state) is not None and signed is None

@@ -33,7 +33,7 @@ from jaxdyn.states.sharding import warn_if_sharded
 from jaxdyn.states.state import STRAY, State, assemble_state, sites_in
 from jaxdyn.states.storage import Dense
 from jaxdyn.support.bound import Bound
-from jaxdyn.support.checks import is_traced, known, require_memory, warn
+from jaxdyn.support.checks import is_traced, known, require_memory, runs_now, warn
 from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.progress import waited
 
@@ -84,7 +84,7 @@ def lowest_state(model: Hamiltonian, seed: State | None, given: Given) -> State:
     require_memory(space.bytes_for(VECTORS), f"The ground state of {lattice.size} sites", cure)
     found = waited(
         f"the ground state of {sites_in(space)}",
-        0.0 if is_traced((model, jnp.zeros(()))) else seconds_for(space, GROUND_STATE_PRODUCTS),
+        seconds_for(space, GROUND_STATE_PRODUCTS) if runs_now(model) else 0.0,
         lambda: _ground_state(model, seed, spins, space, _is_real(model.drift)),
     )
     if known(found.orthogonal):

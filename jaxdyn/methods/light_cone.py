@@ -99,11 +99,9 @@ class LightCone(Method):
         return super()._advice(request) + " For observables alone, set alpha = []." * lacks_spectra
 
     def _evolve(self, request: Request) -> Windowed:
-        model, start, side = (
-            request.model,
-            cast(State | None, request.start),
-            cast(tuple[int, ...] | None, request.cut),
-        )
+        model = request.model
+        start = cast(State | None, request.start)
+        side = cast(tuple[int, ...] | None, request.cut)
         warn_if_sharded(start, "a light cone")
         if side is not None and exchanges_fermions(model.lattice, side):
             raise TypeError(

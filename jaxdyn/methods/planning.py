@@ -25,8 +25,8 @@ from jaxdyn.states.state import State
 from jaxdyn.support.checks import PrecisionWarning, eagerly, is_known, is_traced, warn
 from jaxdyn.tensors.staircase import range_of
 
-# An exact state of up to so many bytes costs less than it would to size another method.
-_SMALL = 2**18
+# An exact gradient within so many bytes costs less than it would to size another method.
+_SMALL = 10 * 2**20
 # So many amplitudes need no second look at the memory.
 _FITS_ANYWHERE = 2**20
 # Terms whose sites are no further apart than this have a narrow light cone.
@@ -227,7 +227,7 @@ def cheapest(experiment: Experiment, survey: Survey, sizing: Sizing, *, is_free:
         failures.append(
             "an exact state does not " + ("fit in memory" if is_memory else "serve this start")
         )
-    if whole is not None and whole.gradient_bytes <= 40 * _SMALL:
+    if whole is not None and whole.gradient_bytes <= _SMALL:
         return Choice(whole, sizing(whole, survey), "the whole state is small")
     # An MPS has a larger floor than an exact state, so it is the last resort.
     for method in (LightCone(),) if whole else (LightCone(), Tensor()):

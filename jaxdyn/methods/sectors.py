@@ -108,12 +108,12 @@ def choose_sector(model: Hamiltonian, state: State, given: Given) -> Sector | No
         if sector is not None and (own := state._storage.charge()) not in (None, sector.charge):
             raise ValueError(f"The state has the charge {own}, not {given}. Pass sector={own}.")
         return sector
-    if given == "off" or not (not state._storage.space.is_whole or is_worth_a_sector(dims)):
+    if given == "off" or (state._storage.space.is_whole and not is_worth_a_sector(dims)):
         return None
-    # Finding the charge of a vector takes a pass over it.
-    if (factors_of(state) is not None and state._storage.charge() is None) or not conserves(
-        model.parts, dims
-    ):
+    # Finding the charge of a vector takes a pass over it, so only that of a product is asked first.
+    if factors_of(state) is not None and state._storage.charge() is None:
+        return None
+    if not conserves(model.parts, dims):
         return None
     return None if (own := state._storage.charge()) is None else Sector(dims, own)
 

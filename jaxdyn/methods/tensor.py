@@ -110,12 +110,8 @@ class Tensor(Method):
             error=size_of(self.error, "error"), tolerance=size_of(self.tolerance, "tolerance")
         )
         self._set(certified=flag(self.certified, "certified"))
-        if isinstance(
-            sector := checked_sector("auto" if self.sector is None else self.sector), str
-        ):
-            self._set(sector=None)
-        else:
-            self._set(sector=sector)
+        sector = None if self.sector is None else checked_sector(self.sector)
+        self._set(sector=None if isinstance(sector, str) else sector)
 
     @staticmethod
     def _obstacle(need: Need) -> str | None:
@@ -265,10 +261,8 @@ class Tensor(Method):
         return 48 * len(dims) * max(dims) * max(bonds_of(dims, self.bond or FIRST_BOND)) ** 2
 
     def _work(self, experiment: "Experiment", drive: Drive) -> Estimate | None:
-        start, tolerance = (
-            cast(BoundedState, experiment.start),
-            size_of(self.tolerance, "tolerance"),
-        )
+        start = cast(BoundedState, experiment.start)
+        tolerance = size_of(self.tolerance, "tolerance")
         return work_of(experiment.model, start, drive, self.bond or FIRST_BOND, tolerance)
 
     def _cost(self, experiment: "Experiment", survey: "Survey") -> str:

@@ -71,10 +71,8 @@ def top_population(experiment: Experiment, drives: Sequence[Drive]) -> TopPopula
         plain = plain.by(dataclasses.replace(plain.method, certified=False))
     if not sites:
         return TopPopulation()
-    tops, often = (
-        [terms("top", [x]) for x in sites],
-        plain.space is not None and 16 * plain.space.dim <= _SMALL,
-    )
+    tops = [terms("top", [x]) for x in sites]
+    often = plain.space is not None and 16 * plain.space.dim <= _SMALL
 
     def populations(drive: Drive) -> Array:
         times = drive.duration * np.arange(_TIMES + 1) / _TIMES if often else None

@@ -145,10 +145,8 @@ class WindowSizes:
         questions = dataclasses.replace(self.experiment.questions, alpha=())
         enough = min(2 * max(questions.rank, default=0), self.ranks[-1])
         roomy = (self.sizes >= _PILOT) & (self.ranks >= enough)
-        small, spectra = (
-            self._at(self.widths[roomy.argmax() if roomy.any() else -1], certified=False),
-            [],
-        )
+        small = self._at(self.widths[roomy.argmax() if roomy.any() else -1], certified=False)
+        spectra = []
         small = dataclasses.replace(small, questions=questions)
         for drive in self.survey.drives:
             small, reading = small.settled(drive, rungs=1)

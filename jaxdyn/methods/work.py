@@ -2,7 +2,6 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.drives.drive import Piecewise
@@ -10,7 +9,7 @@ from jaxdyn.model.lindbladian import Model
 from jaxdyn.precision.fixed import limbs_for
 from jaxdyn.spaces.space import Space
 from jaxdyn.support import machine, native
-from jaxdyn.support.checks import is_traced
+from jaxdyn.support.checks import runs_now
 
 # The search for a ground state takes about so many products H·ψ.
 GROUND_STATE_PRODUCTS = 600
@@ -21,7 +20,7 @@ _SECONDS = 6e-10
 
 def products_for(model: Model, drive: Piecewise, others: object = None) -> float:
     """The products H·ψ of an evolution. One that is traced is taken to run without end."""
-    if is_traced((model, drive, others)) or is_traced(jnp.zeros(())):
+    if not runs_now((model, drive, others)):
         return math.inf
     sizes = np.array(
         [sum(np.abs(x.strength).sum() for x in part.groups) for part in model._closed.parts]

@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -76,6 +76,10 @@ class Hamiltonian(eqx.Module):
         return self.parts
 
 
+# One term, with its entries and its strength, or with None for those that are traced.
+_Member = tuple[TermGroup, tuple[int, ...], np.ndarray | None, complex | None]
+
+
 def _words_and_sites(parts: Sequence[Terms]) -> Iterator[tuple[str, tuple[int, ...]]]:
     for group in (group for part in parts for group in part.groups):
         for k, sites in enumerate(zip(*group.supports, strict=True)):
@@ -107,7 +111,7 @@ def lattice_for(lattice: Lattice, parts: Sequence[Terms]) -> Lattice:
 
 
 def _check_hermitian(part: Terms, name: str) -> None:
-    by_sites: dict[frozenset[int], list[Any]] = collections.defaultdict(list)
+    by_sites: dict[frozenset[int], list[_Member]] = collections.defaultdict(list)
     numbers = [(group, known(group.entries), known(group.strength)) for group in part.groups]
     # The common case needs no look at each of 100,000 terms.
     if all(
@@ -121,15 +125,15 @@ def _check_hermitian(part: Terms, name: str) -> None:
         for index, support in enumerate(group.supports):
             value = None if strength is None else strength[index]
             by_sites[frozenset(support)].append((group, support, entries, value))
-    for members in by_sites.values():
-        if any(entries is None for _, _, entries, _ in members):
+    for listed in by_sites.values():
+        members = [(g, s, e, 1.0 if v is None else v) for g, s, e, v in listed if e is not None]
+        if len(members) < len(listed):
             continue
-        if any(value is None for *_, value in members):
-            # Traced strengths are judged when the model runs, but a term with no partner is
-            # wrong for every value.
-            members = [(g, s, e, 1.0 if v is None else v) for g, s, e, v in members]
-            if sum(_defect([member]) > HERMITIAN_TOLERANCE for member in members) != 1:
-                continue
+        # Traced strengths are judged when the model runs, but a term with no partner is wrong for
+        # every value.
+        is_hidden = any(value is None for *_, value in listed)
+        if is_hidden and sum(_defect([x]) > HERMITIAN_TOLERANCE for x in members) != 1:
+            continue
         if _defect(members) > HERMITIAN_TOLERANCE:
             group, support, _, value = max(members, key=lambda member: _defect([member]))
             raise ValueError(

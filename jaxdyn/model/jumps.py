@@ -78,9 +78,8 @@ def each_alone(group: TermGroup, n: int) -> tuple[Terms, Terms]:
     shifts = tuple(sorted({tuple((np.subtract(b, a) % d).tolist()) for a, b in pairs}))
     square = group.matrix.conj().T @ group.matrix
     loss = square[np.arange(len(square))[None], np.stack([shifted(s, d) for s in shifts])]
-    return Terms((sandwich,)), Terms(
-        (TermGroup(loss, rate, group.supports, shifts, group.local_dim, None),)
-    )
+    losses = TermGroup(loss, rate, group.supports, shifts, group.local_dim, None)
+    return Terms((sandwich,)), Terms((losses,))
 
 
 def pairs_of(jump: Terms, dims: tuple[int, ...]) -> tuple[Terms, Terms]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact
 from jaxdyn.model.kinds import Inferred, Kind, Kinds, checked_kinds
 from jaxdyn.support.checks import integer
 from jaxdyn.support.printing import brief
-from jaxdyn.support.pytrees import Picklable, unchecked
+from jaxdyn.support.pytrees import Picklable, replaced
 
 MAX_SITES = 100_000
 
@@ -178,23 +178,19 @@ def fermions_of(lattice: Lattice) -> frozenset[int]:
     return frozenset(site for site, kind in enumerate(kinds) if kind == "fermion")
 
 
-def _changed(lattice: Lattice, **fields: object) -> Lattice:
-    return unchecked(Lattice, **vars(lattice) | fields)
-
-
 def with_fermions(lattice: Lattice, sites: Iterable[int]) -> Lattice:
     """`lattice` with these sites as fermions too, unless the user gave its kinds."""
     old = lattice._inferred
     if lattice._declared is not None or (fermions := old.fermions.union(sites)) == old.fermions:
         return lattice
-    return _changed(lattice, _inferred=Inferred(fermions, old.others))
+    return replaced(lattice, _inferred=Inferred(fermions, old.others))
 
 
 def taken_for(lattice: Lattice, kind: Literal["spin", "boson"]) -> Lattice:
     """`lattice` with all sites of the kind that a named model is for, unless the user gave one."""
     if not isinstance(lattice, Lattice) or lattice._declared is not None:
         return lattice
-    return _changed(lattice, _inferred=Inferred(others=kind))
+    return replaced(lattice, _inferred=Inferred(others=kind))
 
 
 def with_kinds_of(lattice: Lattice, other: Lattice) -> Lattice:
@@ -202,7 +198,7 @@ def with_kinds_of(lattice: Lattice, other: Lattice) -> Lattice:
     if other._declared is None:
         return with_fermions(lattice, other._inferred.fermions)
     if lattice._declared is None:
-        return _changed(lattice, _declared=other._declared, _inferred=Inferred())
+        return replaced(lattice, _declared=other._declared, _inferred=Inferred())
     if lattice._declared != other._declared:
         raise ValueError(
             f"The model is on {lattice!r}, but the state on {other!r}. Build both on one lattice."
@@ -219,7 +215,7 @@ def sublattice(lattice: Lattice, sites: Sequence[int]) -> Lattice:
         kind=[kinds[site] for site in sites] if isinstance(kinds, tuple) else kinds,
     )
     fermions = frozenset(k for k, site in enumerate(sites) if site in inferred.fermions)
-    return _changed(chain, _inferred=Inferred(fermions, inferred.others))
+    return replaced(chain, _inferred=Inferred(fermions, inferred.others))
 
 
 def split_sites(

@@ -45,10 +45,8 @@ def _factors(chain: Chain, matrix: np.ndarray, sites: range, middle: range) -> l
         (tuple(range(count)), tuple(range(count, len(sites)))),
         chain.dims[sites.start : sites.stop],
     )
-    pairs, outside = (
-        split.factors(int(np.sum(split.values > 1e-15 * split.values[0]))),
-        sites[:count] if is_left else sites[count:],
-    )
+    pairs = split.factors(int(np.sum(split.values > 1e-15 * split.values[0])))
+    outside = sites[:count] if is_left else sites[count:]
     return [
         chain.padded(inner, sites[count:] if is_left else sites[:count], middle)
         * chain.norm(outer, outside)
@@ -100,11 +98,15 @@ def commutator_bound(
     left, right = (
         np.array([x for own in edge for x in _factors(chain, *own, middle)]) for edge in edges
     )
+
+    # Cauchy's estimate sets how many nodes each piece of time needs.
     growth, (widths, ellipse, stretch) = chain.growth(middle, "loss"), _pieces(chain, middle)
     strength = math.prod(_sizes(chain, middle, False, x).sum() for x in (left, right))
     remainder = 200 * growth**3 * strength * widths.sum() ** 2 * stretch
     count = max(math.ceil(math.log(100 * remainder / aim + 1) / math.log(ellipse)), 2)
     nodes, static = count * len(widths), chain.is_static
+
+    # The work that is left for one commutator decides whether the edges are taken whole.
     each = _DIAMOND_WORK if chain.is_channel else 1 if frobenius else _OPERATOR_WORK
     room, sites = _MAX_WORK / (each * (nodes if static else nodes**2 / 2)), middle
     parts = len(edges[0]) * len(edges[1])

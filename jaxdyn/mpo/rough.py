@@ -45,8 +45,6 @@ def product(operator: Sequence[np.ndarray], train: Sequence[np.ndarray], aim: fl
     result = mirrored([*result[:-1], result[-1] * carry.item()])
     for i in range(len(result) - 1):
         basis, rest = _split(result[i].reshape(-1, result[i].shape[2]), aim)
-        result[i : i + 2] = (
-            basis.reshape(*result[i].shape[:2], -1),
-            np.tensordot(rest, result[i + 1], 1),
-        )
+        result[i] = basis.reshape(*result[i].shape[:2], -1)
+        result[i + 1] = np.tensordot(rest, result[i + 1], 1)
     return mirrored(result)

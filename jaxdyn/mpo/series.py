@@ -170,6 +170,7 @@ def series(
         each = budget / (_USUAL_TERMS * (1 + len(operators)))
         terms: dict[int, Train] = {0: trains.compress(total, 0.0)[0]}
         least = max(each, 0.1 * trains.ROUNDING * float(np.linalg.norm(terms[0][0])))
+        # Term n is (1/n) Σ_k K_k · term n − 1 − k. The series ends once none adds anything.
         n = 0
         while n < max(terms) + len(step):
             n, newest = n + 1, None
@@ -188,6 +189,7 @@ def series(
                 newest = image
             if newest is not None:
                 terms[n] = newest
+        # The terms are added from the smallest up.
         total = terms.pop(max(terms))
         for term_train in reversed(terms.values()):
             total, error = trains.compress(trains.add(total, term_train), each)

@@ -64,11 +64,9 @@ def graded(vectors: HostLimbs, lowest: float) -> Graded:
         rotation = _pivoted_qr(host.to_float(vectors).conj().T)[0]
         # The last limb is for the rounding of the rotation itself.
         vectors = host.product(vectors, host.from_float(rotation, len(vectors) + 1), len(vectors))
-        frame, error, drift = (
-            frame @ rotation,
-            error + 2 * host.lost(vectors),
-            drift + drift_of(rotation),
-        )
+        frame = frame @ rotation
+        error += 2 * host.lost(vectors)
+        drift += drift_of(rotation)
     return Graded(vectors, frame, error, drift)
 
 

@@ -54,9 +54,8 @@ def _lower(matrix: Complex[Array, "m n"]) -> tuple[Complex[Array, "m m"], Comple
 
 def _times_q(rows: Complex[Array, "m m"], normals: Complex[Array, "m n"]) -> Array:
     start = jnp.pad(rows, ((0, 0), (0, normals.shape[1] - len(rows))))
-    return lax.scan(lambda x, normal: (_reflected(x, normal), None), start, normals, reverse=True)[
-        0
-    ]
+    turned, _ = lax.scan(lambda x, n: (_reflected(x, n), None), start, normals, reverse=True)
+    return turned
 
 
 def _orthogonalised(rows: Complex[Array, "m width"], least: Array) -> tuple[Array, Array]:

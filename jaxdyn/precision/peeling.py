@@ -20,6 +20,7 @@ from jaxdyn.precision import wide_form
 from jaxdyn.precision.fixed import Limbs
 from jaxdyn.precision.linalg import safe_svd
 from jaxdyn.precision.product import adjoint, product
+from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.rules import Arrays, Indices, Moving
 
 RELATIVE_ERROR = 1e-9
@@ -169,7 +170,7 @@ class _Peeling(wide_form.FirstOrderRule):
             return total + fx.from_float(this.u * own[None] @ this.v.conj().T, limbs, -exponent)
 
         total = lax.fori_loop(0, count, backward, jnp.zeros((limbs, *matrix.shape[1:])))
-        poison = jnp.where(jnp.isfinite(weights + values).all(), 1, jnp.nan)
+        poison = nan_unless(jnp.isfinite(weights + values).all())
         return (wide_form.widen(total, exponent, 3 * limbs) * poison,)
 
 

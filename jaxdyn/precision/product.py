@@ -77,11 +77,13 @@ def _by_residues(a: Limbs, b: Limbs, used: Array) -> Limbs:
     (m, inner), n, limbs = a.shape[2:], b.shape[3], max(len(a), len(b))
     table = _residues(len(a), len(b), limbs, inner.bit_length())
     primes, both = table.primes, np.tile(table.primes, (2, 1))
+    # Both factors modulo each prime, once for each square root of −1.
     left = _reduce(table.left @ carry(a).reshape(2 * len(a), -1), both).reshape(-1, m, inner)
     right = _reduce(table.right @ carry(b).reshape(2 * len(b), -1), both).reshape(-1, inner, n)
     plus, minus = (left @ right).reshape(2, len(primes), -1)
     real = _reduce(plus + minus, primes)
     imaginary = _reduce(_reduce(plus - minus, primes) * table.inverse_roots, primes)
+    # The Chinese remainder theorem. `wraps` counts how often its sum passes the modulus.
     digits = jnp.concatenate([real, imaginary], axis=1)
     wraps = jnp.round((1 / primes).T @ digits)
     total = carry(table.back[:, :-1] @ digits + table.back[:, -1:] * wraps)

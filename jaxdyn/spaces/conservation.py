@@ -21,7 +21,7 @@ from jaxdyn.spaces.signs import DOWNS, UPS
 from jaxdyn.spaces.space import Space
 from jaxdyn.spaces.tables import checked_tables, norm_bound, scatter, term_numbers
 from jaxdyn.support.checks import AnyArray, is_traced
-from jaxdyn.support.guards import nan_with
+from jaxdyn.support.guards import nan_unless, nan_with
 from jaxdyn.support.pytrees import replaced
 
 # Terms cancel if what they leave is within this share of their sizes, as 3 · 0.1 − 0.3 is.
@@ -159,7 +159,7 @@ def _unless(x: Array, flags: Array) -> Array:
     return x
 
 
-_unless.defjvp(lambda p, t: (_unless(*p), t[0] * jnp.where(p[1], jnp.nan, 1)))
+_unless.defjvp(lambda p, t: (_unless(*p), t[0] * nan_unless(~p[1])))
 
 
 def unwatched(parts: Sequence[Terms], dims: tuple[int, ...]) -> list[Array]:

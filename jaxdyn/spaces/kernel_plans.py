@@ -38,6 +38,8 @@ def whole_plan(layout: Layout) -> np.ndarray:
     five sites, and their shifts are XORs, so each of their hops is a single move.
     """
     dims, n, qubits = layout.dims, len(layout.dims), set(layout.dims) == {2}
+
+    # Choose how many sites form a row: as few passes as can be, with little padding.
     sizes_of_rows = {k: math.prod(dims[n - k :]) for k in range(1, n + 1)}
     widths = {k: -(-x // _CHUNK) * _CHUNK for k, x in sizes_of_rows.items() if k == 1 or x <= 512}
     k = min(n, 5) if qubits else min(widths, key=lambda k: widths[k] / sizes_of_rows[k] * (n + k))
@@ -47,6 +49,7 @@ def whole_plan(layout: Layout) -> np.ndarray:
     entries: list[tuple[int, int, bool]] = []
     outer, inner, moves, source = [], [], [], []
     for hop in layout.hops:
+        # The hop's sites above the row decide by how many rows it jumps.
         shift = dict(zip(hop.sites, hop.shift, strict=True))
         above = [site for site in hop.sites if site < n - k]
         row = restriction(above, row_sites, dims)
@@ -63,6 +66,7 @@ def whole_plan(layout: Layout) -> np.ndarray:
             odd * restriction(x, above, dims) + parities(x, hop.string, dims)
             for x in (outer_sites, inner_sites)
         )
+        # Its sites within the row decide how far each column slides, and which slot it reads.
         slots = hop.shares(column_sites, dims)
         slides = shifted(
             tuple(shift.get(site, 0) for site in column_sites), dims[n - k :]

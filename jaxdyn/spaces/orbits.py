@@ -31,14 +31,11 @@ from jaxdyn.spaces.neighbours import (
     neighbours_of,
 )
 from jaxdyn.spaces.sector import Sector
-from jaxdyn.spaces.space import Hops, LevelReader, Located, Space, Split
+from jaxdyn.spaces.space import MOST_VALUES, Hops, LevelReader, Located, Space, Split
 from jaxdyn.spaces.symmetries import Group
 from jaxdyn.spectra.block_diagonal import spectrum_of_blocks
 from jaxdyn.spectra.spectrum import Spectrum
 from jaxdyn.support.native import on_cpu
-
-# A spectrum is filled up with zeros to its length in the whole space, if that is no more than this.
-_MOST_VALUES = 2**15
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -280,7 +277,7 @@ class Orbits(Space):
     def n_values(self, split: Split) -> int:
         if self.charge is not None:
             return Sector(self.dims, self.charge).n_values(split)
-        if (whole := Full(self.dims).n_values(split)) <= _MOST_VALUES:
+        if (whole := Full(self.dims).n_values(split)) <= MOST_VALUES:
             return whole
         return max(sum(len(x) * min(x.shape[1:]) for x in components_across(self, split)), 1)
 

@@ -24,7 +24,7 @@ from jaxdyn.spaces.full import Full
 from jaxdyn.spaces.kernel_plans import sector_plan
 from jaxdyn.spaces.layout import Hop, Layout
 from jaxdyn.spaces.sector_hops import apply_in_sector, enclosure_in_sector
-from jaxdyn.spaces.space import Hops, LevelReader, Located, Products, Space, Split
+from jaxdyn.spaces.space import MOST_VALUES, Hops, LevelReader, Located, Products, Space, Split
 from jaxdyn.spectra.block_diagonal import spectrum_of_blocks
 from jaxdyn.spectra.spectrum import Spectrum
 
@@ -214,8 +214,7 @@ class Sector(Space):
         return stacks or [jnp.zeros_like(amplitudes[..., :1, None, None])]
 
     def n_values(self, split: Split) -> int:
-        # As many as in the whole space, unless those are too many to list.
-        if (whole := Full(self.dims).n_values(split)) <= 2**15:
+        if (whole := Full(self.dims).n_values(split)) <= MOST_VALUES:
             return whole
         blocks = self.blocks(self.bases(*split.sides))
         sizes = (

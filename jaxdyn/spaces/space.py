@@ -23,6 +23,10 @@ Hops = tuple[Array | None, ...]
 LevelReader = Callable[[np.ndarray, int], Shaped[Array, " dim"]]
 
 
+# A spectrum is filled up with zeros to its length in the whole space, if that is no more than this.
+MOST_VALUES = 2**15
+
+
 class Products(Protocol):
     """The products of some arithmetic, entry by entry and of matrices."""
 

@@ -16,6 +16,8 @@ from jaxdyn.support.checks import PrecisionError, integer
 # Depths ℓ = −ln λ that share a bin differ by at most this times 1 + ℓ.
 BIN_WIDTH = 1e-3
 
+# The orders of the entropies that bound a rank. They are 8% apart in α/(1 − α).
+_ORDERS = 1 / (1 + np.geomspace(1e-2, 1e8, 300))
 _Levels = tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]
 
 
@@ -24,7 +26,8 @@ class ProductSpectrum(BaseSpectrum):
     """The spectrum of independent parts. `a * b` joins two, and `a ** n` makes n copies.
 
     Everything is in logarithms, in NumPy. Entropies are exact. Tails and ranks come from a
-    histogram that keeps the number and the weight of the values in each bin.
+    histogram that keeps the number and the weight of the values in each bin or, for very many
+    parts, from the entropies.
 
     Attributes:
         parts: For each part, ln λ of its levels and the log of how many values each level has.
@@ -103,6 +106,25 @@ class ProductSpectrum(BaseSpectrum):
             logs = (weights - counts) / 2
         return logs, counts
 
+    @functools.cached_property
+    def _small_order_entropies(self) -> Float[np.ndarray, " orders"]:
+        """E_α for each of `_ORDERS`."""
+        total = np.zeros(len(_ORDERS))
+        for logs, counts in self.parts:
+            total += np.logaddexp.reduce(2 * np.outer(_ORDERS, logs) + counts, axis=1)
+        return total / (1 - _ORDERS)
+
+    def _log_rank_from_entropies(
+        self, doubled_depth: Float[np.ndarray, "*depth"]
+    ) -> Float[np.ndarray, "*depth"]:
+        """The least E_α + 2Lα/(1 − α), which is Chernoff's bound on ln D_ε.
+
+        The values over some level θ number at most Σλ^2α / θ^2α, and the squares of the others sum
+        to at most Σλ^2α · θ^(2−2α). Choose θ to make that sum ε².
+        """
+        growth = np.multiply.outer(doubled_depth, _ORDERS / (1 - _ORDERS))
+        return np.min(self._small_order_entropies + growth, axis=-1)
+
     def log_rank(self, depth: ArrayLike) -> Float[np.ndarray, "*depth"]:
         """ln D_ε at ε = e^−depth."""
         target = -2 * np.asarray(depth, float)
@@ -116,7 +138,9 @@ class ProductSpectrum(BaseSpectrum):
         before = np.append(-np.inf, np.logaddexp.accumulate(counts))[last]
         # Of the last bin, only enough values are kept to bring the tail down to ε.
         share = tails[last] + np.log(-np.expm1(target - tails[last])) - 2 * logs[last]
-        total = np.logaddexp(before, share)
+        # Merging a bin flattens the spectrum, so both are upper bounds. With thousands of parts the
+        # second is the tighter.
+        total = np.minimum(np.logaddexp(before, share), self._log_rank_from_entropies(-target))
         return np.where(
             total < 25, np.log(np.ceil(np.exp(np.minimum(total, 25)) - 1e-9).clip(1)), total
         )

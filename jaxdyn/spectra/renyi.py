@@ -43,6 +43,7 @@ def entropy(
     log_top = -jnp.log1p(jnp.sum(jnp.where(rest, jnp.exp(log_ratio), 0)))
     log_p = log_ratio + log_top
 
+    # The usual formula is 0/0 at α = 1, so nearby orders take one with that factor divided out.
     near, infinite = jnp.abs(alpha - 1) < 0.125, jnp.isinf(alpha)
     t = jnp.where(near, alpha - 1, 0)
     slope = jnp.sum(jnp.where(kept, jnp.exp(log_p) * log_p * exprel(t * log_p), 0))
@@ -53,6 +54,7 @@ def entropy(
     )
 
     if spread is not None:
+        # The spreads are zero, and add only the second derivatives at ties and zeros.
         a, y = lax.stop_gradient((jnp.where(infinite, 1, alpha), log_p + result))
         exponent = jnp.minimum((a - 1) * y, 600)
         curvature = -a * (2 * jnp.exp(exponent) + y * exprel(exponent))

@@ -261,10 +261,8 @@ class Spectrum(BaseSpectrum, Stackable):
         margins.refuse(open_, lambda: self._explain(question, depth) + _MIXED * self._mixed)
 
     def _explain(self, question: str, depth: Array | None = None) -> str:
-        values, floor = (
-            np.asarray(known(self.values)),
-            np.max(np.asarray(known(self._lowest_floor))),
-        )
+        values = np.asarray(known(self.values))
+        floor = np.max(np.asarray(known(self._lowest_floor)))
         if np.isnan(floor) or not np.isfinite(values).all():
             return f"{question} has no answer: the state is not finite."
         if not values.any(axis=-1).all():

@@ -112,11 +112,9 @@ class DensityMatrix(BoundedState):
         value = known(values)
         if value is not None and np.abs(value - value.conj().T).max() > 1e-8 * np.abs(value).max():
             raise ValueError("A density matrix must be Hermitian.")
-        self.lattice, self.matrix, self.bound = (
-            lattice,
-            values.astype(complex),
-            exact_in("frobenius"),
-        )
+        self.lattice = lattice
+        self.matrix = values.astype(complex)
+        self.bound = exact_in("frobenius")
 
     @staticmethod
     def _upgraded(fields: dict[str, object]) -> dict[str, object]:

@@ -29,7 +29,13 @@ from jaxdyn.states.measurable import BoundedState
 from jaxdyn.states.storage import Dense, Product, Storage, pickled_storage
 from jaxdyn.support import machine
 from jaxdyn.support.bound import Bound, exact_in, pickled_bound
-from jaxdyn.support.checks import integer, is_traced, numbers, require_float64, require_memory
+from jaxdyn.support.checks import (
+    integer,
+    numbers,
+    require_float64,
+    require_memory,
+    runs_now,
+)
 from jaxdyn.support.guards import nan_unless
 from jaxdyn.support.printing import brief, counted, stack_of
 from jaxdyn.support.progress import waited
@@ -160,8 +166,8 @@ class State(BoundedState):
             f"The {what}",
             "Use fewer sites, or evolve with method=methods.LightCone() or methods.Tensor().",
         )
-        runs_now = machine.device().platform == "cpu" and not is_traced((self, jnp.zeros(())))
-        seconds = runs_now * self.error.size * _seconds_for_spectrum(space, split, count)
+        is_timed = machine.device().platform == "cpu" and runs_now(self)
+        seconds = is_timed * self.error.size * _seconds_for_spectrum(space, split, count)
         found = waited(f"the {what}", seconds, lambda: _spectra(self, split, count))
         return read_from(found, self.bound)
 

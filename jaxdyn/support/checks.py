@@ -70,6 +70,11 @@ def is_traced(tree: object) -> bool:
     return any(map(unstable.is_tracer, jax.tree.leaves(tree)))
 
 
+def runs_now(tree: object) -> bool:
+    """Whether work on `tree` is done at once. It is not under `jit`, even if no leaf is traced."""
+    return not is_traced((tree, jnp.zeros(())))
+
+
 def numbers(x: object, name: str, *, real: bool = False) -> Array:
     """`x` as a finite float64 or complex128 array; known values stay known inside `jit`."""
     require_float64()

@@ -30,6 +30,11 @@ def nan_with(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     return 1 + 0 * x
 
 
+def clipped_rounding(x: Float[Array, "*shape"], low: ArrayLike, high: ArrayLike) -> Array:
+    """`x`, which only rounding takes past its bounds. A plain clip would block its gradient."""
+    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x)
+
+
 def derivative_order(tree: object) -> int:
     """How many derivatives are being taken of the leaves of `tree`.
 

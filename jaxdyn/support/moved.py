@@ -1,6 +1,7 @@
 """Where the modules of earlier releases are now. Their imports and their pickles keep working."""
 
 import importlib
+import pkgutil
 import sys
 import types
 
@@ -72,11 +73,23 @@ MOVED = {
     "spectra.mixed": "measures.mixed measures.subsystems measures.fidelity",
     "spectra.schmidt": "measures.schmidt",
 }
+# The classes that pickles know under another name, in a module that still exists.
+RENAMED = {
+    "control.steps._Both": "control.steps.Both",
+    "drives.families._BangBang": "drives.parametrised.BangBang",
+    "drives.families._Fourier": "drives.parametrised.Fourier",
+    "drives.families._Linear": "drives.parametrised.Linear",
+    "drives.families._Piecewise": "drives.parametrised.Piecewise",
+    "drives.families._Spline": "drives.parametrised.Spline",
+}
 _PACKAGES = ("dynamics.probe", "dynamics.series", "dynamics.stepping")
 
 
 def serve_old_paths() -> None:
     """Make every old path importable, and an attribute of its package."""
+    for old, new in RENAMED.items():
+        path, _, name = f"jaxdyn.{old}".rpartition(".")
+        setattr(importlib.import_module(path), name, pkgutil.resolve_name(f"jaxdyn.{new}"))
     for old, new in MOVED.items():
         _enter(f"jaxdyn.{old}", [importlib.import_module(f"jaxdyn.{x}") for x in new.split()])
     for old in _PACKAGES:

@@ -53,10 +53,8 @@ def pulled_back(
             absorbed(front, centre).swapaxes(1, 2).reshape(-1, rows),
         )
         change_bar = joined_legs(lax.collapse(front, 0, 2).T, lax.collapse(before, 0, 2))
-        return joined_legs(lax.collapse(before, 2, 4), lax.collapse(ket, 1, 3).T), (
-            gate_bar,
-            change_bar,
-        )
+        rest = joined_legs(lax.collapse(before, 2, 4), lax.collapse(ket, 1, 3).T)
+        return rest, (gate_bar, change_bar)
 
     data = (bras, gates, idle(right, shared), idle(centres, shared), fronts)
     gates_bar, changes_bar = lax.scan(backward, end, data, reverse=True)[1]

@@ -2,12 +2,11 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from jaxdyn.drives.drive import SMOOTH_TOLERANCE, Drive, Piecewise, as_piecewise
 from jaxdyn.engine.scheme import prepared
@@ -15,12 +14,11 @@ from jaxdyn.locality.paths import Weighted
 from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.states.state import State
-from jaxdyn.support.bound import Bound
-from jaxdyn.support.checks import integer, is_traced, known, require_memory
-from jaxdyn.support.pytrees import at_times
+from jaxdyn.support.checks import integer, known, require_memory, runs_now
 from jaxdyn.tensors.frames import bonds_of, right_form
-from jaxdyn.tensors.mps import MPS, ChainStart, from_frame, start_of
+from jaxdyn.tensors.mps import MPS, ChainStart, start_of
 from jaxdyn.tensors.nudges import inputs_of
+from jaxdyn.tensors.outcome import Errors, check_finite, states_of, too_long
 from jaxdyn.tensors.progress import MAX_STEPS, TOLERANCE, Estimate, announced, estimate
 from jaxdyn.tensors.staircase import shifts_of, staircase_of
 from jaxdyn.tensors.steps import Sweeps
@@ -50,17 +48,13 @@ def evolve_chain(
     end = piecewise.edges if times is None else times
     is_long = announced(_checked(estimate(paths, piecewise, end, nominal, staircase.seconds)))
     # A report calls back to the host, which a program that is traced must never do.
-    reports = is_long and not is_traced((jnp.zeros(()), model, state, piecewise, times))
+    reports = is_long and runs_now((model, state, piecewise, times))
     sweeps = Sweeps(scheme, staircase, lattice.dims, reports=reports)
     setting = Setting(sweeps, bond, start.has_guide)
     shifts = shifts_of(model, staircase, entries, paths)
-    errors = _Errors(state.bound, drive_error, jnp.maximum(allowed - drive_error, allowed / 2))
+    errors = Errors(state.bound, drive_error, jnp.maximum(allowed - drive_error, allowed / 2))
     result = _evolve(setting, lattice, start, entries, paths, shifts, piecewise, times, errors)
-    if (error := known(result.error)) is not None and not jnp.isfinite(error).all():
-        raise ValueError(
-            f"The evolution gave no finite result. Either it needs over {MAX_STEPS:,} steps, or "
-            "the terms are not Hermitian: raise tolerance=, or check the strengths and the times."
-        )
+    check_finite(result, MAX_STEPS)
     return result
 
 
@@ -76,19 +70,8 @@ def work_of(
 
 def _checked(work: Estimate | None) -> Estimate | None:
     if work and work.least_steps == math.inf:
-        raise ValueError(
-            f"This evolution of an MPS needs over {MAX_STEPS:,} steps. Raise tolerance=, or check "
-            "the units of the strengths, the amplitudes and the times."
-        )
+        raise too_long(MAX_STEPS)
     return work
-
-
-class _Errors(NamedTuple):
-    """That of the start, that of the drive's form, and what is left for the steps."""
-
-    inherited: Bound
-    drive: Float[Array, ""]
-    tolerance: Float[Array, ""]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -101,7 +84,7 @@ def _evolve(
     shifts: tuple[Array, Array],
     drive: Piecewise,
     times: Array | None,
-    errors: _Errors,
+    errors: Errors,
 ) -> MPS:
     inherited, drive_error, tolerance = lax.stop_gradient(errors)
     inputs, stops = inputs_of(start.moving, entries, drive, times)
@@ -109,8 +92,4 @@ def _evolve(
     found = stretches(setting, inputs, fixed)
     norm = jnp.linalg.norm(right_form(fixed.start)[1][0, 0]) * (1 + 1e-9)
     error = inherited.with_value(inherited.value + found.lost + norm * (drive_error + found.leak))
-    guide = found.guide._replace(
-        doubt=found.guide.doubt + start.doubt, is_cramped=found.guide.is_cramped | start.is_cramped
-    )
-    states = jax.vmap(functools.partial(from_frame, lattice))(found.frame, guide, error)
-    return at_times(states, times)
+    return states_of(lattice, start, found, error, times)

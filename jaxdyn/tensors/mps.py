@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
 from jaxdyn.model.lattice import Cut, Lattice, sublattice
 from jaxdyn.model.terms import Terms
-from jaxdyn.spectra.matrices import check_not_zero, spectrum_of
-from jaxdyn.spectra.spectrum import Spectrum, of_an_operator, read_from, shortened, stacked
+from jaxdyn.spectra.spectrum import Spectrum, shortened, stacked
 from jaxdyn.states.abilities import Feature, Task
 from jaxdyn.states.matrices import DensityMatrix, assemble_mixed
 from jaxdyn.states.measurable import BoundedState
@@ -26,15 +25,13 @@ from jaxdyn.support.pytrees import for_each, replaced, unchecked
 from jaxdyn.tensors import trains
 from jaxdyn.tensors.contractions import (
     amplitudes,
-    bond_matrices,
-    bond_matrices_of,
     once_only,
     overlap,
     tensors_of,
     unfolded,
     unpacked,
 )
-from jaxdyn.tensors.cuts import bond_at, check_chain, count_at, leading_count, with_zeros
+from jaxdyn.tensors.cuts import bond_at, check_chain, leading_count
 from jaxdyn.tensors.frames import Frame, bonds_of, changed_as, framed, stacked_tensors
 from jaxdyn.tensors.guide import (
     GUIDE_SPARE,
@@ -43,19 +40,12 @@ from jaxdyn.tensors.guide import (
     is_cramped,
     tilt,
     with_changes_of,
-    with_slopes_of,
 )
 from jaxdyn.tensors.shots import shots_of
+from jaxdyn.tensors.spectra import spectra_at
 from jaxdyn.tensors.traces import mean_of, reduced_matrix, trace
 from jaxdyn.tensors.trains import root_of_size
 from jaxdyn.tensors.variational.stationary import Stationary
-
-_CURE = "That is the MPS's .error. Raise bond=, lower tolerance=, or pass certified=False."
-_CURE_OF_MPO = (
-    'That is the MPS\'s .error. Build the MPO with a smaller error=, and with norm="operator": '
-    "an error in the Frobenius norm says little about any one state."
-)
-_CURE_OF_ROUNDING = "An MPS has double precision, and no more values than its bond."
 
 
 class MPS(BoundedState):
@@ -285,44 +275,12 @@ class MPS(BoundedState):
 
     def _spectrum(self, cut: Cut, count: int | None) -> Spectrum:
         bond = bond_at(self, cut)
-        return for_each(lambda one: shortened(one._spectra_at([bond])[0], count), self)
+        return for_each(lambda one: shortened(spectra_at(one, [bond])[0], count), self)
 
     def _spectra(self, cuts: Sequence[int], count: int | None) -> Spectrum:
         return for_each(
-            lambda one: stacked([shortened(x, count) for x in one._spectra_at(cuts)]), self
+            lambda one: stacked([shortened(x, count) for x in spectra_at(one, cuts)]), self
         )
-
-    def _spectra_at(self, cuts: Sequence[int]) -> list[Spectrum]:
-        dims, error = [d ** (1 + self.is_mixed) for d in self.lattice.dims], self.bound.counted
-        if self._frame is None:
-            matrices = bond_matrices_of(lax.collapse(chain := self._chain, 2, chain.ndim - 1))
-            norm = jnp.linalg.norm(matrices[1])
-            error *= lax.stop_gradient(norm) if self.bound.norm == "relative frobenius" else 1
-            error += 4 * len(dims) * trains.ROUNDING * lax.stop_gradient(norm)
-            if self.is_mixed:
-                check_not_zero(norm > 0)
-                matrices, error = matrices / norm, 2 * error / norm
-        else:
-            matrices = bond_matrices(self._frame)
-        guided = None if self._guide is None else bond_matrices(self._guide.frame)
-        if self.is_mixed and self._frame is not None:
-            matrices, error = matrices / jnp.linalg.norm(matrices[1]), 2 * error
-            guided = None if guided is None else guided / jnp.linalg.norm(guided[1])
-        cure = _CURE_OF_MPO if self._frame is None else _CURE
-
-        def at(cut: int) -> Spectrum:
-            size, found = count_at(dims, cut), spectrum_of(matrices[cut], error)
-            values = found.values[: min(size, self.bond_dims[cut - 1])]
-            if guided is not None:
-                nearby = spectrum_of(guided[cut], error).values[: len(values)]
-                values = with_slopes_of(values, nearby) + jnp.real(self._doubt)
-            found = Spectrum(values, found.floor, _log_size=math.log(size), _cure=cure)
-            if not self.bound.certified:
-                found = replaced(found, _log_size=None, _cure=_CURE_OF_ROUNDING)
-            found = read_from(with_zeros(found, size) if self._frame is None else found, self.bound)
-            return of_an_operator(found) if self.is_mixed else found
-
-        return [at(cut) for cut in cuts]
 
 
 def _norm_of(lattice: Lattice, tensors: Sequence[Array]) -> Norm:
@@ -340,13 +298,10 @@ def _projected(state: MPS, bond: int) -> tuple[MPS, Float[Array, ""]]:
     _, lost_nearby = framed(probe + NUDGE * tilt(probe, dims) * (not start.has_guide), dims, bond)
     cramped = is_cramped(lost[None], lost_nearby[None], NUDGE)[0]
     doubt = start.doubt + (1 + 1j) * no_derivative(handle_of([moving]), cramped)
-    frame, guided = (
-        changed_as(frame, guide.carrier),
-        Guide(guide, doubt, start.is_cramped | cramped),
-    )
-    return from_frame(
-        state.lattice, frame, guided, state.bound.with_value(state.error + lost)
-    ), lost
+    frame = changed_as(frame, guide.carrier)
+    guided = Guide(guide, doubt, start.is_cramped | cramped)
+    bound = state.bound.with_value(state.error + lost)
+    return from_frame(state.lattice, frame, guided, bound), lost
 
 
 class ChainStart(NamedTuple):

@@ -207,9 +207,8 @@ class MPO(Measurable, Picklable):
         train, lost = trains.compress(
             trains.as_train(self.tensors), float(numbers(error, "error", real=True)), most
         )
-        return self._like(
-            trains.as_operator(train), self.error_bound + lost, self._size, "frobenius"
-        ), lost
+        tensors = trains.as_operator(train)
+        return self._like(tensors, self.error_bound + lost, self._size, "frobenius"), lost
 
     def element(self, row: str | Sequence[int], column: str | Sequence[int]) -> Complex[Array, ""]:
         """The matrix element between two basis states, each given by an index for every site."""
@@ -235,9 +234,7 @@ class MPO(Measurable, Picklable):
         )
         # A small Frobenius error leaves room for one state to be wholly wrong.
         root = root_of_size(self.lattice.dims, 3 if self.is_channel else 1)
-        own = float(self.error_bound) and float(self.error_bound) * (
-            1 if self.norm == "operator" else root
-        )
+        own = float(self.error_bound) * (1 if self.norm == "operator" else root)
         error, norm = float(mps.error), mps.bound.norm
         if norm == "relative frobenius":
             frobenius = float(mps.overlap(mps).real) ** 0.5

@@ -223,10 +223,8 @@ class Sweeps(Rule):
 
     def tangent(self, fixed: Arrays, inputs: Arrays, outputs: Arrays, tangents: Moving) -> Arrays:
         """The transpose of the reverse pass, a step at a time."""
-        (plan, first_left, first_right), moving = (
-            _named(fixed),
-            {i: x for i, x in tangents.items() if i},
-        )
+        plan, first_left, first_right = _named(fixed)
+        moving = {i: x for i, x in tangents.items() if i}
 
         def step(j: Array, frame: Frame) -> Frame:
             make = varying(lambda x: self._gates(plan, j, x)[0], inputs)

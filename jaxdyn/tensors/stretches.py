@@ -25,7 +25,7 @@ _CHANGE = 0.03
 
 
 class Fixed(NamedTuple):
-    """All that cannot.
+    """All that cannot be differentiated.
 
     Attributes:
         start: The value of the start. `Inputs.chain` differs from it if the start has a guide.

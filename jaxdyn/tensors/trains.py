@@ -81,10 +81,8 @@ def left_canonical(train: Sequence[np.ndarray], stop: int | None = None) -> Trai
     result = list(train)
     for i in range(len(train) - 1 if stop is None else stop):
         q, r = np.linalg.qr(result[i].reshape(-1, result[i].shape[2]))
-        result[i], result[i + 1] = (
-            q.reshape(*result[i].shape[:2], -1),
-            np.tensordot(r, result[i + 1], 1),
-        )
+        result[i] = q.reshape(*result[i].shape[:2], -1)
+        result[i + 1] = np.tensordot(r, result[i + 1], 1)
     return result
 
 

@@ -45,6 +45,23 @@ def test_histogram_agrees_with_the_list():
     assert jd.protocols.driven_spectrum(20).log_size == pytest.approx(20 * np.log(2**20 + 1))
 
 
+def test_the_rank_of_a_thousand_parts_against_a_count_of_partitions():
+    # Part k has the values 1 and e^-k, so a product of depth n is a partition of n into distinct
+    # parts. Each is weighted by e^(-n/400), which keeps the counts within float64.
+    depth, parts, tilt = 400_000, np.arange(1, 1501), 1 / 400
+    counts = np.eye(1, depth + 50)[0]
+    for k in parts:
+        counts[k:] += np.exp(-tilt * k) * counts[:-k]
+    n, log_norm = np.arange(len(counts)), np.log1p(np.exp(-2.0 * parts)) / 2
+    log_counts = np.log(counts) + tilt * n
+    log_tails = np.logaddexp.accumulate((log_counts - 2 * n)[::-1])[::-1] / 2 - log_norm.sum()
+    # The tail beyond all products of less than that depth, and their number.
+    reached, exact = -log_tails[depth], np.logaddexp.reduce(log_counts[:depth])
+    levels = np.column_stack([-log_norm, -parts - log_norm])
+    spectrum = jd.protocols.ProductSpectrum(tuple((row, np.zeros(2)) for row in levels))
+    assert exact <= spectrum.log_rank(reached) <= 1.012 * exact
+
+
 def test_fitted_exponents():
     curves = protocol_curves()
     for name, window, exponent, tolerance in (

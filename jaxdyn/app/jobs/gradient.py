@@ -25,10 +25,8 @@ def main(problem: Problem, where: Destination) -> None:
     """Write each measure with its derivatives in every amplitude and every edge of the pulse."""
     keys = {*ROUTE_KEYS, "rank", "alpha", "epsilon", "width"}
     section = problem.config.gradient or inherited(problem, GradientSection, keys)
-    experiment, samples = (
-        experiment_for(problem, section, gradients=True),
-        problem.timed(problem.samples()),
-    )
+    experiment = experiment_for(problem, section, gradients=True)
+    samples = problem.timed(problem.samples())
     if samples.degree is not None:
         raise ValueError(
             "drive.file holds a polynomial, and gradient differentiates in amplitudes. Give it "
@@ -90,13 +88,8 @@ def _slopes(run: Run, experiment: Experiment, samples: Samples, answers: np.ndar
     gradient, stages = experiment.gradient_of(samples.drive), []
 
     def stage(which: int) -> dict[str, Array]:
-        return dict(
-            zip(
-                _Slopes._fields,
-                gradient((samples.values, np.asarray(samples.edges)), which),
-                strict=True,
-            )
-        )
+        amplitudes, edges = gradient((samples.values, np.asarray(samples.edges)), which)
+        return {"amplitudes": amplitudes, "edges": edges}
 
     with progress("Gradients", len(answers)) as show:
         for i, answer in enumerate(answers):
@@ -109,10 +102,8 @@ def _slopes(run: Run, experiment: Experiment, samples: Samples, answers: np.ndar
 
 
 def _said_norms(experiment: Experiment, reading: Reading, slopes: _Slopes) -> np.ndarray:
-    labels, norms = (
-        np.array(experiment.questions.labels),
-        np.linalg.norm(slopes.amplitudes, axis=(1, 2)),
-    )
+    labels = np.array(experiment.questions.labels)
+    norms = np.linalg.norm(slopes.amplitudes, axis=(1, 2))
     for label, value, norm in zip(labels, reading.answers, norms, strict=True):
         say(f"{label} = {value:.8g}, with a gradient of norm {norm:.4g}")
     if (lost := np.isfinite(reading.answers) & np.isnan(norms)).any():

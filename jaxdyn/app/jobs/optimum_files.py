@@ -81,9 +81,8 @@ class Findings:
                 if not self.demands or np.isfinite(x)
             ]
         say(", ".join(parts))
-        constant = result.constant_drive and result.constant_drive(
-            result.constant_drive.duration / 2
-        )
+        held = result.constant_drive
+        constant = None if held is None else held(held.duration / 2)
         return summary | {
             "random_drives": n_random,
             "objective": result.value,

@@ -101,10 +101,8 @@ class SearchJob:
             baselines=section.baselines is not False,
         )
         copies = (section.average.samples if section.average else 1) * (1 + len(self.demands))
-        chunk, rule = (
-            chunk_for(self.problem, experiment, copies),
-            adam(section.steps, section.learning_rate),
-        )
+        chunk = chunk_for(self.problem, experiment, copies)
+        rule = adam(section.steps, section.learning_rate)
         return Setup(self.domain, options, rule, tuple(self.demands), chunk, initial=self.initial)
 
     def _search(self, run: Run, experiment: Experiment) -> Optimum:

@@ -118,11 +118,9 @@ def main(problem: Problem, where: Destination) -> None:
 
 
 def _finish(run: Run, experiment: Experiment, samples: Samples, data: Data, is_batch: bool) -> None:
-    questions, answers, sound = (
-        experiment.questions,
-        data.pop("answers"),
-        np.isfinite(data["floor"]),
-    )
+    questions = experiment.questions
+    answers = data.pop("answers")
+    sound = np.isfinite(data["floor"])
     (failed,) = np.nonzero(~sound)
     if len(failed):
         say(f"Warning: drives {failed[:20].tolist()} gave no finite state, and are left empty.")

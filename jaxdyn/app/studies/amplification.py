@@ -31,10 +31,8 @@ def main(where: Destination, quick: bool, seeds: int | None = None) -> None:
     size: Json = released | {"draws": _DRAWS if seeds is None else integer(seeds, "--seeds", 1)}
     size = settings_for(where, "amplification", size, released) if seeds is None else size
     with open_run(where, "amplification", size) as run:
-        done, shape = (
-            run_stages(run, stages_of(size)),
-            (len(size["intervals"]), size.get("draws", 1)),
-        )
+        done = run_stages(run, stages_of(size))
+        shape = (len(size["intervals"]), size.get("draws", 1))
         values, floors, seconds = (
             np.array([x[key] for x in done.values()]).reshape(*shape, -1)
             for key in ("values", "floor", "seconds")
@@ -66,11 +64,9 @@ def stages_of(size: Json) -> dict[str, Stage]:
 
 def _report(run: Run, data: Arrays) -> None:
     counts, depths = run.settings["intervals"], np.array(run.settings["depths"])
-    values, floors, grid = (
-        data["values_by_draw"],
-        data["floor_by_draw"],
-        np.arange(1, depths.max() + 1),
-    )
+    values = data["values_by_draw"]
+    floors = data["floor_by_draw"]
+    grid = np.arange(1, depths.max() + 1)
     curves = np.asarray(Spectrum(values, floors).rank(np.exp(-grid)))
     ranks = curves[..., depths - 1]
     first, means, spreads = ranks[:, 0], ranks.mean(axis=1), ranks.std(axis=1)

@@ -194,13 +194,9 @@ def _tables(size: Json, data: Arrays) -> dict[str, bytes]:
         names = ["rate of", "rate", "draw", *(f"D at L={x}" for x in random["depths"])]
         tables["crossover-random.csv"] = format_table(names, rows)
     if own := size.get("by_rank"):
+        best, constant = data["best_by_phase_and_rank"], data["constant_by_rank"]
         rows = [
-            [
-                rank,
-                x / own["duration"],
-                data["best_by_phase_and_rank"][i, k],
-                data["constant_by_rank"][k],
-            ]
+            [rank, x / own["duration"], best[i, k], constant[k]]
             for k, rank in enumerate(own["ranks"])
             for i, x in enumerate(own["phases"])
         ]

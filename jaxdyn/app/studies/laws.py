@@ -39,7 +39,7 @@ def protocol_curves() -> dict[str, np.ndarray]:
     ]
     driven_rank = np.array([_flat_point(spectrum) for spectrum in driven]).T
     deeper = np.geomspace(depths[-1], driven_rank[0].max(), 40)[1:]
-    # There the histogram would be too coarse. Pair k costs a depth k, so the rank counts the
+    # Those depths need tens of thousands of pairs. Pair k costs a depth k, so the rank counts the
     # partitions of L into distinct parts, whose logarithm tends to this.
     by_partitions = np.pi * np.sqrt(deeper / 3)
     return {
@@ -67,14 +67,8 @@ def _simulated(quick: bool) -> dict[str, np.ndarray]:
     points = []
     for b in (1, 2) if quick else (1, 2, 3):
         depth = _flat_point(protocols.driven_spectrum(b))[0]
-        points.append(
-            (
-                depth,
-                protocols.driven_spectrum(b, digits=24 * b + 10 if not quick else 40).log_rank(
-                    depth
-                ),
-            )
-        )
+        spectrum = protocols.driven_spectrum(b, digits=40 if quick else 24 * b + 10)
+        points.append((depth, spectrum.log_rank(depth)))
     return {
         "static_rank": np.array([depths, static.log_rank(depths)]),
         "driven_rank": np.array(points).T,

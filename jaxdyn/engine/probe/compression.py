@@ -114,12 +114,10 @@ class Basis:
     def compress(self) -> Compression:
         """Take what each tier can do without down to the next."""
         size = len(self.tiers)
-        history, falling, eliminations, rounding = (
-            self.history + np.eye(size),
-            np.arange(0),
-            [],
-            0.0,
-        )
+        history = self.history + np.eye(size)
+        falling = np.arange(0)
+        eliminations = []
+        rounding = 0.0
         for tier, level in enumerate(self.levels):
             step = self._eliminated(np.append(np.flatnonzero(self.tiers == tier), falling), level)
             weights, falling = host.to_float(step.weights), step.others
@@ -205,10 +203,8 @@ class Products:
             partner_error += ROUNDOFF * (_norm(partner) + (4 + size) * _norm(terms))
             largest = np.maximum(largest, [_size(core), _norm(partner)]).tolist()
 
-        coordinates, weights = (
-            change.remainders @ frame.conj().T,
-            host.to_float(core[:, change.dropped]),
-        )
+        coordinates = change.remainders @ frame.conj().T
+        weights = host.to_float(core[:, change.dropped])
         own += weights.T @ coordinates
         gain = coordinates.T @ partner[change.dropped]
         self.rest += gain.T if side else gain

@@ -16,7 +16,7 @@ from jaxdyn.model.lattice import Sides
 from jaxdyn.model.terms import Terms
 from jaxdyn.spectra.factored import Factors
 from jaxdyn.states.state import State
-from jaxdyn.support.checks import is_known, is_traced, known
+from jaxdyn.support.checks import is_known, known, runs_now
 
 # Grading a side with more states would cost far more than the rest. Up to the smaller number, that
 # holds however small the other side is.
@@ -45,7 +45,7 @@ def is_worth_halving(model: Hamiltonian, drive: Piecewise, state: State, sides: 
     """Whether the factors of a product can have half the digits, and the sides suit that."""
     small, large = sorted(math.prod(model.lattice.dims[site] for site in side) for side in sides)
     suits = small >= _LEAST_TO_HALVE and large <= 4 * small
-    return suits and not is_traced((model, drive, state, jnp.zeros(())))
+    return suits and runs_now((model, drive, state))
 
 
 def _most_pieces(model: Hamiltonian, drive: Piecewise) -> float:

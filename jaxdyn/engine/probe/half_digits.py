@@ -69,10 +69,8 @@ class _Sweep:
     def __init__(self, core: BySides, pieces: Pieces, precision: Precision):
         generators, *across = _exact_numbers(core, pieces)
         first, second = (Side(core, k, x, pieces, precision) for k, x in enumerate(generators))
-        self.sides, self.precision = (
-            [first] if first.is_twin_of(second) else [first, second],
-            precision,
-        )
+        self.sides = [first] if first.is_twin_of(second) else [first, second]
+        self.precision = precision
         self._core, self._across = core, (pieces.timing.grids[0], *in_limbs(across, first.limbs))
 
     @property
@@ -82,10 +80,8 @@ class _Sweep:
     def _of_a_piece(self, i: int) -> _Sum:
         weights = host.from_planes(np.asarray(_weights(self._core.nodes, i, *self._across)))
         core = block_diagonal(list(weights.swapaxes(0, 1)))
-        dims, error = (
-            [x.layout.dim for x in self._core.steppers],
-            16 * weights[0].size * fx.unit(len(core)),
-        )
+        dims = [x.layout.dim for x in self._core.steppers]
+        error = 16 * weights[0].size * fx.unit(len(core))
         return _Sum([side.nodes_of(i) for side in self.sides], Products.of(core, dims, error))
 
     def _joined(self, later: _Sum, earlier: _Sum, between: range) -> _Sum:

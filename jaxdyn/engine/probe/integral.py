@@ -60,10 +60,8 @@ def first_order_state(
     """χ. It is kept as two factors if there is a `capacity`, which is the most pieces they hold."""
     scheme, space = integral.scheme, integral.space
     start, (stray, sound) = state._storage.start_in(space), stray_part(state, space)
-    core, pieces = (
-        integral.core(model, drive, start.is_product),
-        integral.pieces(model, drive, start, sound),
-    )
+    core = integral.core(model, drive, start.is_product)
+    pieces = integral.pieces(model, drive, start, sound)
     action, changes = pieces.action, drive_error + pieces.left_out
     error = action * (state.error + stray)
     error += start.norm * (action * _relative_error(core, pieces) + changes * (1 + 2 * action))
@@ -114,10 +112,8 @@ def _factors(
     elif any(part.crossing(core.sides[0]).groups for part in model.controls):
         # What a polynomial misses of a Smooth drive then changes V itself.
         rest += drive_error
-    scale, summed = (
-        fx.two_to(pieces.exponent),
-        core.summed(0, pieces.timing, pieces.inputs, capacity),
-    )
+    scale = fx.two_to(pieces.exponent)
+    summed = core.summed(0, pieces.timing, pieces.inputs, capacity)
     sizes = sizes_of(core, pieces.grid, pieces.inputs.coupling, capacity) * scale
     return balanced(summed, scale, sizes, error, rest)
 

@@ -119,11 +119,9 @@ class Integral(NamedTuple):
         self, model: Hamiltonian, drive: Piecewise, start: Start, sound: ArrayLike
     ) -> Pieces:
         """Every system in the same pieces, which are short enough for each and for the rule."""
-        ar, space, (model, left_out) = (
-            self.scheme.arithmetic,
-            self.space,
-            held_to(self.space, model),
-        )
+        ar = self.scheme.arithmetic
+        space = self.space
+        model, left_out = held_to(self.space, model)
         schedule = join_repeats(schedule_of(drive)) if self.joined else schedule_of(drive)
         core, free, across, nodes = self._systems(model, drive, start.is_product)
         if not space.is_whole:

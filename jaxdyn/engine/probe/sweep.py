@@ -94,14 +94,8 @@ class BySides:
         carry = _Carry(carried, ar.lift(jnp.zeros(dims)), kept if capacity else [])
         undo = dataclasses.replace(piece, undo=True)
         # Sides of one structure are twins if their numbers are equal too, and then evolve as one.
-        alike = (
-            limbs > 0
-            and all(self.dense)
-            and all(
-                a == b
-                for a, b in zip(*((s.layout.hops, s.layout.dims) for s in steppers), strict=True)
-            )
-        )
+        own, other = ((s.layout.hops, s.layout.dims) for s in steppers)
+        alike = limbs > 0 and all(self.dense) and own == other
         twins = jnp.array(False)
         if alike:
             a, b = (

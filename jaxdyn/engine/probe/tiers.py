@@ -138,10 +138,8 @@ class Side:
         self, core: BySides, which: int, generator: Generator, pieces: Pieces, precision: Precision
     ):
         own, self._grid, self._nodes = core.steppers[which], pieces.timing.grids[which], core.nodes
-        self._operators, self.precision = (
-            (core.boundary.left, core.boundary.right)[which],
-            precision,
-        )
+        self._operators = (core.boundary.left, core.boundary.right)[which]
+        self.precision = precision
         self._steppers = {x.limbs: own.with_limbs(x.limbs) for x in precision.tiers}
         self.errors = {n: _errors_of(x, self._grid, pieces) for n, x in self._steppers.items()}
         self._steppers[0] = _in_double(own)

@@ -96,6 +96,7 @@ def _compressed(strands: Sequence[Strand], between: np.ndarray, allowed: float) 
         for channel, row in enumerate(pending[:, : len(right)], CROSSING):
             places.append((site, channel, AFTER))
             values.append(np.tensordot(row, right, 1))
+        # The couplings that cross the next bond: those already under way, and those from here.
         ahead = slice((site + 1) * len(right), (site + 1 + reach) * len(right))
         new = strengths[site * len(left) : (site + 1) * len(left), ahead].toarray()
         old = np.pad(pending[:, len(right) :], ((0, 0), (0, len(right))))[:, : new.shape[1]]

@@ -133,16 +133,12 @@ def rates_of(model: Model) -> Float[AnyArray, " parts"]:
 
 def unit_cores(terms: Terms, dims: tuple[int, ...]) -> tuple[Cores, Float[AnyArray, ""]]:
     """A sum with nothing left out but rounding, over its norm on one site; and that norm."""
-    block, rate = (
-        compressed_block([*strands_of(terms, max(dims))], dims, 0),
-        _rates(terms, len(dims)).max(),
-    )
+    block = compressed_block([*strands_of(terms, max(dims))], dims, 0)
+    rate = _rates(terms, len(dims)).max()
     rate = rate + (rate == 0)
     is_real = not is_traced(block.values) and not block.values.imag.any()
-    values, channels = (
-        block.values.real if is_real else block.values,
-        CROSSING + int(block.widths.max()),
-    )
+    values = block.values.real if is_real else block.values
+    channels = CROSSING + int(block.widths.max())
     whole = Generator(block.places, 1 * ~block.ends_a_term, values, rate, 0 * rate, channels, dims)
     return _cores(whole, 1 / rate), rate
 

@@ -113,9 +113,8 @@ def _operators(ahead: Stack, behind: Stack, cores: Cores) -> tuple[Effective, Ef
     cores = mirrored_cores(cores)
     lefts, rights = on_the_left(behind, cores), on_the_right(mirrored(ahead), cores)
     # No bond follows the last site.
-    return Effective(lefts, cores, rights), Effective(
-        jnp.roll(lefts, -1, axis=0), None, rights.at[-1].set(0)
-    )
+    on_bonds = Effective(jnp.roll(lefts, -1, axis=0), None, rights.at[-1].set(0))
+    return Effective(lefts, cores, rights), on_bonds
 
 
 def pushed(

@@ -208,7 +208,8 @@ def searched(
 @jax.jit
 def gap_of(state: Labelled, task: Task) -> Float[Array, ""]:
     """An estimate of the gap: that of the operator on the middle site (Chepiga and Mila,
-    arXiv:1705.05423). It misses a level that differs only far from there, as at a free edge."""
+    Phys. Rev. B 96, 054425 (2017)). It misses a level that differs only far from there, as at a
+    free edge."""
     middle, bond = len(state.chain) // 2, state.chain.shape[1]
 
     # The weight moves to the middle, and leaves bases on the right that have their labels.

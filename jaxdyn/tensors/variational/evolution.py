@@ -17,9 +17,8 @@ from jaxdyn.model.lindbladian import Model
 from jaxdyn.states.abilities import Task
 from jaxdyn.states.measurable import BoundedState
 from jaxdyn.support.bound import Bound
-from jaxdyn.support.checks import is_traced, known, require_memory
+from jaxdyn.support.checks import is_traced, known, require_memory, runs_now
 from jaxdyn.support.guards import nan_unless
-from jaxdyn.support.pytrees import at_times
 from jaxdyn.tensors.frames import bonds_of, right_form
 from jaxdyn.tensors.generators.generator import (
     Generator,
@@ -30,8 +29,9 @@ from jaxdyn.tensors.generators.generator import (
 )
 from jaxdyn.tensors.guide import displaced
 from jaxdyn.tensors.mixed import mixed_start, with_trace_of
-from jaxdyn.tensors.mps import MPS, ChainStart, from_frame, start_of
+from jaxdyn.tensors.mps import MPS, ChainStart, start_of
 from jaxdyn.tensors.nudges import inputs_of
+from jaxdyn.tensors.outcome import Errors, check_finite, states_of, too_long
 from jaxdyn.tensors.progress import TOLERANCE, Estimate, announced
 from jaxdyn.tensors.variational.stepping import LONGEST, MOST_STEPS
 from jaxdyn.tensors.variational.stretches import Fixed, Setting, stretches
@@ -93,7 +93,7 @@ def _estimate(
     widths = np.diff(np.minimum(edges, ends.max()))
     action = ends.max() * rates[0] + widths @ np.abs(coefficients).sum(axis=1) @ rates[1:]
     if not action <= LONGEST * MOST_STEPS:
-        raise ValueError(_TOO_LONG)
+        raise too_long(MOST_STEPS)
     steps = (
         steps_for(action, tolerance)
         + np.count_nonzero(widths)
@@ -113,12 +113,6 @@ def step_seconds(sites: int, bond: int, d: int, channels: int) -> float:
     """An estimate for one step: six sweeps, each with about 20 products and 3 QRs on every site."""
     product = 16 * channels * d * bond**3 / 4e10
     return 6 * sites * (1e-4 + 20 * product + 4e-9 * d * bond**3)
-
-
-_TOO_LONG = (
-    f"This evolution of an MPS needs over {MOST_STEPS:,} steps. Raise tolerance=, or check the "
-    "units of the strengths, the amplitudes and the times."
-)
 
 
 def work_of(
@@ -149,8 +143,8 @@ def evolve_chain(
     )
     start = mixed_start(state) if is_mixed else start_of(state)  # type: ignore[arg-type]
     # A report calls back to the host, which a program that is traced must never do.
-    is_plain = not is_traced((jnp.zeros(()), model, state, problem.drive, times))
-    setting = Setting(bond, start.has_guide, announced(problem.work) and is_plain)
+    reports = announced(problem.work) and runs_now((model, state, problem.drive, times))
+    setting = Setting(bond, start.has_guide, reports)
     inherited = state.bound
     if is_mixed and state._task is not Task.OPEN:
         inherited = inherited.with_value(inherited.value * (2 + inherited.value), "frobenius")
@@ -162,16 +156,12 @@ def evolve_chain(
         _shifts(model, problem, is_mixed),
         problem.drive,
         times,
-        _Errors(inherited, problem.drive_error, jnp.asarray(tolerance, float)),
+        Errors(inherited, problem.drive_error, jnp.asarray(tolerance, float)),
         _soundness(generator_of(model._closed, [0] * len(problem.allowed)))
         if is_traced(model)
         else 1.0,
     )
-    if (error := known(result.error)) is not None and not np.isfinite(error).all():
-        raise ValueError(
-            f"The evolution gave no finite result. Either it needs over {MOST_STEPS:,} steps, or "
-            "the terms are not Hermitian: raise tolerance=, or check the strengths and the times."
-        )
+    check_finite(result, MOST_STEPS)
     return result
 
 
@@ -196,14 +186,6 @@ def _soundness(closed: Generator) -> Float[Array, ""]:
     return nan_unless(are_equal(cores, adjoint_cores(cores)))
 
 
-class _Errors(NamedTuple):
-    """That of the start, that of the drive's form, and the tolerance."""
-
-    inherited: Bound
-    drive: Float[Array, ""]
-    tolerance: Float[Array, ""]
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _evolve(
     setting: Setting,
@@ -213,7 +195,7 @@ def _evolve(
     shifts: tuple[Array, Array],
     drive: Piecewise,
     times: Array | None,
-    errors: _Errors,
+    errors: Errors,
     sound: Array,
 ) -> MPS:
     inherited, drive_error, tolerance = lax.stop_gradient(errors)
@@ -232,8 +214,4 @@ def _evolve(
     else:
         error = inherited.with_value(inherited.value + norm * share)
     error = Bound(error.value, error.norm, True, error.certified)
-    guide = found.guide._replace(
-        doubt=found.guide.doubt + start.doubt, is_cramped=found.guide.is_cramped | start.is_cramped
-    )
-    states = jax.vmap(functools.partial(from_frame, lattice))(found.frame, guide, error)
-    return at_times(states, times)
+    return states_of(lattice, start, found, error, times)

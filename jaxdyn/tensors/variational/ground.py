@@ -10,7 +10,7 @@ from jaxdyn.model.hamiltonian import Hamiltonian
 from jaxdyn.model.lattice import Lattice
 from jaxdyn.spaces.signs import Numbers
 from jaxdyn.support.bound import Bound
-from jaxdyn.support.checks import is_traced, known, require_memory
+from jaxdyn.support.checks import is_traced, known, require_memory, runs_now
 from jaxdyn.support.guards import handle_of, nan_unless, no_derivative
 from jaxdyn.support.progress import announce
 from jaxdyn.support.pytrees import replaced
@@ -51,10 +51,8 @@ def lowest_chain(model: Hamiltonian, bond: int, sector: int | Numbers | None) ->
             "Leave sector= out."
         )
     seconds = 10 * len(dims) * (3e-4 + bond**3 * (5e-10 * d**3 + 1e-9 * d * channels))
-    is_plain = not is_traced((model, jnp.zeros(())))
-    reports = is_plain and announce(
-        "this ground state", seconds * (1 + 2 * jnp.iscomplexobj(cores))
-    )
+    seconds *= 3 if jnp.iscomplexobj(cores) else 1
+    reports = runs_now(model) and announce("this ground state", seconds)
     task = Task(cores, jnp.asarray(charge.levels(dims)), jnp.asarray(charge.as_one(charge.totals)))
     bonds = [bond]
     while bonds[0] >= 2 * _LEAST_BOND:
