@@ -1,4 +1,4 @@
-"""Print the tables named on the command line, or all but the longest."""
+"""Print the tables named on the command line, or all of them."""
 
 import importlib
 import sys
@@ -23,7 +23,7 @@ TABLES = (
     "probe",
 )
 
-for name in sys.argv[1:] or TABLES[:-1]:
+for name in sys.argv[1:] or TABLES:
     if name not in TABLES:
         sys.exit(f"There is no table {name}. Choose from {', '.join(TABLES)}.")
     print(f"\n## {name} on {environment()['device']}", flush=True)

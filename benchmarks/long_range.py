@@ -112,4 +112,6 @@ def main():
     spins = jd.Hamiltonian(chain, sum(jd.terms(f"S{x} S{x}", chain.bonds) for x in "xyz"))
     # The published energy has six decimals.
     _ground_state("spin 1", spins, 100, -138.940086, 5e-7, (64, 80, 100))
+    # At a larger bond, TeNPy's blocks of one charge pay.
+    _ground_state("spin 1", spins, 100, -138.940086, 5e-7, (100,))
     _sweep()

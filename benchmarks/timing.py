@@ -30,9 +30,8 @@ def in_turns(*functions):
     rounds, began = [], time.perf_counter()
     while len(rounds) < 3 and (len(rounds) < 2 or time.perf_counter() - began < 20):
         rounds.append([warm(function, 0.5) for function in functions])
-    return [min(turn[0] for turn in turns) for turns in zip(*rounds, strict=True)], rounds[-1][-1][
-        1
-    ]
+    _, result = rounds[-1][-1]
+    return [min(seconds for seconds, _ in turns) for turns in zip(*rounds, strict=True)], result
 
 
 def compiled(function, *args):

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import json
 import re
+import shutil
 import tomllib
 import types
 from pathlib import Path
@@ -12,7 +13,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxdyn as jd
-from jaxdyn.app import config
+from jaxdyn.app import cli, config
 from tests import manual
 
 ROOT = Path(__file__).parents[1]
@@ -31,6 +32,32 @@ def test_examples_print_what_the_page_shows(page):
         printed = manual.printed_by(example["code"], names)
         plt.close("all")
         assert manual.agree(example["shown"] or "", printed), f"{example['code']}\n{printed}"
+
+
+COMMANDS = [
+    command
+    for page in PAGES
+    for block in re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.S)
+    for command in re.findall(r"\bjaxdyn (.*)", block)
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", COMMANDS)
+def test_commands_write_their_results(command, tmp_path, monkeypatch):
+    for folder in ("configs", "docs/figures"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    words = command.split()
+    if "--distributed" in words:
+        # This needs Slurm. tests/app runs several processes without it.
+        assert cli.app.parse_args(words, exit_on_error=False)[1].kwargs["distributed"]
+        return
+    # A whole study takes up to two hours.
+    is_study = words[0] == "reproduce" and "--redraw" not in words
+    assert cli.main(words + ["--quick"] * is_study) == 0
+    out = Path(words[words.index("--out") + 1])
+    assert all((out / name).stat().st_size for name in jd.load(out)["summary"]["files"])
 
 
 def test_a_wrong_output_is_noticed():
