@@ -28,7 +28,7 @@ plugins:
           options:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_named_value: false, returns_multiple_items: false}
             docstring_section_style: list
-            extensions: [docs/docstrings.py]
+            extensions: [dataclasses, docs/docstrings.py]
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true
