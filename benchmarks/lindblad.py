@@ -7,6 +7,7 @@ from benchmarks.workloads import ising
 
 def main():
     row(*HEADER)
-    peers = ["QuTiP", "QuTiP, matrix form", "dynamiqs"]
-    compare(ising(8, loss=0.1), peers, intervals=8)
-    compare(ising(10, loss=0.1), peers, intervals=1)
+    qutip = ["QuTiP", "QuTiP, matrix form"]
+    compare(ising(8, loss=0.1), [*qutip, "dynamiqs"], intervals=8)
+    compare(ising(10, loss=0.1), qutip, intervals=1)
+    compare(ising(10, loss=0.1), ["dynamiqs"], intervals=4)

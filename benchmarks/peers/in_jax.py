@@ -64,10 +64,10 @@ def dynamiqs(work, kind):
         if kind == "wave":
             end, h = 1.0, dq.modulated(lambda t: numbers[0] * jnp.sin(numbers[1] * t), control)
         else:
-            end, h = (
-                len(numbers) * STEP,
-                dq.pwc(STEP * np.arange(len(numbers) + 1), numbers, control),
-            )
+            # The last interval reaches past the end. A jump of the drive at the end itself
+            # would cost the solver some fifty steps.
+            end, edges = len(numbers) * STEP, STEP * np.r_[: len(numbers), len(numbers) + 1]
+            h = dq.pwc(edges, numbers, control)
         if work.loss:
             result = dq.mesolve(drift + h, jumps, start, jnp.array([0, end]), **options)
         else:
