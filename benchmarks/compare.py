@@ -77,7 +77,7 @@ def compare(work, names, kind="pulse", gradient=False, intervals=64):
         route = PEERS[name](work, kind)
         run = tuned(route, trial, exact, ERROR * share)
         if gradient:
-            run = jax.grad(lambda x, f=run: -jnp.log(jnp.sum(values_of(f(x)) ** 4)))
+            run = route.derivative(lambda x, f=run: -jnp.log(jnp.sum(values_of(f(x)) ** 4)))
         lengths = [short] if len(short) == len(numbers) else [short[:intervals], short]
         calls = [
             compiled(run, x)[1] if route.in_jax else functools.partial(run, x) for x in lengths

@@ -9,5 +9,6 @@ def main():
     row(*HEADER)
     compare(ising(12), ["QuSpin", "qulacs", "QuTiP", "TensorCircuit-NG"], "wave")
     compare(ising(16), ["QuSpin", "qulacs"], "wave")
-    compare(ising(12), ["TensorCircuit-NG", "dynamiqs"], "wave", gradient=True)
-    compare(ising(16), ["TensorCircuit-NG"], "wave", gradient=True)
+    peers = ["dynamiqs, forward mode", "TensorCircuit-NG"]
+    compare(ising(12), [*peers, "dynamiqs"], "wave", gradient=True)
+    compare(ising(16), peers, "wave", gradient=True)

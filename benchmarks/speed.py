@@ -36,7 +36,7 @@ def _batch(work):
     row("1,024 Rényi spectra", seconds, first, "", "QuSpin", theirs, 1 / 16, miss, theirs / seconds)
 
 
-def _search(work):
+def _search(work, peer):
     """The same Adam from the same starts, until one is within 0.01 of the best known optimum."""
     family, goal, searches = jd.families.piecewise(32, 1.0), -13.004, []
 
@@ -51,7 +51,8 @@ def _search(work):
     ours = next(t for t, value in searches if value > goal) - searches[0][0]
 
     exact = jd.evolve(work.model, work.start, jd.Pulse(SIGNS[:32], 1.0)).vector
-    run = tuned(PEERS["TensorCircuit-NG"](work, "pulse", 1 / 32), SIGNS[:32], exact, ERROR)
+    route = PEERS[peer](work, "pulse", 1 / 32)
+    run = tuned(route, SIGNS[:32], exact, ERROR)
     slopes = jax.vmap(
         jax.value_and_grad(lambda x: jnp.log(jnp.linalg.norm(values_of(run(x))[12:])))
     )
@@ -71,7 +72,7 @@ def _search(work):
             x, state, best = jax.block_until_ready(step(x, state))
     theirs = time.perf_counter() - resumed if best > goal else np.nan
     label = "search to the 10-site optimum"
-    row(label, ours, searches[0][0] - began, "", "TensorCircuit-NG", theirs, 1.0, "", theirs / ours)
+    row(label, ours, searches[0][0] - began, "", peer, theirs, 1.0, "", theirs / ours)
 
 
 def main():
@@ -79,10 +80,12 @@ def main():
     small, large = ising(12), ising(18)
     compare(small, ["QuSpin", "qulacs", "TensorCircuit-NG", "SciPy", "QuTiP", "dynamiqs"])
     compare(large, ["QuSpin", "qulacs"])
-    compare(small, ["TensorCircuit-NG"], gradient=True)
+    tensorcircuit = ["TensorCircuit-NG", "TensorCircuit-NG, no checkpoints"]
+    compare(small, tensorcircuit, gradient=True)
     compare(large, ["TensorCircuit-NG"], gradient=True, intervals=8)
     compare(xxz(18), ["QuSpin"], intervals=8)
     compare(ising(4, 4), ["QuSpin", "qulacs"])
     compare(xxz(10, 3), ["QuSpin"])
     _batch(small)
-    _search(ising(10))
+    for peer in tensorcircuit:
+        _search(ising(10), peer)

@@ -14,5 +14,7 @@ PEERS = {
     "QuTiP, matrix form": functools.partial(sparse.qutip_, matrix_form=True),
     "qulacs": circuits.qulacs_,
     "TensorCircuit-NG": in_jax.tensorcircuit,
+    "TensorCircuit-NG, no checkpoints": functools.partial(in_jax.tensorcircuit, checkpoints=False),
     "dynamiqs": in_jax.dynamiqs,
+    "dynamiqs, forward mode": functools.partial(in_jax.dynamiqs, forward_mode=True),
 }

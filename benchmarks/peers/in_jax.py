@@ -8,7 +8,7 @@ from benchmarks.peers.route import TOLERANCES, Route
 from benchmarks.workloads import STEP
 
 
-def tensorcircuit(work, kind, step=STEP):
+def tensorcircuit(work, kind, step=STEP, checkpoints=True):
     import tensorcircuit as tc
 
     tc.set_backend("jax")
@@ -28,11 +28,11 @@ def tensorcircuit(work, kind, step=STEP):
         return lambda psi: rest(psi) + (field + s) * control(psi)
 
     def stepped(terms):
-        @jax.checkpoint
         def advance(psi, s):
             return tc.timeevol.expm_multiply_evol(hamiltonian(s), psi, step, m=terms, s=1), None
 
-        return lambda signs: jax.lax.scan(advance, jnp.asarray(work.vector), signs)[0]
+        body = jax.checkpoint(advance) if checkpoints else advance
+        return lambda signs: jax.lax.scan(body, jnp.asarray(work.vector), signs)[0]
 
     def solved(tol):
         def slope(psi, t, wave):
@@ -48,7 +48,8 @@ def tensorcircuit(work, kind, step=STEP):
     return Route(stepped, range(9, 30), in_jax=True)
 
 
-def dynamiqs(work, kind):
+def dynamiqs(work, kind, forward_mode=False):
+    """Forward mode is the quicker way to a gradient in a few numbers, as those of the wave."""
     import dynamiqs as dq
 
     dq.set_precision("double")
@@ -61,6 +62,7 @@ def dynamiqs(work, kind):
 
     def run(tol, numbers):
         options = {"method": dq.method.Dopri8(rtol=tol, atol=tol / 100), "progress_meter": False}
+        options["gradient"] = dq.gradient.Forward() if forward_mode else None
         if kind == "wave":
             end, h = 1.0, dq.modulated(lambda t: numbers[0] * jnp.sin(numbers[1] * t), control)
         else:
@@ -74,4 +76,9 @@ def dynamiqs(work, kind):
             result = dq.sesolve(drift + h, start, jnp.array([0, end]), **options)
         return result.final_state.to_jax().squeeze()
 
-    return Route(lambda tol: lambda numbers: run(tol, numbers), TOLERANCES[2::2], in_jax=True)
+    return Route(
+        lambda tol: lambda numbers: run(tol, numbers),
+        TOLERANCES[2::2],
+        in_jax=True,
+        derivative=jax.jacfwd if forward_mode else jax.grad,
+    )
